@@ -1,0 +1,84 @@
+//! Arguments, progress and exit codes.
+
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use clap::{Parser, Subcommand};
+use tracing_subscriber::EnvFilter;
+
+use crate::cancel::Cancel;
+use crate::error::{self, Problem};
+
+const COULD_NOT_FINISH: u8 = 1;
+const MISUSE: u8 = 2;
+
+#[derive(Parser)]
+#[command(version, about)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {}
+
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    start_logging();
+    match run(cli.command) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {}", error::describe(&error));
+            let is_misuse = Problem::within(&error).is_some_and(|problem| problem.is_misuse);
+            ExitCode::from(if is_misuse { MISUSE } else { COULD_NOT_FINISH })
+        }
+    }
+}
+
+fn run(command: Command) -> Result<()> {
+    let cancel = cancel_on_signal()?;
+    match command {}
+}
+
+fn start_logging() {
+    let filter = EnvFilter::try_from_env("TESTDECISION_LOG")
+        .unwrap_or_else(|_| EnvFilter::new("error,testdecision=info"));
+    tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_writer(std::io::stderr)
+        .with_ansi(console::colors_enabled_stderr())
+        .with_target(false)
+        .with_timer(tracing_subscriber::fmt::time::uptime())
+        .init();
+}
+
+/// The first Ctrl-C or SIGTERM asks the run to unwind and clean up; the second ends it at once.
+fn cancel_on_signal() -> Result<Cancel> {
+    use tokio::signal::unix::{SignalKind, signal};
+
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_io()
+        .build()?;
+    let (mut interrupt, mut terminate) = runtime
+        .block_on(async {
+            anyhow::Ok((
+                signal(SignalKind::interrupt())?,
+                signal(SignalKind::terminate())?,
+            ))
+        })
+        .context("cannot listen for signals")?;
+    let cancel = Cancel::default();
+    let on_signal = cancel.clone();
+    std::thread::spawn(move || {
+        let mut wait = || {
+            runtime.block_on(async {
+                tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
+            });
+        };
+        wait();
+        on_signal.cancel();
+        wait();
+        std::process::exit(COULD_NOT_FINISH.into());
+    });
+    Ok(cancel)
+}

@@ -1,0 +1,73 @@
+//! What a caller can ask of a run.
+
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::Duration;
+
+use crate::config::Config;
+use crate::report::Strategy;
+use crate::sandbox::Backend;
+
+pub const DEFAULT_STEPS: u32 = 5;
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// The project's root. It is only read.
+    pub dir: PathBuf,
+    /// The ref to compare with; the default branch when absent.
+    pub base: Option<String>,
+    /// Functions to test instead of the changed ones.
+    pub targets: Vec<TargetSpec>,
+    pub strategy: Strategy,
+    /// The most tests for one function.
+    pub steps: u32,
+    pub seed: u64,
+    /// Time for generation over all targets. Install, baseline and gates come on top.
+    pub budget: Duration,
+    pub sandbox: Backend,
+    pub config: Config,
+    /// Runs share a cached environment only within one scope, such as one repository.
+    pub cache_scope: String,
+}
+
+impl Options {
+    pub fn new(dir: impl Into<PathBuf>) -> Self {
+        Self {
+            dir: dir.into(),
+            base: None,
+            targets: Vec::new(),
+            strategy: Strategy::default(),
+            steps: DEFAULT_STEPS,
+            seed: 0,
+            budget: Duration::from_secs(600),
+            sandbox: Backend::default(),
+            config: Config::default(),
+            cache_scope: String::new(),
+        }
+    }
+}
+
+/// `FILE` for every function in a file, or `FILE::QUALNAME` for one function or class.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct TargetSpec {
+    pub path: String,
+    pub name: Option<String>,
+}
+
+impl FromStr for TargetSpec {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let (path, name) = match text.split_once("::") {
+            Some((path, name)) => (path, Some(name.replace("::", "."))),
+            None => (text, None),
+        };
+        if path.is_empty() || name.as_deref() == Some("") {
+            return Err("expected FILE or FILE::QUALNAME, such as shop/cart.py::Cart.total".into());
+        }
+        Ok(Self {
+            path: path.to_owned(),
+            name,
+        })
+    }
+}

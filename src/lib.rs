@@ -1,0 +1,12 @@
+//! TestDecision grows pytest suites for changed Python functions, one test at a time, always taking
+//! the largest gain. `docs/architecture.md` is the map.
+
+pub mod cancel;
+pub mod cli;
+pub mod config;
+pub mod error;
+pub mod extend;
+pub mod git;
+pub mod model;
+pub mod report;
+pub mod sandbox;

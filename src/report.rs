@@ -1,0 +1,215 @@
+//! The result of a run: all that crosses from the half that runs untrusted code to the half that
+//! holds a token. `docs/report.md` describes each field.
+
+use std::iter::Sum;
+
+use serde::{Deserialize, Serialize};
+
+/// Raised only when a reader of the previous format would misread this one.
+pub const VERSION: u32 = 1;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Report {
+    pub version: u32,
+    /// The commit that the working tree was compared with.
+    pub base: Option<String>,
+    pub model: Option<String>,
+    pub strategy: Strategy,
+    pub seed: u64,
+    pub files: Vec<TestFile>,
+    pub findings: Vec<Finding>,
+    pub targets: Vec<TargetReport>,
+    /// What a reader should know about the run, such as a file that did not parse.
+    pub notes: Vec<String>,
+}
+
+impl Report {
+    pub fn test_count(&self) -> usize {
+        self.targets.iter().map(|target| target.tests.len()).sum()
+    }
+
+    /// One measure, added up over all targets.
+    pub fn total(&self, measure: impl Fn(&TargetReport) -> Measure) -> Measure {
+        self.targets.iter().map(measure).sum()
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "snake_case")]
+pub enum Strategy {
+    /// Many candidates a step, observed assertions, and a gain of lines, branches and mutants
+    #[default]
+    Best,
+    /// The paper's loop: one sample a step, lines only, no repair
+    Paper,
+    /// Baseline: the whole suite in one reply
+    Direct,
+    /// Baseline: one test a step, with the earlier tests as the only feedback
+    Blind,
+    /// Baseline: as `blind`, plus the numbers of the uncovered lines
+    Guided,
+}
+
+/// A new file, with its path relative to the project's root.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TestFile {
+    pub path: String,
+    pub content: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Finding {
+    pub kind: FindingKind,
+    pub path: String,
+    pub name: String,
+    /// Plain text, with Python between backticks.
+    pub message: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum FindingKind {
+    /// The same call behaves differently on the base commit.
+    BehaviourChange,
+    /// A fitting input raises an error that the code does not raise on purpose.
+    Crash,
+    /// An example in the docstring disagrees with the code.
+    DocstringMismatch,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct TargetReport {
+    pub path: String,
+    /// The qualified name, such as `Cart.total`.
+    pub name: String,
+    pub line: u32,
+    pub status: Status,
+    /// Why the target got no test.
+    pub reason: Option<String>,
+    /// In the order in which the loop chose them.
+    pub tests: Vec<AddedTest>,
+    pub lines: Measure,
+    pub branches: Measure,
+    pub mutants: Measure,
+    pub uncovered_lines: Vec<u32>,
+    /// Mutants on changed lines that no test kills.
+    pub survivors: Vec<Survivor>,
+    pub model_candidates: CandidateCounts,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Status {
+    /// Tests were added.
+    Extended,
+    /// The project's suite leaves nothing to gain.
+    Covered,
+    /// Something is left to gain, but no candidate gained it and passed the gates.
+    NoGain,
+    /// The loop did not run.
+    #[default]
+    Skipped,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct AddedTest {
+    pub file: String,
+    /// The name as pytest prints it, with the case's id if the test is parametrised.
+    pub name: String,
+    pub origin: Origin,
+    /// The step of the loop that chose it, from 1.
+    pub step: u32,
+    /// What it adds to the project's suite and the tests before it.
+    pub gain: Gain,
+}
+
+/// Where a test's input came from, the most natural source first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Origin {
+    Project,
+    Model,
+    Search,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Gain {
+    pub lines: u32,
+    pub branches: u32,
+    pub mutants: u32,
+}
+
+/// How many of `total` lines or branches are covered, or mutants killed, without and with the new tests.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Measure {
+    pub total: u32,
+    pub before: u32,
+    pub after: u32,
+}
+
+impl Measure {
+    pub fn percent_before(self) -> f64 {
+        self.percent(self.before)
+    }
+
+    pub fn percent_after(self) -> f64 {
+        self.percent(self.after)
+    }
+
+    /// Nothing to cover counts as fully covered, as in Coverage.py.
+    pub fn percent(self, count: u32) -> f64 {
+        if self.total == 0 {
+            100.0
+        } else {
+            100.0 * f64::from(count) / f64::from(self.total)
+        }
+    }
+}
+
+impl Sum for Measure {
+    fn sum<I: Iterator<Item = Self>>(measures: I) -> Self {
+        measures.fold(Self::default(), |sum, next| Self {
+            total: sum.total.saturating_add(next.total),
+            before: sum.before.saturating_add(next.before),
+            after: sum.after.saturating_add(next.after),
+        })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Survivor {
+    pub line: u32,
+    pub original: String,
+    pub replacement: String,
+}
+
+/// The model's tests as it wrote them, before any repair.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CandidateCounts {
+    pub proposed: u32,
+    pub parsed: u32,
+    pub passed: u32,
+}
+
+/// Sorted line numbers as ranges: `3, 7-9`.
+pub fn line_ranges(lines: &[u32]) -> String {
+    let ranges: Vec<String> = lines
+        .chunk_by(|line, next| line.checked_add(1) == Some(*next))
+        .map(|run| match run {
+            [first, .., last] => format!("{first}-{last}"),
+            _ => run[0].to_string(),
+        })
+        .collect();
+    ranges.join(", ")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn neighbouring_lines_become_a_range() {
+        assert_eq!(line_ranges(&[3, 7, 8, 9, 12, 13]), "3, 7-9, 12-13");
+        assert_eq!(line_ranges(&[]), "");
+    }
+}
