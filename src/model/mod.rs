@@ -1,9 +1,21 @@
 //! Text generation: in process on candle, or through an OpenAI-compatible server.
 
+mod chat;
+pub mod checkpoint;
+pub mod decoder;
+mod endpoint;
+mod hub;
+mod local;
+mod network;
+mod options;
+mod source;
+
 use std::time::Instant;
 
 use anyhow::Result;
 
+pub use self::options::{DeviceChoice, ModelOptions, Quantisation};
+pub use self::source::load;
 use crate::cancel::Cancel;
 
 pub trait Model: Send {
@@ -34,18 +46,3 @@ pub struct Request<'a> {
 #[derive(Debug, thiserror::Error)]
 #[error("the prompt does not fit the model's context")]
 pub struct PromptTooLong;
-
-/// The flags that choose a model, shared by every command that needs one.
-#[derive(Clone, Debug, clap::Args)]
-pub struct ModelOptions {
-    /// A hub id, a folder, the URL of an OpenAI-compatible server, `auto` or `none`
-    #[arg(long, env = "TESTDECISION_MODEL", default_value = "auto")]
-    pub model: String,
-}
-
-/// Loads the chosen model, or gives `None` for `--model none`.
-pub fn load(options: &ModelOptions, cancel: &Cancel) -> Result<Option<Box<dyn Model>>> {
-    cancel.check()?;
-    anyhow::ensure!(options.model == "none", "no model back end is built yet");
-    Ok(None)
-}

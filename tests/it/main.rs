@@ -1,1 +1,3 @@
 //! End-to-end tests, in one binary because each binary takes long to link.
+
+mod model;

@@ -1,0 +1,163 @@
+//! The shape of a model, and how `config.json` states it.
+
+use std::f32::consts::TAU;
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+use serde::Deserialize;
+use serde_json::Value;
+use testdecision_kernels::Heads;
+
+use super::{damaged, read_json, unsupported};
+
+pub(super) const DEFAULT_ROPE_THETA: f32 = 10_000.0;
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub layers: usize,
+    pub hidden_size: usize,
+    pub intermediate_size: usize,
+    pub vocabulary_size: usize,
+    pub heads: Heads,
+    pub context_length: usize,
+    pub norm_epsilon: f32,
+    /// Radians a position, for each pair of a head's dimensions.
+    pub rotary_frequencies: Vec<f32>,
+    pub ties_embeddings: bool,
+}
+
+#[derive(Deserialize)]
+struct Json {
+    num_hidden_layers: usize,
+    hidden_size: usize,
+    intermediate_size: usize,
+    vocab_size: usize,
+    num_attention_heads: usize,
+    num_key_value_heads: Option<usize>,
+    head_dim: Option<usize>,
+    max_position_embeddings: usize,
+    rms_norm_eps: f32,
+    hidden_act: Option<String>,
+    rope_theta: Option<f32>,
+    rope_scaling: Option<Rope>,
+    /// Where Transformers 5 keeps the two fields above.
+    rope_parameters: Option<Rope>,
+    tie_word_embeddings: Option<bool>,
+    use_sliding_window: Option<bool>,
+    sliding_window: Option<usize>,
+    quantization_config: Option<Value>,
+}
+
+#[derive(Default, Deserialize)]
+struct Rope {
+    rope_type: Option<String>,
+    r#type: Option<String>,
+    rope_theta: Option<f32>,
+    factor: Option<f32>,
+    low_freq_factor: Option<f32>,
+    high_freq_factor: Option<f32>,
+    original_max_position_embeddings: Option<f32>,
+}
+
+impl Config {
+    pub fn read(path: &Path) -> Result<Self> {
+        let json: Value = read_json(path)?;
+        check_architecture(json["model_type"].as_str().unwrap_or("unnamed"))?;
+        let json: Json = serde_json::from_value(json).with_context(|| damaged(path))?;
+        ensure!(
+            json.quantization_config.is_none(),
+            unsupported("a pre-quantised safetensors model")
+        );
+        if let Some(activation) = json.hidden_act.filter(|name| name != "silu") {
+            bail!(unsupported(format!("the activation `{activation}`")));
+        }
+        let heads = heads(
+            json.hidden_size,
+            json.num_attention_heads,
+            json.num_key_value_heads,
+            json.head_dim,
+        )
+        .with_context(|| damaged(path))?;
+        let rope = json
+            .rope_parameters
+            .or(json.rope_scaling)
+            .unwrap_or_default();
+        let theta = rope
+            .rope_theta
+            .or(json.rope_theta)
+            .unwrap_or(DEFAULT_ROPE_THETA);
+        // Within one window, sliding attention is ordinary attention.
+        let window = json
+            .sliding_window
+            .filter(|_| json.use_sliding_window == Some(true));
+        Ok(Self {
+            layers: json.num_hidden_layers,
+            hidden_size: json.hidden_size,
+            intermediate_size: json.intermediate_size,
+            vocabulary_size: json.vocab_size,
+            heads,
+            context_length: json
+                .max_position_embeddings
+                .min(window.unwrap_or(usize::MAX)),
+            norm_epsilon: json.rms_norm_eps,
+            rotary_frequencies: rotary_frequencies(theta, heads.size)
+                .map(|frequency| rope.scale(frequency))
+                .collect::<Result<_>>()?,
+            ties_embeddings: json.tie_word_embeddings.unwrap_or(false),
+        })
+    }
+}
+
+impl Rope {
+    fn scale(&self, frequency: f32) -> Result<f32> {
+        let slowed = frequency / self.factor.unwrap_or(1.0);
+        match self.rope_type.as_deref().or(self.r#type.as_deref()) {
+            None | Some("default") => Ok(frequency),
+            Some("linear") => Ok(slowed),
+            // Llama 3.1 slows the waves that turn few times in the original context, keeps those
+            // that turn often, and blends between.
+            Some("llama3") => {
+                let turns =
+                    self.original_max_position_embeddings.unwrap_or(8192.0) * frequency / TAU;
+                let few = self.low_freq_factor.unwrap_or(1.0);
+                let many = self.high_freq_factor.unwrap_or(4.0);
+                let kept = ((turns - few) / (many - few)).clamp(0.0, 1.0);
+                Ok(kept * frequency + (1.0 - kept) * slowed)
+            }
+            Some(kind) => bail!(unsupported(format!("`{kind}` RoPE scaling"))),
+        }
+    }
+}
+
+pub(super) fn check_architecture(name: &str) -> Result<()> {
+    ensure!(
+        ["llama", "qwen2"].contains(&name),
+        unsupported(format!("the architecture `{name}`"))
+    );
+    Ok(())
+}
+
+pub(super) fn heads(
+    hidden_size: usize,
+    query: usize,
+    key_value: Option<usize>,
+    size: Option<usize>,
+) -> Result<Heads> {
+    let key_value = key_value.unwrap_or(query);
+    let size = size.or(hidden_size.checked_div(query)).unwrap_or(0);
+    ensure!(
+        query > 0 && query.is_multiple_of(key_value) && size > 0 && size.is_multiple_of(2),
+        "{query} query heads and {key_value} key-value heads of size {size} do not fit together"
+    );
+    Ok(Heads {
+        query,
+        key_value,
+        size,
+    })
+}
+
+pub(super) fn rotary_frequencies(theta: f32, head_size: usize) -> impl Iterator<Item = f32> {
+    (0..head_size)
+        .step_by(2)
+        .map(move |index| theta.powf(index as f32 / head_size as f32).recip())
+}

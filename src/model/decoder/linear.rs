@@ -1,0 +1,74 @@
+//! Linear layers that share an input, run as one.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use candle_core::quantized::ggml_file::qtensor_from_ggml;
+use candle_core::quantized::{GgmlDType, QMatMul, QTensor};
+use candle_core::{Device, Module, Tensor};
+use testdecision_kernels::Q8Matrix;
+
+use super::backend::{Backend, map_rows};
+
+pub struct Linear {
+    weights: Matrix,
+    bias: Option<Tensor>,
+}
+
+enum Matrix {
+    Kernel(Q8Matrix),
+    Candle(Vec<QMatMul>),
+}
+
+impl Linear {
+    pub fn new(
+        parts: Vec<Arc<QTensor>>,
+        bias: Option<Tensor>,
+        inputs: usize,
+        backend: &Backend,
+    ) -> Result<Self> {
+        let fits_kernel = parts.iter().all(|part| {
+            part.dtype() == GgmlDType::Q8_0 && Q8Matrix::supports(part.shape().dims()[0], inputs)
+        });
+        let weights = match backend.kernels {
+            Some(cpu) if fits_kernel => {
+                let bytes: Vec<_> = parts
+                    .iter()
+                    .map(|part| part.data())
+                    .collect::<Result<_, _>>()?;
+                let bytes: Vec<_> = bytes.iter().map(AsRef::as_ref).collect();
+                Matrix::Kernel(Q8Matrix::new(cpu, &bytes, inputs))
+            }
+            _ => {
+                let parts = parts
+                    .into_iter()
+                    .map(|part| on_device(part, &backend.device));
+                Matrix::Candle(parts.collect::<Result<_>>()?)
+            }
+        };
+        Ok(Self { weights, bias })
+    }
+
+    pub fn forward(&self, input: &Tensor) -> Result<Tensor> {
+        let output = match &self.weights {
+            Matrix::Kernel(matrix) => map_rows(input, |values| Ok(matrix.multiply(values)))?,
+            Matrix::Candle(parts) => {
+                let outputs = parts.iter().map(|part| part.forward(input));
+                Tensor::cat(&outputs.collect::<Result<Vec<_>, _>>()?, 1)?
+            }
+        };
+        Ok(match &self.bias {
+            Some(bias) => output.broadcast_add(bias)?,
+            None => output,
+        })
+    }
+}
+
+fn on_device(weight: Arc<QTensor>, device: &Device) -> Result<QMatMul> {
+    if device.is_cpu() {
+        return Ok(QMatMul::from_arc(weight)?);
+    }
+    let shape = weight.shape().dims().to_vec();
+    let moved = qtensor_from_ggml(weight.dtype(), &weight.data()?, shape, device)?;
+    Ok(QMatMul::from_qtensor(moved)?)
+}

@@ -1,0 +1,107 @@
+//! What a kernel may ask of the processor, and the choice of an instruction set.
+
+use half::f16;
+
+#[cfg(target_arch = "x86_64")]
+use crate::x86::{Avx2, Avx512};
+
+/// Vector operations. A value of an implementing type proves that the processor has them.
+pub(crate) trait Simd: Copy {
+    const LANES: usize;
+    /// How many rows of two accumulators each a kernel should keep at once.
+    const ROWS: usize;
+    /// What `dot4` expects to have been added to each weight.
+    const WEIGHT_BIAS: u8;
+    type Floats: Copy;
+    type Ints: Copy;
+
+    fn splat(self, value: f32) -> Self::Floats;
+    fn load(self, values: &[f32]) -> Self::Floats;
+    fn load_halves(self, values: &[f16]) -> Self::Floats;
+    fn store(self, vector: Self::Floats, values: &mut [f32]);
+    fn mul(self, a: Self::Floats, b: Self::Floats) -> Self::Floats;
+    fn mul_add(self, a: Self::Floats, b: Self::Floats, sum: Self::Floats) -> Self::Floats;
+    fn splat_int(self, value: i32) -> Self::Ints;
+    fn load_bytes(self, bytes: &[u8]) -> Self::Ints;
+    /// Adds to each lane the dot product of its four weight bytes and four signed input bytes.
+    fn dot4(self, weights: Self::Ints, inputs: Self::Ints, sum: Self::Ints) -> Self::Ints;
+    fn to_floats(self, vector: Self::Ints) -> Self::Floats;
+    fn prefetch<T>(self, address: *const T);
+}
+
+/// A loop to compile once for each instruction set. `run` and all that it calls must be
+/// `#[inline(always)]`, or they are compiled for the baseline processor.
+pub(crate) trait Kernel {
+    fn run<S: Simd>(self, simd: S);
+}
+
+/// An instruction set that this processor has.
+#[derive(Clone, Copy, Debug)]
+pub struct Cpu(InstructionSet);
+
+#[derive(Clone, Copy, Debug)]
+enum InstructionSet {
+    #[cfg(target_arch = "x86_64")]
+    Avx512(Avx512),
+    #[cfg(target_arch = "x86_64")]
+    Avx2(Avx2),
+}
+
+impl Cpu {
+    /// The usable instruction sets, fastest first.
+    pub fn available() -> Vec<Self> {
+        let detected: [Option<InstructionSet>; _] = [
+            #[cfg(target_arch = "x86_64")]
+            Avx512::detect().map(InstructionSet::Avx512),
+            #[cfg(target_arch = "x86_64")]
+            Avx2::detect().map(InstructionSet::Avx2),
+        ];
+        detected.into_iter().flatten().map(Self).collect()
+    }
+
+    pub fn name(self) -> &'static str {
+        match self.0 {
+            #[cfg(target_arch = "x86_64")]
+            InstructionSet::Avx512(_) => "AVX-512 VNNI",
+            #[cfg(target_arch = "x86_64")]
+            InstructionSet::Avx2(_) => "AVX2",
+        }
+    }
+
+    pub(crate) fn run(self, kernel: impl Kernel) {
+        match self.0 {
+            #[cfg(target_arch = "x86_64")]
+            InstructionSet::Avx512(simd) => simd.run(kernel),
+            #[cfg(target_arch = "x86_64")]
+            InstructionSet::Avx2(simd) => simd.run(kernel),
+        }
+    }
+
+    /// The instruction set's `ROWS` and `WEIGHT_BIAS`, which decide how data is laid out for it.
+    pub(crate) fn rows_and_bias(self) -> (usize, u8) {
+        match self.0 {
+            #[cfg(target_arch = "x86_64")]
+            InstructionSet::Avx512(_) => (Avx512::ROWS, Avx512::WEIGHT_BIAS),
+            #[cfg(target_arch = "x86_64")]
+            InstructionSet::Avx2(_) => (Avx2::ROWS, Avx2::WEIGHT_BIAS),
+        }
+    }
+}
+
+/// Calls `function::<S, ROWS>`, so that the compiler can keep each row's sums in registers.
+macro_rules! with_rows {
+    ($rows:expr, $function:ident::<$simd:ty>($($argument:expr),* $(,)?)) => {
+        match $rows {
+            1 => $function::<$simd, 1>($($argument),*),
+            2 => $function::<$simd, 2>($($argument),*),
+            3 => $function::<$simd, 3>($($argument),*),
+            4 => $function::<$simd, 4>($($argument),*),
+            5 => $function::<$simd, 5>($($argument),*),
+            6 => $function::<$simd, 6>($($argument),*),
+            7 => $function::<$simd, 7>($($argument),*),
+            8 => $function::<$simd, 8>($($argument),*),
+            rows => unreachable!("no instruction set takes {rows} rows at once"),
+        }
+    };
+}
+pub(crate) use with_rows;

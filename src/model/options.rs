@@ -1,0 +1,130 @@
+//! The flags that choose a model and say how to run it.
+
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use anyhow::{Context, Result};
+use candle_core::Device;
+use candle_core::utils::{cuda_is_available, metal_is_available};
+use secrecy::SecretString;
+
+use crate::error::Problem;
+
+/// The flags that choose a model, shared by every command that needs one.
+#[derive(Clone, Debug, clap::Args)]
+pub struct ModelOptions {
+    /// A hub id, a folder, a GGUF file, the URL of an OpenAI-compatible server, `auto` or `none`
+    #[arg(
+        long,
+        env = "TESTDECISION_MODEL",
+        hide_env_values = true,
+        default_value = "auto"
+    )]
+    pub model: String,
+
+    /// The model to ask a server for [default: the only one that it lists]
+    #[arg(long, env = "TESTDECISION_MODEL_NAME", value_name = "NAME")]
+    pub model_name: Option<String>,
+
+    /// The server's API key. Prefer the variable, since other users can see a flag
+    #[arg(
+        long,
+        env = "TESTDECISION_MODEL_API_KEY",
+        hide_env_values = true,
+        value_name = "KEY"
+    )]
+    pub model_api_key: Option<SecretString>,
+
+    /// Where a local model runs: auto, cpu, cuda, cuda:N or metal
+    #[arg(long, env = "TESTDECISION_DEVICE", default_value = "auto")]
+    pub device: DeviceChoice,
+
+    /// How safetensors weights are held in memory
+    #[arg(long, env = "TESTDECISION_QUANTISATION", value_enum, default_value_t)]
+    pub quantisation: Quantisation,
+
+    /// Where quantised weights are kept [default: testdecision/models in the user's cache]
+    #[arg(long, env = "TESTDECISION_MODEL_CACHE", value_name = "DIR")]
+    pub model_cache: Option<PathBuf>,
+}
+
+impl ModelOptions {
+    /// `model` as for `--model`, with every other option at its default. Reads no variables.
+    pub fn new(model: impl Into<String>) -> Self {
+        Self {
+            model: model.into(),
+            model_name: None,
+            model_api_key: None,
+            device: DeviceChoice::Auto,
+            quantisation: Quantisation::default(),
+            model_cache: None,
+        }
+    }
+
+    pub fn cache_folder(&self) -> Option<PathBuf> {
+        let default = || Some(dirs::cache_dir()?.join("testdecision").join("models"));
+        self.model_cache.clone().or_else(default)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+pub enum Quantisation {
+    /// 8 bits a weight
+    #[default]
+    Q8,
+    /// 4 bits a weight, less faithful
+    Q4,
+    /// 32-bit floats
+    None,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DeviceChoice {
+    Auto,
+    Cpu,
+    Cuda(usize),
+    Metal,
+}
+
+impl FromStr for DeviceChoice {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text {
+            "auto" => Ok(Self::Auto),
+            "cpu" => Ok(Self::Cpu),
+            "cuda" => Ok(Self::Cuda(0)),
+            "metal" => Ok(Self::Metal),
+            _ => text
+                .strip_prefix("cuda:")
+                .and_then(|index| index.parse().ok())
+                .map(Self::Cuda)
+                .ok_or("expected auto, cpu, cuda, cuda:N or metal"),
+        }
+    }
+}
+
+impl DeviceChoice {
+    pub fn open(self) -> Result<Device> {
+        let (feature, is_built, device) = match self {
+            Self::Auto => {
+                let gpu = Device::new_cuda(0).or_else(|_| Device::new_metal(0));
+                return Ok(gpu.unwrap_or(Device::Cpu));
+            }
+            Self::Cpu => return Ok(Device::Cpu),
+            Self::Cuda(index) => ("cuda", cuda_is_available(), Device::new_cuda(index)),
+            Self::Metal => ("metal", metal_is_available(), Device::new_metal(0)),
+        };
+        anyhow::ensure!(
+            is_built,
+            Problem::misuse(
+                format!("this build has no {feature} support"),
+                format!("build with `--features {feature}`, or pass `--device cpu`"),
+            )
+        );
+        device.context(Problem::new(
+            format!("cannot open the {feature} device"),
+            "check the driver, or pass `--device cpu`",
+        ))
+    }
+}

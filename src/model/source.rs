@@ -1,0 +1,121 @@
+//! From the value of `--model` to a loaded model.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+
+use super::endpoint::Endpoint;
+use super::local::LocalModel;
+use super::{Model, ModelOptions, hub};
+use crate::cancel::Cancel;
+use crate::error::Problem;
+
+/// What `auto` tries, best first. A CPU starts at the second.
+const AUTO_MODELS: [&str; 3] = [
+    "Qwen/Qwen2.5-Coder-7B-Instruct",
+    "Qwen/Qwen2.5-Coder-1.5B-Instruct",
+    "HuggingFaceTB/SmolLM2-1.7B-Instruct",
+];
+
+/// Loads the chosen model, or gives `None` for `--model none`.
+pub fn load(options: &ModelOptions, cancel: &Cancel) -> Result<Option<Box<dyn Model>>> {
+    cancel.check()?;
+    let model = options.model.as_str();
+    if model == "none" {
+        return Ok(None);
+    }
+    if model.contains("://") {
+        return Ok(Some(Box::new(Endpoint::connect(options, cancel)?)));
+    }
+    let device = options.device.open()?;
+    let (name, path) = if model == "auto" {
+        let choice = choose(!device.is_cpu(), |id| hub::fetch(id, cancel), cancel)?;
+        tracing::info!("using {}: {}", choice.id, choice.reason);
+        (choice.id.to_owned(), choice.folder)
+    } else if Path::new(model).exists() {
+        // The name reaches pull requests, where a private path does not belong.
+        let path = std::path::absolute(model)?;
+        let name = path
+            .file_name()
+            .map_or(model.into(), |name| name.to_string_lossy());
+        (name.into_owned(), path)
+    } else if hub::is_id(model) {
+        (model.to_owned(), hub::fetch(model, cancel)?)
+    } else {
+        bail!(Problem::misuse(
+            format!("there is no file or folder `{model}`, and it is not a hub id or a URL"),
+            "give `--model` an id like owner/name, a folder, a GGUF file, a URL like \
+             http://localhost:8000/v1, `auto` or `none`",
+        ));
+    };
+    let model = LocalModel::load(&name, &path, device, options, cancel)?;
+    Ok(Some(Box::new(model)))
+}
+
+#[derive(Debug)]
+struct Choice {
+    id: &'static str,
+    folder: PathBuf,
+    reason: String,
+}
+
+fn choose(
+    has_gpu: bool,
+    fetch: impl Fn(&str) -> Result<PathBuf>,
+    cancel: &Cancel,
+) -> Result<Choice> {
+    let (hardware, skipped) = if has_gpu { ("GPU", 0) } else { ("CPU", 1) };
+    let mut reason = format!("the best available model for a {hardware}");
+    let mut last_error = None;
+    for &id in &AUTO_MODELS[skipped..] {
+        match fetch(id) {
+            Ok(folder) => return Ok(Choice { id, folder, reason }),
+            Err(error) => {
+                cancel.check()?;
+                tracing::debug!("{error:#}");
+                reason += &format!("; {error}");
+                last_error = Some(error);
+            }
+        }
+    }
+    Err(last_error.expect("the list is not empty")).context(Problem::new(
+        "none of the default models is available",
+        "check the network and HF_ENDPOINT, or give `--model` a folder, a server's URL or `none`",
+    ))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn choose_among(has_gpu: bool, served: &str) -> Result<Choice> {
+        let fetch = |id: &str| {
+            anyhow::ensure!(id.contains(served), "the hub refuses {id}");
+            Ok(PathBuf::from(id))
+        };
+        choose(has_gpu, fetch, &Cancel::default())
+    }
+
+    #[test]
+    fn auto_fits_the_model_to_the_hardware() {
+        assert!(choose_among(true, "Qwen").unwrap().id.contains("7B"));
+        assert!(choose_among(false, "Qwen").unwrap().id.contains("1.5B"));
+    }
+
+    #[test]
+    fn auto_says_why_it_passed_over_a_model() {
+        let choice = choose_among(false, "SmolLM2").unwrap();
+        assert_eq!(choice.id, "HuggingFaceTB/SmolLM2-1.7B-Instruct");
+        assert!(
+            choice
+                .reason
+                .contains("the hub refuses Qwen/Qwen2.5-Coder-1.5B")
+        );
+    }
+
+    #[test]
+    fn auto_names_the_alternatives_when_nothing_is_served() {
+        let error = choose_among(false, "nothing").unwrap_err();
+        assert!(Problem::within(&error).unwrap().hint.contains("`none`"));
+    }
+}

@@ -1,0 +1,173 @@
+//! Replies from a model in this process.
+
+use std::collections::HashSet;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Instant;
+
+use serde_json::json;
+use testdecision::cancel::{Cancel, Cancelled};
+use testdecision::model::{ModelOptions, PromptTooLong, Request};
+
+use super::tiny::{CONTEXT, END, Tiny};
+use super::{load, request};
+
+const REAL_MODEL: &str = "HuggingFaceTB/SmolLM2-135M-Instruct";
+const TASK: &str = "Write a pytest test for this function:\n\ndef add(a, b):\n    return a + b\n";
+
+#[test]
+fn a_real_model_answers_and_ends_its_turn() {
+    let mut model = load(&ModelOptions::new(REAL_MODEL));
+    assert_eq!(model.name(), REAL_MODEL);
+    let question = request("What is the capital of France?");
+    let question = Request {
+        system: "",
+        temperature: 0.0,
+        max_tokens: 200,
+        ..question
+    };
+    let reply = model.generate(&question).unwrap().remove(0);
+    assert!(
+        reply.starts_with("The capital of France is Paris."),
+        "{reply}"
+    );
+    let roomier = Request {
+        max_tokens: 300,
+        ..question
+    };
+    assert_eq!(model.generate(&roomier).unwrap(), [reply]);
+}
+
+#[test]
+fn a_real_model_repeats_itself_for_a_seed() {
+    let mut model = load(&ModelOptions::new(REAL_MODEL));
+    let first = Request {
+        samples: 4,
+        ..request(TASK)
+    };
+    let replies = model.generate(&first).unwrap();
+    assert!(
+        replies.iter().collect::<HashSet<_>>().len() > 1,
+        "{replies:?}"
+    );
+    assert_ne!(
+        model.generate(&Request { seed: 8, ..first }).unwrap(),
+        replies
+    );
+    model.generate(&request("Write a poem.")).unwrap();
+    assert_eq!(model.generate(&first).unwrap(), replies);
+    assert_eq!(
+        model
+            .generate(&Request {
+                samples: 2,
+                ..first
+            })
+            .unwrap(),
+        replies[..2]
+    );
+}
+
+#[test]
+fn a_real_model_continues_a_reply_and_stops_when_told() {
+    let mut model = load(&ModelOptions::new(REAL_MODEL));
+    // The usual token here holds the line break and the next line's indentation.
+    let reply_start = "```python\ndef test_add():\n";
+    let is_complete = |reply: &str| reply.contains("assert");
+    let request = Request {
+        reply_start,
+        is_complete: &is_complete,
+        temperature: 0.0,
+        max_tokens: 100,
+        ..request(TASK)
+    };
+    let reply = model.generate(&request).unwrap().remove(0);
+    assert!(reply.starts_with(&format!("{reply_start}    ")), "{reply}");
+    assert!(reply.ends_with("assert"), "{reply}");
+}
+
+#[test]
+fn a_control_token_in_the_prompt_stays_text() {
+    // As text each copy takes a token a byte, and overflows. As control tokens they would fit.
+    let prompt = END.repeat(CONTEXT / 4);
+    let tiny = Tiny::llama();
+    let mut model = load(&tiny.options());
+    assert!(
+        model
+            .generate(&request(&prompt))
+            .unwrap_err()
+            .is::<PromptTooLong>()
+    );
+    assert_eq!(
+        model
+            .generate(&request(&"x".repeat(CONTEXT / 4)))
+            .unwrap()
+            .len(),
+        1
+    );
+}
+
+#[test]
+fn a_template_that_refuses_a_system_turn_still_gets_its_text() {
+    let tiny = Tiny::llama();
+    let template = "{% if messages[0].role == 'system' %}{{ raise_exception('no') }}{% endif %}{{ messages[0].content }}";
+    tiny.write("tokenizer_config.json", &json!({"chat_template": template}));
+    let mut model = load(&tiny.options());
+    let merged = Request {
+        system: "",
+        ..request("You write Python.\n\nGo.")
+    };
+    assert_eq!(
+        model.generate(&request("Go.")).unwrap(),
+        model.generate(&merged).unwrap()
+    );
+}
+
+#[test]
+fn a_reply_ends_where_the_context_does() {
+    let tiny = Tiny::llama();
+    tiny.write(
+        "tokenizer_config.json",
+        &json!({"chat_template": "{{ messages[-1].content }}"}),
+    );
+    let tokens = AtomicUsize::new(0);
+    let count = |_: &str| tokens.fetch_add(1, Ordering::Relaxed) > CONTEXT;
+    let prompt = "x".repeat(CONTEXT - 40);
+    let request = Request {
+        max_tokens: 1000,
+        is_complete: &count,
+        ..request(&prompt)
+    };
+    load(&tiny.options()).generate(&request).unwrap();
+    // There is no need to ask about the last token.
+    assert_eq!(tokens.into_inner(), 39);
+}
+
+#[test]
+fn cancelling_stops_at_the_next_token_and_leaves_the_model_usable() {
+    let tiny = Tiny::llama();
+    let mut model = load(&tiny.options());
+    let expected = model.generate(&request("x")).unwrap();
+    let (cancel, tokens) = (Cancel::default(), AtomicUsize::new(0));
+    let interrupt = |_: &str| {
+        tokens.fetch_add(1, Ordering::Relaxed);
+        cancel.cancel();
+        false
+    };
+    let interrupted = Request {
+        cancel: &cancel,
+        is_complete: &interrupt,
+        ..request("x")
+    };
+    assert!(model.generate(&interrupted).unwrap_err().is::<Cancelled>());
+    assert_eq!(tokens.into_inner(), 1);
+    assert_eq!(model.generate(&request("x")).unwrap(), expected);
+}
+
+#[test]
+fn a_deadline_that_has_passed_gives_no_replies() {
+    let tiny = Tiny::llama();
+    let late = Request {
+        deadline: Some(Instant::now()),
+        ..request("x")
+    };
+    assert!(load(&tiny.options()).generate(&late).unwrap().is_empty());
+}

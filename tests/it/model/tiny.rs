@@ -1,0 +1,201 @@
+//! Tiny checkpoints with random weights.
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+
+use candle_core::quantized::{GgmlDType, QTensor};
+use candle_core::{Device, Tensor};
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+use serde_json::{Value, json};
+use tempfile::TempDir;
+use testdecision::cancel::Cancel;
+use testdecision::model::checkpoint::Checkpoint;
+use testdecision::model::decoder::{Backend, Decoder};
+use testdecision::model::{ModelOptions, Quantisation};
+use tokenizers::pre_tokenizers::byte_level::ByteLevel;
+
+pub const HIDDEN: usize = 128;
+pub const INTERMEDIATE: usize = 160;
+pub const HEAD_SIZE: usize = 32;
+pub const VOCABULARY: usize = 288;
+pub const CONTEXT: usize = 256;
+pub const END: &str = "<|end|>";
+pub const TEMPLATE: &str =
+    "{% for m in messages %}{{ m.role.upper() }}:{{ m.content }}{{ eos_token }}{% endfor %}>";
+
+pub struct Tiny {
+    root: TempDir,
+    pub config: Value,
+    pub tensors: HashMap<String, Tensor>,
+}
+
+impl Tiny {
+    pub fn llama() -> Self {
+        Self::new(json!({"model_type": "llama", "tie_word_embeddings": false}))
+    }
+
+    pub fn llama_3_1() -> Self {
+        Self::new(json!({
+            "model_type": "llama",
+            "tie_word_embeddings": true,
+            "rope_scaling": {
+                "rope_type": "llama3", "factor": 8.0, "low_freq_factor": 1.0,
+                "high_freq_factor": 4.0, "original_max_position_embeddings": 64,
+            },
+        }))
+    }
+
+    pub fn qwen2() -> Self {
+        Self::new(json!({
+            "model_type": "qwen2", "tie_word_embeddings": true, "hidden_act": "silu",
+            "sliding_window": CONTEXT, "max_window_layers": 2, "use_sliding_window": false,
+        }))
+    }
+
+    fn new(family: Value) -> Self {
+        let mut config = json!({
+            "hidden_size": HIDDEN, "intermediate_size": INTERMEDIATE, "vocab_size": VOCABULARY,
+            "num_hidden_layers": 2, "num_attention_heads": 4, "num_key_value_heads": 2,
+            "max_position_embeddings": CONTEXT, "rms_norm_eps": 1e-5, "rope_theta": 500.0,
+        });
+        config
+            .as_object_mut()
+            .unwrap()
+            .extend(family.as_object().unwrap().clone());
+        let tiny = Self {
+            root: TempDir::new().unwrap(),
+            tensors: random_tensors(&config),
+            config,
+        };
+        std::fs::create_dir(tiny.folder()).unwrap();
+        tiny.write("config.json", &tiny.config);
+        tiny.write("tokenizer.json", &tokenizer());
+        tiny.write(
+            "tokenizer_config.json",
+            &json!({"chat_template": TEMPLATE, "eos_token": END}),
+        );
+        tiny.save_weights();
+        tiny
+    }
+
+    pub fn folder(&self) -> PathBuf {
+        self.root.path().join("tiny")
+    }
+
+    pub fn cache(&self) -> PathBuf {
+        self.root.path().join("cache")
+    }
+
+    pub fn write(&self, file: &str, json: &Value) {
+        std::fs::write(self.folder().join(file), json.to_string()).unwrap();
+    }
+
+    pub fn save_weights(&self) {
+        candle_core::safetensors::save(&self.tensors, self.folder().join("model.safetensors"))
+            .unwrap();
+    }
+
+    pub fn options(&self) -> ModelOptions {
+        ModelOptions {
+            model_cache: Some(self.cache()),
+            ..ModelOptions::new(self.folder().to_str().unwrap())
+        }
+    }
+
+    pub fn decoder(&self, backend: &Backend, quantisation: Quantisation) -> Decoder {
+        let options = ModelOptions {
+            quantisation,
+            ..self.options()
+        };
+        let checkpoint = Checkpoint::open(&self.folder()).unwrap();
+        checkpoint
+            .decoder(backend, &options, &Cancel::default())
+            .unwrap()
+    }
+}
+
+/// One token for each byte, then fillers, then the end of a turn.
+pub fn vocabulary() -> Vec<String> {
+    let mut tokens: Vec<_> = ByteLevel::alphabet()
+        .into_iter()
+        .map(String::from)
+        .collect();
+    tokens.sort();
+    tokens.extend((tokens.len()..VOCABULARY - 1).map(|id| format!("w{id}")));
+    tokens.push(END.into());
+    tokens
+}
+
+pub fn cut_in_half(path: &Path) {
+    let bytes = std::fs::read(path).unwrap();
+    std::fs::write(path, &bytes[..bytes.len() / 2]).unwrap();
+}
+
+fn tokenizer() -> Value {
+    let bytes = json!({"type": "ByteLevel", "add_prefix_space": false, "trim_offsets": false});
+    let ids: HashMap<_, _> = vocabulary().into_iter().zip(0..).collect();
+    json!({
+        "model": {"type": "BPE", "vocab": ids, "merges": []},
+        "pre_tokenizer": bytes,
+        "decoder": bytes,
+        "added_tokens": [{
+            "id": VOCABULARY - 1, "content": END, "special": true,
+            "single_word": false, "lstrip": false, "rstrip": false, "normalized": false,
+        }],
+    })
+}
+
+fn random_tensors(config: &Value) -> HashMap<String, Tensor> {
+    let mut generator = StdRng::seed_from_u64(1);
+    let mut tensors = HashMap::new();
+    let mut add = |name: String, shape: &[usize], range: std::ops::Range<f32>| {
+        let values = (0..shape.iter().product()).map(|_| generator.random_range(range.clone()));
+        let tensor = Tensor::from_vec(values.collect(), shape, &Device::Cpu).unwrap();
+        // Weights that Q8_0 holds exactly leave only the decoder's own error to measure.
+        let rounded = QTensor::quantize(&tensor, GgmlDType::Q8_0).unwrap();
+        tensors.insert(name, rounded.dequantize(&Device::Cpu).unwrap());
+    };
+    add(
+        "model.embed_tokens.weight".into(),
+        &[VOCABULARY, HIDDEN],
+        -0.15..0.15,
+    );
+    add("model.norm.weight".into(), &[HIDDEN], 0.5..1.5);
+    if config["tie_word_embeddings"] == false {
+        add("lm_head.weight".into(), &[VOCABULARY, HIDDEN], -0.15..0.15);
+    }
+    for layer in 0..2 {
+        for norm in ["input_layernorm", "post_attention_layernorm"] {
+            add(
+                format!("model.layers.{layer}.{norm}.weight"),
+                &[HIDDEN],
+                0.5..1.5,
+            );
+        }
+        let has_bias = config["model_type"] == "qwen2";
+        for (part, outputs, inputs, has_bias) in [
+            ("self_attn.q_proj", HIDDEN, HIDDEN, has_bias),
+            ("self_attn.k_proj", 2 * HEAD_SIZE, HIDDEN, has_bias),
+            ("self_attn.v_proj", 2 * HEAD_SIZE, HIDDEN, has_bias),
+            ("self_attn.o_proj", HIDDEN, HIDDEN, false),
+            ("mlp.gate_proj", INTERMEDIATE, HIDDEN, false),
+            ("mlp.up_proj", INTERMEDIATE, HIDDEN, false),
+            ("mlp.down_proj", HIDDEN, INTERMEDIATE, false),
+        ] {
+            add(
+                format!("model.layers.{layer}.{part}.weight"),
+                &[outputs, inputs],
+                -0.15..0.15,
+            );
+            if has_bias {
+                add(
+                    format!("model.layers.{layer}.{part}.bias"),
+                    &[outputs],
+                    -0.5..0.5,
+                );
+            }
+        }
+    }
+    tensors
+}
