@@ -6,6 +6,7 @@ pub mod cli;
 pub mod config;
 pub mod error;
 pub mod extend;
+pub mod forge;
 pub mod git;
 pub mod model;
 pub mod report;

@@ -1,5 +1,7 @@
 //! Git on the host, set up so that nothing from a repository gets to run.
 
+pub mod remote;
+
 use std::path::Path;
 use std::process::{Command, Stdio};
 

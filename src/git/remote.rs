@@ -1,0 +1,164 @@
+//! Fetching from and pushing to a forge. The token reaches git through its environment alone, so
+//! it is in no file, argument list or error.
+
+use std::fmt;
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use secrecy::{ExposeSecret, SecretString};
+use url::Url;
+
+use crate::error::Problem;
+
+/// Git does not say whether a failed transfer is worth another try, so callers assume that it is.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct TransferFailed(String);
+
+#[derive(Clone, Copy)]
+pub enum History {
+    Whole,
+    TipOnly,
+}
+
+pub struct Remote {
+    url: Url,
+    user: &'static str,
+    token: SecretString,
+}
+
+impl Remote {
+    pub fn new(url: &str, user: &'static str, token: SecretString) -> Result<Self> {
+        let url = Url::parse(url)?;
+        ensure!(
+            matches!(url.scheme(), "http" | "https"),
+            "the clone URL is not an HTTP address"
+        );
+        Ok(Self { url, user, token })
+    }
+
+    /// The commit that `branch` is at, if the branch exists.
+    pub fn tip(&self, repository: &Path, branch: &str) -> Result<Option<String>> {
+        let name = format!("refs/heads/{branch}");
+        let listing = self.run(repository, &["ls-remote", self.url.as_str(), &name])?;
+        // `ls-remote` also lists refs that merely end in the name.
+        Ok(listing
+            .lines()
+            .filter_map(|line| line.split_once('\t'))
+            .find(|(_, listed)| *listed == name)
+            .map(|(commit, _)| commit.to_owned()))
+    }
+
+    /// Fetches `branch` and gives the commit that it is at.
+    pub fn fetch(&self, repository: &Path, branch: &str, history: History) -> Result<String> {
+        let local = format!("refs/remotes/origin/{branch}");
+        let refspec = format!("+refs/heads/{branch}:{local}");
+        let mut arguments = vec![
+            "fetch",
+            "--quiet",
+            "--no-recurse-submodules",
+            "--no-auto-gc",
+        ];
+        if let History::TipOnly = history {
+            arguments.extend(["--depth=1", "--no-tags"]);
+        }
+        arguments.extend([self.url.as_str(), &refspec]);
+        self.run(repository, &arguments)?;
+        super::line(super::command(repository).args(["rev-parse", "--verify", &local]))
+    }
+
+    /// Moves `branch` to `commit`, provided that it is still at `expected` (or still absent).
+    pub fn push(
+        &self,
+        repository: &Path,
+        commit: &str,
+        branch: &str,
+        expected: Option<&str>,
+    ) -> Result<()> {
+        let name = format!("refs/heads/{branch}");
+        let lease = format!("--force-with-lease={name}:{}", expected.unwrap_or_default());
+        let refspec = format!("{commit}:{name}");
+        let url = self.url.as_str();
+        self.run(repository, &["push", "--quiet", &lease, url, &refspec])?;
+        Ok(())
+    }
+
+    fn run(&self, repository: &Path, arguments: &[&str]) -> Result<String> {
+        let token = self.token.expose_secret();
+        let credentials = BASE64_STANDARD.encode(format!("{}:{token}", self.user));
+        let header_key = format!("http.{}.extraHeader", self.url);
+        let header = format!("Authorization: Basic {credentials}");
+        let settings = [
+            // An empty value drops what the host's own configuration would send or store.
+            (header_key.as_str(), ""),
+            ("credential.helper", ""),
+            (&header_key, &header),
+            // A redirect would carry the header to another address.
+            ("http.followRedirects", "false"),
+            ("http.lowSpeedLimit", "1000"),
+            ("http.lowSpeedTime", "120"),
+        ];
+        let inherited: usize = std::env::var("GIT_CONFIG_COUNT")
+            .ok()
+            .and_then(|count| count.parse().ok())
+            .unwrap_or(0);
+
+        let mut git = super::command(repository);
+        git.args(arguments)
+            .env("GIT_ASKPASS", "")
+            .env("GIT_CONFIG_COUNT", (inherited + settings.len()).to_string());
+        for (index, (key, value)) in (inherited..).zip(settings) {
+            git.env(format!("GIT_CONFIG_KEY_{index}"), key)
+                .env(format!("GIT_CONFIG_VALUE_{index}"), value);
+        }
+        super::line(&mut git).map_err(|error| {
+            // Git prints what the server says, and a server can echo the request.
+            let cause = format!("{error:#}")
+                .replace(&credentials, "[token]")
+                .replace(token, "[token]");
+            anyhow::Error::new(TransferFailed(cause)).context(Problem::new(
+                format!("git {} failed for {self}", arguments[0]),
+                "check that the token has write access to the repository's contents, and that no \
+                 branch rule forbids pushing to testdecision/*",
+            ))
+        })
+    }
+}
+
+impl fmt::Display for Remote {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(self.url.as_str())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::{BufRead, BufReader, Write};
+    use std::net::TcpListener;
+
+    use super::*;
+
+    #[test]
+    fn a_token_that_the_server_echoes_stays_out_of_the_error() {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let url = format!("http://{}/shop.git", listener.local_addr().unwrap());
+        std::thread::spawn(move || {
+            let (mut stream, _) = listener.accept().unwrap();
+            let lines = BufReader::new(&stream).lines().map(Result::unwrap);
+            let request: Vec<String> = lines.take_while(|line| !line.is_empty()).collect();
+            let head = "HTTP/1.0 403 Forbidden\r\nContent-Type: text/plain\r\n\r\n";
+            writeln!(
+                stream,
+                "{head}{}\nopen-sesame is revoked",
+                request.join("\n")
+            )
+            .unwrap();
+        });
+        let folder = tempfile::tempdir().unwrap();
+        let remote = Remote::new(&url, "user", "open-sesame".into()).unwrap();
+        let error = format!("{:#}", remote.tip(folder.path(), "main").unwrap_err());
+        assert!(error.contains("Authorization: Basic [token]"), "{error}");
+        assert!(error.contains("[token] is revoked"), "{error}");
+    }
+}
