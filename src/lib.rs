@@ -1,6 +1,7 @@
 //! TestDecision grows pytest suites for changed Python functions, one test at a time, always taking
 //! the largest gain. `docs/architecture.md` is the map.
 
+pub mod bot;
 pub mod cancel;
 pub mod cli;
 pub mod config;

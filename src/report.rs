@@ -13,6 +13,8 @@ pub struct Report {
     pub version: u32,
     /// The commit that the working tree was compared with.
     pub base: Option<String>,
+    /// The commit that was checked out. Tests are published only for a branch that is still there.
+    pub head: Option<String>,
     pub model: Option<String>,
     pub strategy: Strategy,
     pub seed: u64,

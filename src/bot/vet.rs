@@ -1,0 +1,179 @@
+//! A report comes from where a repository's code ran, so nothing in it is taken on trust.
+
+use std::collections::HashSet;
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use serde::Deserialize;
+
+use crate::error::Problem;
+use crate::report::{Report, TestFile, VERSION};
+
+const MAX_REPORT_BYTES: u64 = 64 * 1024 * 1024;
+const MAX_FILE_BYTES: usize = 1024 * 1024;
+const MAX_FILES: usize = 1000;
+const MAX_PATH_BYTES: usize = 1024;
+
+pub fn read_report(path: &Path) -> Result<Report> {
+    #[derive(Deserialize)]
+    struct Versioned {
+        version: u64,
+    }
+
+    let unreadable = || {
+        Problem::misuse(
+            format!("cannot read {} as a report", path.display()),
+            "give the file that `testdecision extend --report FILE` wrote",
+        )
+    };
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(MAX_REPORT_BYTES).read_to_end(&mut bytes))
+        .with_context(unreadable)?;
+    // The version comes first, because a newer report need not parse as ours.
+    let Versioned { version } = serde_json::from_slice(&bytes).with_context(unreadable)?;
+    if version > VERSION.into() {
+        return Err(Problem::misuse(
+            format!(
+                "the report has format version {version}, and this build reads up to {VERSION}"
+            ),
+            "publish with the release of testdecision that wrote the report",
+        )
+        .into());
+    }
+    serde_json::from_slice(&bytes).with_context(unreadable)
+}
+
+/// Passes only text files that are named as tests, at plain relative paths.
+pub fn only_tests(files: &[TestFile]) -> Result<()> {
+    if files.len() > MAX_FILES {
+        return Err(refusal(format!("it has more than {MAX_FILES} files")));
+    }
+    let mut seen = HashSet::new();
+    for TestFile { path, content } in files {
+        let flaw = if !is_plain_path(path) {
+            "is not a plain relative path"
+        } else if !is_test_name(path) {
+            "is not named test_*.py or *_test.py"
+        } else if !seen.insert(path.to_lowercase()) {
+            "is listed twice"
+        } else if content.len() > MAX_FILE_BYTES || content.contains('\0') {
+            "is not a text file of at most 1 MB"
+        } else {
+            continue;
+        };
+        return Err(refusal(format!("{path:?} {flaw}")));
+    }
+    Ok(())
+}
+
+/// Passes only files that displace nothing. `existing` lists every file, link and submodule.
+pub fn only_new(files: &[TestFile], existing: &[&str]) -> Result<()> {
+    // Names that differ only in case are one file on macOS and Windows.
+    let existing: Vec<String> = existing.iter().map(|path| path.to_lowercase()).collect();
+    let leaves: HashSet<&str> = existing.iter().map(String::as_str).collect();
+    let folders: HashSet<&str> = existing.iter().flat_map(|path| folders_of(path)).collect();
+    for file in files {
+        let path = file.path.to_lowercase();
+        if leaves.contains(path.as_str()) || folders.contains(path.as_str()) {
+            return Err(refusal(format!("{:?} already exists", file.path)));
+        }
+        if folders_of(&path).any(|folder| leaves.contains(folder)) {
+            let flaw = "lies under a file, a link or a submodule";
+            return Err(refusal(format!("{:?} {flaw}", file.path)));
+        }
+    }
+    Ok(())
+}
+
+fn folders_of(path: &str) -> impl Iterator<Item = &str> {
+    path.match_indices('/').map(|(end, _)| &path[..end])
+}
+
+/// A leading dot rules out `..`, `.git` and `.github` alike.
+fn is_plain_path(path: &str) -> bool {
+    let is_plain_part = |part: &str| {
+        part.starts_with(|c: char| c.is_alphanumeric() || c == '_')
+            && !part.ends_with(['.', ' '])
+            && part
+                .chars()
+                .all(|c| c.is_alphanumeric() || "_-+. ".contains(c))
+    };
+    path.len() <= MAX_PATH_BYTES
+        && path.split('/').all(is_plain_part)
+        && !folders_of(path).any(|folder| folder.to_lowercase().ends_with(".py"))
+}
+
+fn is_test_name(path: &str) -> bool {
+    let name = path.rsplit('/').next().unwrap_or(path);
+    name.strip_suffix(".py")
+        .is_some_and(|stem| stem.starts_with("test_") || stem.ends_with("_test"))
+}
+
+fn refusal(reason: String) -> anyhow::Error {
+    Problem::new(
+        format!("the report is refused: {reason}"),
+        "only new test files are published; run again on the pull request's newest commit",
+    )
+    .into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn files(paths: &[&str]) -> Vec<TestFile> {
+        let file = |path: &&str| TestFile {
+            path: (*path).to_owned(),
+            content: "def test_it(): ...\n".to_owned(),
+        };
+        paths.iter().map(file).collect()
+    }
+
+    #[test]
+    fn tests_may_live_wherever_projects_keep_them() {
+        let paths = ["test_a.py", "test/a_test.py", "src/my-app/tests/test_é.py"];
+        only_tests(&files(&paths)).unwrap();
+        only_new(&files(&paths), &["test/conftest.py", "src/my-app/a.py"]).unwrap();
+    }
+
+    #[test]
+    fn other_names_and_paths_are_refused() {
+        for path in [
+            "",
+            "setup.py",
+            "tests/conftest.py",
+            "tests/test_a.sh",
+            "test_folder/a.py",
+            "/tests/test_a.py",
+            "../test_a.py",
+            "tests/../../test_a.py",
+            "tests//test_a.py",
+            ".git/test_a.py",
+            ".github/workflows/test_a.py",
+            "git~1/test_a.py",
+            "tests\\test_a_test.py",
+            "-x/test_a.py",
+            "tests/test_\na.py",
+            "test_a.py/test_b.py",
+        ] {
+            assert!(only_tests(&files(&[path])).is_err(), "{path:?}");
+        }
+        assert!(only_tests(&files(&["test_a.py", "test_A.py"])).is_err());
+    }
+
+    #[test]
+    fn nothing_that_exists_is_displaced() {
+        for existing in [
+            "tests/test_a.py",
+            "Tests/Test_A.py",
+            "tests",
+            "tests/test_a.py/data",
+        ] {
+            let outcome = only_new(&files(&["tests/test_a.py"]), &[existing]);
+            assert!(outcome.is_err(), "{existing}");
+        }
+    }
+}
