@@ -12,3 +12,4 @@ pub mod git;
 pub mod model;
 pub mod report;
 pub mod sandbox;
+pub mod server;

@@ -1,5 +1,8 @@
 //! Arguments, progress and exit codes.
 
+mod publish;
+mod serve;
+
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
@@ -20,7 +23,12 @@ struct Cli {
 }
 
 #[derive(Subcommand)]
-enum Command {}
+enum Command {
+    /// Post a report to a pull request: one comment, and one follow-up with the tests
+    Publish(publish::Args),
+    /// Run the GitHub App: answer pull request webhooks with tests and a comment
+    Serve(serve::Args),
+}
 
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
@@ -37,7 +45,10 @@ pub fn main() -> ExitCode {
 
 fn run(command: Command) -> Result<()> {
     let cancel = cancel_on_signal()?;
-    match command {}
+    match command {
+        Command::Publish(args) => publish::run(args),
+        Command::Serve(args) => serve::run(args, &cancel),
+    }
 }
 
 fn start_logging() {
