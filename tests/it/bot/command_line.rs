@@ -1,0 +1,144 @@
+//! `publish` and the start of `serve`, through the real binary.
+
+use std::process::Command;
+
+use serde_json::{Value, json};
+
+use super::harness::{FOLLOW_UP, SECRET, assert_holds, github_with_pull_request, only, report};
+use super::process::Process;
+use crate::fake_github::{APP_ID, FakeGitHub, Fault, Key, PERSON, REPOSITORY};
+
+pub fn serve(github: &FakeGitHub) -> Command {
+    let mut command = testdecision(github);
+    command
+        .args(["serve", "--listen", "127.0.0.1:0"])
+        .env("TESTDECISION_GITHUB_APP_ID", APP_ID.to_string())
+        .env("TESTDECISION_GITHUB_PRIVATE_KEY_FILE", &github.key_file)
+        .env("TESTDECISION_GITHUB_WEBHOOK_SECRET", SECRET);
+    command
+}
+
+fn testdecision(github: &FakeGitHub) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_testdecision"));
+    command.env("TESTDECISION_GITHUB_API_URL", github.api_url());
+    command
+}
+
+fn publish(github: &FakeGitHub, token: &str, report: &Value) -> Command {
+    let file = github.folder.path().join("report.json");
+    std::fs::write(&file, report.to_string()).unwrap();
+    let mut command = testdecision(github);
+    command
+        .args(["publish", "--repository", REPOSITORY, "--pull-request", "1"])
+        .arg("--report")
+        .arg(file)
+        .env("TESTDECISION_GITHUB_TOKEN", token);
+    command
+}
+
+fn current_report(github: &FakeGitHub) -> Value {
+    let mut report = report("first");
+    report.head = github.repository.tip("feature");
+    json!(report)
+}
+
+/// Checks the exit code, and gives all that was printed.
+#[track_caller]
+fn exits(code: i32, command: &mut Command) -> String {
+    let output = command.output().unwrap();
+    let printed = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+    assert_eq!(output.status.code(), Some(code), "{printed}");
+    printed
+}
+
+#[test]
+fn publishing_twice_with_a_personal_token_changes_nothing_more() {
+    let github = github_with_pull_request();
+    let token = github.state().issue_token("maintainer");
+    let mut command = publish(&github, &token, &current_report(&github));
+    assert_holds(&exits(0, &mut command), "/acme/shop/pull/2");
+
+    let any_write = "PATCH |POST /api|receive-pack";
+    github.state().faults.push((any_write, Fault::LoseResponse));
+    exits(0, command.env("GIT_COMMITTER_DATE", "2001-01-01T00:00:00Z"));
+    assert_eq!(github.state().faults.len(), 1);
+    only(github.comments_by("maintainer"));
+    only(github.pulls_by("maintainer"));
+}
+
+#[test]
+fn a_workflows_token_finds_its_comment_and_says_how_to_get_ci() {
+    let github = github_with_pull_request();
+    let actions = "github-actions[bot]";
+    let token = github.state().issue_token(actions);
+    for _ in 0..2 {
+        github.repository.commit("feature", &[]);
+        exits(0, &mut publish(&github, &token, &current_report(&github)));
+        assert_holds(&only(github.take_refusals()), "/user: 403");
+    }
+    only(github.comments_by(actions));
+    assert_holds(&only(github.pulls_by(actions)).body, "close and reopen");
+}
+
+#[test]
+fn a_report_for_an_older_commit_is_not_published() {
+    let github = github_with_pull_request();
+    let token = github.state().issue_token(PERSON);
+    let mut command = publish(&github, &token, &current_report(&github));
+    github.repository.commit("feature", &[]);
+    assert_holds(&exits(0, &mut command), "no longer at the commit");
+    assert_eq!(github.repository.tip(FOLLOW_UP), None);
+}
+
+#[test]
+fn a_report_that_cannot_be_used_is_misuse() {
+    let github = FakeGitHub::start();
+    for (report, message) in [
+        (json!({"version": 99, "files": {}}), "format version 99"),
+        (json!(["a", "list"]), "as a report"),
+        (json!(report("first")), "--head"),
+    ] {
+        assert_holds(&exits(2, &mut publish(&github, "token", &report)), message);
+    }
+}
+
+#[test]
+fn a_bad_token_is_named_as_the_cause_and_not_shown() {
+    let github = github_with_pull_request();
+    let mut command = publish(&github, "revoked-token", &current_report(&github));
+    let printed = exits(1, command.env("TESTDECISION_LOG", "trace"));
+    assert_holds(&printed, "Bad credentials\nhint: check the token");
+    assert!(!printed.contains("revoked-token"), "{printed}");
+    only(github.take_refusals());
+}
+
+#[test]
+fn the_server_does_not_start_unsafely() {
+    let github = FakeGitHub::start();
+    let not_a_key = github.folder.path().join("notes.txt");
+    std::fs::write(&not_a_key, "not a key").unwrap();
+    for (flag, value, message) in [
+        ("--sandbox", "process", "refuses `--sandbox process`"),
+        ("--github-webhook-secret", "", "secret is empty"),
+        (
+            "--github-private-key-file",
+            not_a_key.to_str().unwrap(),
+            "private key",
+        ),
+    ] {
+        let arguments = [flag, value, "--model", "none"];
+        assert_holds(&exits(2, serve(&github).args(arguments)), message);
+    }
+}
+
+#[test]
+fn a_key_of_another_app_is_logged_and_the_server_stops_cleanly() {
+    let github = github_with_pull_request();
+    std::fs::write(&github.key_file, Key::generate().private_pem).unwrap();
+    let server = Process::start(serve(&github).args(["--model", "none"]));
+    let event = github.event("opened", 1);
+    assert_eq!(server.endpoint.deliver("pull_request", &event), 202);
+    server.endpoint.wait_until_idle();
+    assert_holds(&server.stop(), "the App's id and private key");
+    assert_holds(&github.take_refusals()[0], "/app: 401");
+}

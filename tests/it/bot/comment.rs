@@ -1,0 +1,117 @@
+//! The one comment.
+
+use testdecision::report::{Finding, FindingKind, TargetReport};
+
+use super::harness::{Harness, assert_holds, report};
+use crate::fake_github::{Comment, PERSON};
+
+fn finding(message: &str) -> Finding {
+    Finding {
+        kind: FindingKind::BehaviourChange,
+        path: "cart.py".into(),
+        name: "total".into(),
+        message: message.into(),
+    }
+}
+
+#[test]
+fn it_gives_the_delta_the_findings_and_what_is_left() {
+    let bot = Harness::start();
+    let mut report = report("first");
+    let message = "`total([])` returned `0`, now raises `IndexError`";
+    report.findings.push(finding(message));
+    report.targets.push(TargetReport {
+        path: "sync.py".into(),
+        name: "Feed.pull".into(),
+        reason: Some("importing `sync` fails".into()),
+        ..TargetReport::default()
+    });
+    report.notes.push("1 existing test fails".into());
+    bot.set_report(report);
+    let head = bot.push();
+
+    let comment = bot.only_comment().replace('\u{200b}', "");
+    let comment = comment.replace(&head, "HEAD").replace(&head[..7], "HEAD");
+    insta::assert_snapshot!(comment, @r"
+    <!-- testdecision head=HEAD -->
+    ### TestDecision: line coverage 20% → 80% (+60 points)
+
+    1 new test for 2 changed functions, as of `HEAD`. Review and merge #2 to take the gain.
+
+    #### Findings
+
+    - **Behaviour changed** in `cart.py::total`: `total([])` returned `0`, now raises `IndexError`
+
+    | Function | New tests | Lines | Branches | Mutants killed |
+    |:--|--:|--:|--:|--:|
+    | `cart.py::total` | 1 | 2 → **8** of 10 | 0 → **3** of 4 | – |
+
+    #### Still uncovered
+
+    - `cart.py::total`: lines 7-8
+
+    #### No tests added
+
+    - `sync.py::Feed.pull`: importing `sync` fails
+
+    #### Notes
+
+    - 1 existing test fails
+    ");
+}
+
+#[test]
+fn ours_is_found_on_page_three_behind_copies_of_its_marker() {
+    let bot = Harness::start();
+    let copy = Comment {
+        pull: 1,
+        author: PERSON.into(),
+        body: "<!-- testdecision failed -->\nquoted".into(),
+    };
+    bot.github.state().comments = vec![copy.clone(); 250];
+    bot.run("opened");
+    let head = bot.push();
+    assert_holds(&bot.only_comment(), &head);
+    assert_eq!(bot.github.comments_by(PERSON), vec![copy.body; 250]);
+}
+
+#[test]
+fn text_from_the_repository_mentions_nobody_and_is_cut_to_fit() {
+    let bot = Harness::start();
+    let mut report = report("first");
+    let awkward = "@team\n# <img src=x>";
+    report.findings.push(finding(awkward));
+    report.targets[0].name = "a|b\n`".into();
+    report.notes = vec![awkward.repeat(20); 500];
+    bot.set_report(report);
+    bot.run("opened");
+
+    let comment = bot.only_comment();
+    assert!(!comment.contains("@team") && !comment.contains(" <img"));
+    assert_holds(&comment, "\n| `` cart.py::a¦b ` `` | 1 |");
+    assert!(comment.ends_with("*Cut to fit the size limit.*"));
+}
+
+#[test]
+fn there_is_none_when_no_function_changed() {
+    let bot = Harness::start();
+    let mut nothing = report("");
+    nothing.files.clear();
+    nothing.targets.clear();
+    bot.set_report(nothing);
+    bot.run("opened");
+    assert_eq!(bot.runs(), 1);
+    bot.assert_nothing_published();
+}
+
+#[test]
+fn it_is_taken_back_when_the_python_change_is() {
+    let bot = Harness::start();
+    bot.run("opened");
+    let revert = [("cart.py", "def total(): return 0\n"), ("README", "words")];
+    bot.github.repository.commit("feature", &revert);
+    bot.run("synchronize");
+    assert_eq!(bot.runs(), 1);
+    assert_holds(&bot.only_comment(), "changes no Python function");
+    assert!(bot.only_follow_up().is_closed);
+}

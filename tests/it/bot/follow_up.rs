@@ -1,0 +1,133 @@
+//! The life of the follow-up pull request.
+
+use testdecision::report::Report;
+
+use super::harness::{FOLLOW_UP, Harness, TEST_FILE, assert_holds, report};
+use crate::fake_github::{BOT, Fault};
+
+fn report_without_tests() -> Report {
+    let mut report = report("");
+    report.files.clear();
+    report.targets[0].tests.clear();
+    report
+}
+
+#[test]
+fn one_follow_up_tracks_the_pull_request() {
+    let bot = Harness::start();
+    bot.run("opened");
+    assert_eq!(bot.offered_test(), "first");
+
+    bot.set_report(report("second"));
+    let head = bot.push();
+
+    let follow_up = bot.only_follow_up();
+    assert_eq!(follow_up.title, "Add 1 test for #1");
+    assert_eq!((&*follow_up.head, &*follow_up.base), (FOLLOW_UP, "feature"));
+    assert_holds(&follow_up.body, &head[..7]);
+    assert_holds(&bot.only_comment(), &head[..7]);
+    assert_eq!(bot.offered_test(), "second");
+    let git = |arguments| bot.github.repository.git(arguments);
+    assert_eq!(git(&["rev-parse", "testdecision/pr-1^"]), head);
+    assert_eq!(
+        git(&["diff", "--name-status", "feature", FOLLOW_UP]),
+        format!("A\t{TEST_FILE}")
+    );
+}
+
+#[test]
+fn a_persons_commit_is_kept() {
+    let bot = Harness::start();
+    bot.run("opened");
+    let edit = [(TEST_FILE, "edited")];
+    bot.github.repository.commit(FOLLOW_UP, &edit);
+    bot.push();
+    assert_eq!(bot.offered_test(), "edited");
+    assert_holds(&bot.only_comment(), "someone has committed");
+
+    bot.set_report(report_without_tests());
+    bot.push();
+    assert!(!bot.only_follow_up().is_closed);
+}
+
+#[test]
+fn a_commit_that_lands_just_before_our_push_is_kept() {
+    let bot = Harness::start();
+    bot.run("opened");
+    let repository = bot.github.repository.clone();
+    let commit = move || drop(repository.commit(FOLLOW_UP, &[(TEST_FILE, "edited")]));
+    let fault = ("service=git-receive-pack", Fault::Before(Box::new(commit)));
+    bot.github.state().faults.push(fault);
+    bot.push();
+    assert_eq!(bot.offered_test(), "edited");
+    assert_holds(&bot.only_comment(), "someone has committed");
+}
+
+#[test]
+fn a_follow_up_that_a_person_closed_stays_closed() {
+    let bot = Harness::start();
+    bot.run("opened");
+    bot.github.state().pull_mut(2).is_closed = true;
+    bot.set_report(report("second"));
+    bot.push();
+    assert!(bot.only_follow_up().is_closed);
+    assert_eq!(bot.offered_test(), "first");
+    assert_holds(&bot.only_comment(), "#2 was closed");
+}
+
+#[test]
+fn a_merged_follow_up_makes_room_for_the_next() {
+    let bot = Harness::start();
+    bot.run("opened");
+    let repository = &bot.github.repository;
+    let merged = repository.commit(FOLLOW_UP, &[(TEST_FILE, "edited")]);
+    repository.git(&["update-ref", "refs/heads/feature", &merged]);
+    bot.github.state().pull_mut(2).is_closed = true;
+    bot.github.state().pull_mut(2).is_merged = true;
+
+    let mut more = report("more");
+    more.files[0].path = "tests/test_more.py".into();
+    bot.set_report(more);
+    bot.push();
+    assert_holds(&bot.only_comment(), "merge #3");
+    assert_eq!(bot.offered_test(), "edited");
+}
+
+#[test]
+fn stale_tests_are_withdrawn_and_later_ones_still_offered() {
+    let bot = Harness::start();
+    bot.run("opened");
+    bot.set_report(report_without_tests());
+    bot.push();
+    assert!(bot.only_follow_up().is_closed);
+    assert_holds(&bot.only_comment(), "No new tests");
+
+    bot.set_report(report("third"));
+    bot.push();
+    let follow_ups = bot.github.pulls_by(BOT);
+    let closed: Vec<bool> = follow_ups.iter().map(|pull| pull.is_closed).collect();
+    assert_eq!(closed, [true, false]);
+    assert_eq!(bot.offered_test(), "third");
+}
+
+#[test]
+fn a_report_with_anything_but_new_tests_is_refused() {
+    let bot = Harness::start();
+    bot.github.repository.change("feature", |clone| {
+        std::fs::write(clone.join("test_mine.py"), "mine").unwrap();
+        std::os::unix::fs::symlink(".", clone.join("linked")).unwrap();
+    });
+    for (path, flaw) in [
+        ("conftest.py", "is not named test_"),
+        ("../test_a.py", "is not a plain relative path"),
+        ("test_mine.py", "already exists"),
+        ("linked/test_a.py", "lies under a file, a link"),
+    ] {
+        let mut report = report("first");
+        report.files[0].path = path.into();
+        bot.set_report(report);
+        bot.run("synchronize");
+        assert_holds(&bot.only_comment(), flaw);
+        assert_eq!(bot.github.repository.tip(FOLLOW_UP), None);
+    }
+}

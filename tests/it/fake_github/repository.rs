@@ -1,0 +1,119 @@
+//! The real git repository behind the fake, and a person's clone of it.
+
+use std::io::{Seek, Write};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use axum::response::Response;
+
+use super::{REPOSITORY, Request};
+
+#[derive(Clone)]
+pub struct Repository {
+    root: PathBuf,
+}
+
+impl Repository {
+    pub fn create(root: &Path) -> Self {
+        let repository = Self {
+            root: root.to_owned(),
+        };
+        let bare = repository.bare();
+        let bare = bare.to_str().unwrap();
+        git(root, &["init", "--bare", "--initial-branch=main", bare]);
+        git(root, &["init", "--initial-branch=main", "clone"]);
+        repository.in_clone(&["remote", "add", "origin", bare]);
+        repository.in_clone(&["commit", "--allow-empty", "--message=Start"]);
+        repository.in_clone(&["push", "origin", "main"]);
+        repository
+    }
+
+    /// Commits as a person, and pushes. A new branch starts from `main`.
+    pub fn commit(&self, branch: &str, files: &[(&str, &str)]) -> String {
+        self.change(branch, |clone| {
+            for (path, content) in files {
+                let path = clone.join(path);
+                std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+                std::fs::write(path, content).unwrap();
+            }
+        })
+    }
+
+    pub fn change(&self, branch: &str, edit: impl FnOnce(&Path)) -> String {
+        let start = self.tip(branch).or_else(|| self.tip("main")).unwrap();
+        self.in_clone(&["fetch", "origin"]);
+        self.in_clone(&["checkout", "--detach", &start]);
+        edit(&self.root.join("clone"));
+        self.in_clone(&["add", "--all"]);
+        self.in_clone(&["commit", "--allow-empty", "--message=Change"]);
+        self.in_clone(&["push", "origin", &format!("HEAD:refs/heads/{branch}")]);
+        self.tip(branch).unwrap()
+    }
+
+    pub fn tip(&self, branch: &str) -> Option<String> {
+        let name = format!("refs/heads/{branch}");
+        Some(self.git(&["for-each-ref", "--format=%(objectname)", &name]))
+            .filter(|commit| !commit.is_empty())
+    }
+
+    /// Runs git in the repository that the fake serves.
+    pub fn git(&self, arguments: &[&str]) -> String {
+        git(&self.bare(), arguments)
+    }
+
+    /// Answers through `git http-backend`, which speaks CGI.
+    pub(super) fn serve(&self, request: &Request) -> Response {
+        let mut body = tempfile::tempfile().unwrap();
+        body.write_all(&request.body).unwrap();
+        body.rewind().unwrap();
+        let query = url::form_urlencoded::Serializer::new(String::new())
+            .extend_pairs(&request.query)
+            .finish();
+        let output = command(&self.root)
+            .arg("http-backend")
+            .env("GIT_PROJECT_ROOT", &self.root)
+            .env("GIT_HTTP_EXPORT_ALL", "1")
+            .env("REMOTE_USER", "token")
+            .env("REQUEST_METHOD", &request.method)
+            .env("PATH_INFO", &request.path)
+            .env("QUERY_STRING", query)
+            .env("CONTENT_TYPE", request.header("content-type"))
+            .env("HTTP_CONTENT_ENCODING", request.header("content-encoding"))
+            .env("HTTP_GIT_PROTOCOL", request.header("git-protocol"))
+            .stdin(body)
+            .output()
+            .unwrap()
+            .stdout;
+        let end = output.windows(4).position(|w| w == b"\r\n\r\n").unwrap();
+        let mut response = Response::builder();
+        for line in str::from_utf8(&output[..end]).unwrap().lines() {
+            response = match line.split_once(": ").unwrap() {
+                ("Status", status) => response.status(&status[..3]),
+                (name, value) => response.header(name, value),
+            };
+        }
+        response.body(output[end + 4..].to_vec().into()).unwrap()
+    }
+
+    fn bare(&self) -> PathBuf {
+        self.root.join(format!("{REPOSITORY}.git"))
+    }
+
+    fn in_clone(&self, arguments: &[&str]) {
+        git(&self.root.join("clone"), arguments);
+    }
+}
+
+fn command(dir: &Path) -> Command {
+    let mut git = Command::new("git");
+    git.current_dir(dir)
+        .env("GIT_CONFIG_GLOBAL", "/dev/null")
+        .env("GIT_CONFIG_NOSYSTEM", "1")
+        .args(["-c", "user.name=Author"])
+        .args(["-c", "user.email=author@example.com"]);
+    git
+}
+
+fn git(dir: &Path, arguments: &[&str]) -> String {
+    testdecision::git::line(command(dir).args(arguments)).unwrap()
+}
