@@ -6,6 +6,7 @@ pub mod cancel;
 pub mod cli;
 pub mod config;
 pub mod error;
+pub mod eval;
 pub mod extend;
 pub mod forge;
 pub mod git;

@@ -1,5 +1,6 @@
 //! Arguments, progress and exit codes.
 
+mod eval;
 mod publish;
 mod serve;
 
@@ -28,6 +29,8 @@ enum Command {
     Publish(publish::Args),
     /// Run the GitHub App: answer pull request webhooks with tests and a comment
     Serve(serve::Args),
+    /// Measure the generated suites on benchmark tasks, or compare two such runs
+    Eval(eval::Args),
 }
 
 pub fn main() -> ExitCode {
@@ -48,6 +51,7 @@ fn run(command: Command) -> Result<()> {
     match command {
         Command::Publish(args) => publish::run(args),
         Command::Serve(args) => serve::run(args, &cancel),
+        Command::Eval(args) => eval::run(args, &cancel),
     }
 }
 

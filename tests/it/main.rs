@@ -1,5 +1,6 @@
 //! End-to-end tests, in one binary because each binary takes long to link.
 
 mod bot;
+mod eval;
 mod fake_github;
 mod model;

@@ -1,0 +1,156 @@
+//! Works through the tasks and seeds that an output folder still lacks.
+
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use indicatif::{ProgressBar, ProgressStyle};
+use sha2::{Digest, Sha256};
+
+use super::attempt::{attempt, prepare_environment};
+use super::score::TaskResult;
+use super::store::{Settings, Store};
+use super::{Summary, Task};
+use crate::cancel::Cancel;
+use crate::error::Problem;
+use crate::model::Model;
+use crate::report::Strategy;
+use crate::sandbox::Backend;
+
+pub struct Plan {
+    pub tasks: Vec<Task>,
+    pub out: PathBuf,
+    pub strategy: Strategy,
+    pub steps: u32,
+    /// Each task runs with the seeds `0..seeds`.
+    pub seeds: u64,
+    /// For one task and seed.
+    pub budget: Duration,
+    pub sandbox: Backend,
+    /// Tasks at a time. A model serves only one.
+    pub jobs: usize,
+}
+
+pub fn run(plan: &Plan, model: Option<&mut dyn Model>, cancel: &Cancel) -> Result<Summary> {
+    if model.is_none() && plan.strategy != Strategy::Best {
+        bail!(Problem::misuse(
+            "only the strategy `best` works without a model",
+            "choose a model with --model",
+        ));
+    }
+    let store = Store::open(&plan.out, &settings(plan, model.as_deref())?)?;
+    let mut pending: Vec<(&Task, u64)> = (0..plan.seeds)
+        .flat_map(|seed| plan.tasks.iter().map(move |task| (task, seed)))
+        .collect();
+    let total = pending.len();
+    // An error, unlike a poor score, can come from a sandbox or a server that has since recovered.
+    pending.retain(|(task, seed)| {
+        let result = store.folder(&task.id, *seed).result();
+        result.is_none_or(|result| result.error.is_some())
+    });
+    if !pending.is_empty() {
+        tracing::info!("{} of {total} attempts to run", pending.len());
+        prepare_environment(plan, cancel)?;
+        let queue = Queue {
+            progress: progress_bar(total, total - pending.len())?,
+            pending,
+            next: AtomicUsize::new(0),
+            plan,
+            store: &store,
+            cancel,
+        };
+        let outcome = match model {
+            Some(model) => queue.work(Some(model)),
+            None => queue.work_in_parallel(),
+        };
+        queue.progress.finish_and_clear();
+        outcome.context(Problem::new(
+            "the run stopped early",
+            "repeat the command to resume it",
+        ))?;
+    }
+    store.finish()
+}
+
+fn settings(plan: &Plan, model: Option<&dyn Model>) -> Result<Settings> {
+    Ok(Settings {
+        strategy: plan.strategy,
+        model: model.map(|model| model.name().to_owned()),
+        steps: plan.steps,
+        seeds: plan.seeds,
+        budget: humantime::format_duration(plan.budget).to_string(),
+        sandbox: format!("{:?}", plan.sandbox).to_lowercase(),
+        tasks_sha256: hex::encode(Sha256::digest(serde_json::to_vec(&plan.tasks)?)),
+        task_ids: plan.tasks.iter().map(|task| task.id.clone()).collect(),
+    })
+}
+
+struct Queue<'a> {
+    pending: Vec<(&'a Task, u64)>,
+    next: AtomicUsize,
+    progress: ProgressBar,
+    plan: &'a Plan,
+    store: &'a Store,
+    cancel: &'a Cancel,
+}
+
+impl Queue<'_> {
+    fn work_in_parallel(&self) -> Result<()> {
+        std::thread::scope(|scope| {
+            let others: Vec<_> = (1..self.plan.jobs.min(self.pending.len()))
+                .map(|_| scope.spawn(|| self.work(None)))
+                .collect();
+            self.work(None)?;
+            others.into_iter().try_for_each(|thread| {
+                (thread.join()).unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+            })
+        })
+    }
+
+    fn work(&self, mut model: Option<&mut dyn Model>) -> Result<()> {
+        while let Some(&(task, seed)) = self.pending.get(self.next.fetch_add(1, Ordering::Relaxed))
+        {
+            self.cancel.check()?;
+            let folder = self.store.folder(&task.id, seed);
+            // The cast shortens the trait object's lifetime to this one turn of the loop.
+            let model = model.as_mut().map(|model| &mut **model as &mut dyn Model);
+            self.announce(&attempt(
+                task,
+                seed,
+                self.plan,
+                model,
+                &folder,
+                self.cancel,
+            )?);
+        }
+        Ok(())
+    }
+
+    fn announce(&self, result: &TaskResult) {
+        self.progress.inc(1);
+        let name = format!(
+            "task {}, seed {}",
+            result.task_id.escape_debug(),
+            result.seed
+        );
+        let (line, branch) = (result.scores.line, result.scores.branch);
+        let scores = format!("{name}: {line:.0}% of lines, {branch:.0}% of branches");
+        match &result.error {
+            Some(error) => self.progress.suspend(|| tracing::warn!("{name}: {error}")),
+            // Without a terminal there is no bar, so the log has to show the progress.
+            None if self.progress.is_hidden() => tracing::info!("{scores}"),
+            None => self.progress.set_message(scores),
+        }
+    }
+}
+
+fn progress_bar(total: usize, done: usize) -> Result<ProgressBar> {
+    let style = ProgressStyle::with_template("{bar:30} {pos}/{len}, {eta} left  {wide_msg}")?;
+    let bar = ProgressBar::new(total as u64)
+        .with_style(style)
+        .with_position(done as u64);
+    bar.reset_eta();
+    bar.tick();
+    Ok(bar)
+}

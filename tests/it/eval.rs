@@ -1,0 +1,96 @@
+//! `testdecision eval`, from a task file to a comparison.
+
+use std::fs;
+use std::path::Path;
+use std::process::{Command, Output};
+
+use serde_json::{Value, json};
+
+const SIGN: &str = "\
+def sign(number: int) -> str:
+    if number < 0:
+        return 'negative'
+    return 'not negative'
+";
+const LARGER: &str = "\
+class Solution:
+    def larger(self, a: int, b: int) -> int:
+        if a > b:
+            return a
+        return b
+";
+
+fn eval(dir: &Path, arguments: &str) -> Output {
+    Command::new(env!("CARGO_BIN_EXE_testdecision"))
+        .current_dir(dir)
+        .arg("eval")
+        .args(arguments.split(' '))
+        .output()
+        .unwrap()
+}
+
+fn stdout_of_success(output: Output) -> String {
+    let stderr = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.success(), "{stderr}");
+    String::from_utf8(output.stdout).unwrap()
+}
+
+fn stderr_of_misuse(output: Output) -> String {
+    let stderr = String::from_utf8(output.stderr).unwrap();
+    assert_eq!(output.status.code(), Some(2), "{stderr}");
+    stderr
+}
+
+fn results(out: &Path) -> Vec<Value> {
+    let text = fs::read_to_string(out.join("results.jsonl")).unwrap();
+    text.lines().map(|line| line.parse().unwrap()).collect()
+}
+
+#[test]
+fn a_run_scores_its_tasks_resumes_and_compares() {
+    let dir = tempfile::tempdir().unwrap();
+    let (dir, out) = (dir.path(), dir.path().join("out"));
+    let variants = [SIGN.replace('<', ">"), format!("# No bug here.\n{SIGN}")];
+    let tasks = json!([
+        {"task_id": "../sign", "func_name": "sign", "code": SIGN, "buggy_code": variants},
+        {"task_num": 7, "func_name": "larger", "python_solution": LARGER},
+        {"task_id": "broken", "func_name": "f", "code": "def f(:"},
+    ]);
+    fs::write(dir.join("tasks.json"), tasks.to_string()).unwrap();
+    let run = "tasks.json --out out --model none --sandbox process --jobs 2";
+
+    let summary = stdout_of_success(eval(dir, run));
+    assert!(summary.contains("line coverage     66.7%"), "{summary}");
+    assert!(summary.contains("branch coverage   66.7%"), "{summary}");
+    assert!(summary.contains("bug detection     50.0%"), "{summary}");
+    let kept = out.join("tasks/7/seed-0");
+    let report = fs::read_to_string(kept.join("report.json")).unwrap();
+    let file = &report.parse::<Value>().unwrap()["files"][0];
+    let shipped = fs::read_to_string(kept.join(file["path"].as_str().unwrap())).unwrap();
+    assert_eq!(shipped, file["content"]);
+
+    // This is how a kill leaves a task. One that ran again would show another time.
+    fs::remove_file(kept.join("result.json")).unwrap();
+    let before = results(&out);
+    stdout_of_success(eval(dir, &format!("run {run}")));
+    let after = results(&out);
+    assert_eq!(after[0], before[0]);
+    assert_eq!(after[1]["line"], 100.0);
+
+    let refusal = stderr_of_misuse(eval(dir, &format!("{run} --steps 2")));
+    assert!(refusal.contains("steps was 5 and is now 2"), "{refusal}");
+
+    let table = stdout_of_success(eval(dir, "compare out out --svg chart.svg"));
+    assert!(table.contains("3   66.7   66.7    +0.0"), "{table}");
+    let chart = fs::read_to_string(dir.join("chart.svg")).unwrap();
+    assert!(chart.contains("Branch coverage"));
+}
+
+#[test]
+fn a_bad_task_file_is_misuse_and_writes_nothing() {
+    let dir = tempfile::tempdir().unwrap();
+    fs::write(dir.path().join("tasks.jsonl"), "\n{\"task_id\": 1}\n").unwrap();
+    let error = stderr_of_misuse(eval(dir.path(), "tasks.jsonl --out out --model none"));
+    assert!(error.contains("line 2: `func_name` is missing"), "{error}");
+    assert!(!dir.path().join("out").exists());
+}
