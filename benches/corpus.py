@@ -1,0 +1,164 @@
+"""Run `extend` on a pull request of a real project, and check its report independently."""
+
+import argparse
+import itertools
+import os
+import shlex
+import subprocess
+import sys
+import tempfile
+import venv
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from common.functions import body_lines, find_function
+from common.measure import covered_within
+from common.outcomes import Outcomes, run_pytest
+from common.releases import make_pull_request
+from common.repository import extend, git, split_flags
+from common.store import claim_folder, read_json, stored
+
+SECONDS_FOR_A_SUITE = 900
+
+
+@dataclass(frozen=True)
+class Check:
+    added_tests_that_pass: int
+    problems: list[str]
+
+
+class Checkout:
+    """A clone in an environment of its own, made with the project's recorded commands."""
+
+    def __init__(self, project: dict[str, Any], repository: Path, scratch: Path) -> None:
+        self.root = scratch / "project"
+        self._scratch = scratch
+        self._python = str(scratch / "venv/bin/python")
+        git(scratch, "clone", "--quiet", repository.resolve(), self.root)
+        venv.create(scratch / "venv", with_pip=True)
+        self._environment = {"PATH": f"{scratch / 'venv/bin'}:{os.environ['PATH']}"}
+        for command in project["install_commands"]:
+            environment = {**os.environ, **self._environment, "PIP_QUIET": "1"}
+            subprocess.run(command, shell=True, cwd=self.root, env=environment, check=True)
+
+        words = shlex.split(project["pytest_command"])
+        for assignment in itertools.takewhile(lambda word: "=" in word, words):
+            name, _, value = assignment.partition("=")
+            self._environment[name] = value
+        options = [w for w in words[words.index("pytest") + 1 :] if w not in project["test_paths"]]
+        # pytest-cov would take the measurement over from `coverage run`, and add its thresholds.
+        if any(package.startswith("pytest_cov==") for package in project["installed_versions"]):
+            options.append("--no-cov")
+        self._pytest = ["-m", "pytest", *options]
+
+    def test(self, paths: list[str], *wrapper: str) -> Outcomes:
+        command = [self._python, *wrapper, *self._pytest, *paths]
+        return run_pytest(command, self.root, SECONDS_FOR_A_SUITE, self._environment)
+
+    def measure(self, paths: list[str], sources: list[str]) -> tuple[Outcomes, dict[str, Any]]:
+        """The outcomes, and Coverage.py's report on each source file under its default settings."""
+        settings = [f"--rcfile={os.devnull}", f"--data-file={self._scratch / 'coverage'}"]
+        outcomes = self.test(paths, "-m", "coverage", "run", "--branch", *settings)
+        report = self._scratch / "measured.json"
+        command = [self._python, "-m", "coverage", "json", "--quiet", *settings, "-o", str(report)]
+        subprocess.run([*command, *sources], cwd=self.root, check=True)
+        return outcomes, read_json(report)["files"]
+
+
+def check(project: dict[str, Any], repository: Path, report: dict[str, Any]) -> Check:
+    if not report["targets"]:
+        return Check(0, ["the report has no target"])
+    sources = sorted({target["path"] for target in report["targets"]})
+    added = [file["path"] for file in report["files"]]
+    suite = project["test_paths"]
+    elsewhere = [path for path in added if not any(map(Path(path).is_relative_to, suite))]
+    problems = []
+    with tempfile.TemporaryDirectory() as scratch:
+        checkout = Checkout(project, repository, Path(scratch).resolve())
+        old, before = checkout.measure(suite, sources)
+        for file in report["files"]:
+            path = checkout.root / file["path"]
+            if path.exists():
+                problems.append(f"{file['path']} replaces a file of the project")
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_text(file["content"], encoding="utf-8")
+        new, after = checkout.measure(suite + elsewhere, sources)
+        passed = []
+        if added:
+            alone = checkout.test(added)
+            passed = alone.passed
+            problems += [f"{test} does not pass" for test in alone.failed + alone.unfinished]
+        for target in report["targets"]:
+            problems += wrong_figures(target, checkout.root, before, after)
+
+    broken = sorted({*old.passed, *passed} - set(new.passed))
+    problems += [f"{test} does not pass in the extended suite" for test in broken]
+    claimed = sum(len(target["tests"]) for target in report["targets"])
+    if claimed != len(passed):
+        problems.append(f"the report lists {claimed} tests, but {len(passed)} pass")
+    return Check(len(passed), problems)
+
+
+def wrong_figures(
+    target: dict[str, Any], root: Path, before: dict[str, Any], after: dict[str, Any]
+) -> list[str]:
+    path, name = target["path"], target["name"]
+    source = (root / path).read_text(encoding="utf-8-sig")
+    body = body_lines(find_function(source, name, target.get("line")))
+    old, new = covered_within(before[path], body), covered_within(after[path], body)
+    measured = {
+        "lines": (new.total_lines, len(old.lines), len(new.lines)),
+        "branches": (new.total_branches, len(old.branches), len(new.branches)),
+    }
+    return [
+        f"{path}::{name} reports {kind} (total, before, after) {claimed}, measured {counts}"
+        for kind, counts in measured.items()
+        if (claimed := tuple(target[kind][key] for key in ("total", "before", "after"))) != counts
+    ]
+
+
+def summarise(report: dict[str, Any], checked: Check) -> None:
+    targets = report["targets"]
+    print(f"  {len(targets)} targets, {checked.added_tests_that_pass} added tests pass")
+    for kind in ("lines", "branches"):
+        before, after, total = (
+            sum(target[kind][key] for target in targets) for key in ("before", "after", "total")
+        )
+        print(f"  {kind} in the report: {before} -> {after} of {total}")
+    for line in checked.problems or ["every figure equals Coverage.py's"]:
+        print(f"  {line}", flush=True)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, epilog="Flags after -- go to `extend`.")
+    parser.add_argument("projects", type=Path, help="the JSON list of projects")
+    parser.add_argument("names", nargs="*", help="default: all")
+    parser.add_argument("--repositories", type=Path, required=True)
+    parser.add_argument("--out", type=Path, help="without it, only the repositories are made")
+    parser.add_argument("--binary", default="testdecision")
+    arguments, flags = split_flags()
+    args = parser.parse_intermixed_args(arguments)
+
+    projects = {project["name"]: project for project in read_json(args.projects)}
+    if unknown := set(args.names) - set(projects):
+        parser.error(f"no project is called {min(unknown)}; choose from {', '.join(projects)}")
+    all_agree = True
+    for name in args.names or projects:
+        repository = args.repositories / name
+        if not repository.exists():
+            make_pull_request(projects[name], repository)
+        print(f"{name}: {repository}", flush=True)
+        if args.out:
+            claim_folder(args.out / name, {"flags": flags})
+            report = extend(args.binary, repository, flags, args.out / name / "report.json")
+            work = partial(check, projects[name], repository, report)
+            checked = stored(args.out / name / "check.json", Check, work)
+            summarise(report, checked)
+            all_agree &= not checked.problems
+    return 0 if all_agree else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
