@@ -1,0 +1,152 @@
+"""Turns what a call left behind into the assertions that a person would write."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import math
+import re
+from collections.abc import Collection, Iterator, Mapping, Sized
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import PurePath
+from typing import Any
+
+from .literals import UnwritableError, Writer
+
+MAX_DEPTH = 2
+MAX_PARTS = 8
+SCALARS = (int, float, complex, str, bytes)
+# Views that give plain data for values which have no literal of their own.
+VIEWS = {
+    "ndarray": "{}.tolist()",
+    "Series": "{}.tolist()",
+    "Index": "{}.tolist()",
+    "DataFrame": '{}.to_dict("list")',
+    "datetime": "{}.isoformat()",
+    "Match": "{}.group()",
+    "Pattern": "{}.pattern",
+    "deque": "list({})",
+    "range": "list({})",
+    "dict_keys": "list({})",
+    "dict_values": "list({})",
+    "dict_items": "list({})",
+}
+
+
+@dataclass(frozen=True)
+class Check:
+    subject: str
+    relation: str
+    """`equals`, `is` or `instance`."""
+    expected: str
+
+
+class Describer:
+    """`unstable` holds the subjects known to differ between runs; their stable parts are used."""
+
+    def __init__(
+        self, namespace: dict[str, Any], unstable: Collection[str], writer: Writer
+    ) -> None:
+        self._namespace = namespace
+        self._unstable = unstable
+        self._writer = writer
+
+    def describe(self, subject: str, depth: int = 0) -> list[Check]:
+        try:
+            value = eval(_compiled(subject), self._namespace)
+            with suppress(UnwritableError):
+                if subject not in self._unstable:
+                    is_singleton = value is None or value is True or value is False
+                    relation = "is" if is_singleton else "equals"
+                    return [Check(subject, relation, self._writer.write(value))]
+            if isinstance(value, float) and math.isnan(value):
+                return []
+            return self._describe_parts(subject, value, depth)
+        except Exception:
+            # Reading a property can raise anything.
+            return []
+
+    def _describe_parts(self, subject: str, value: Any, depth: int) -> list[Check]:
+        if view := _view_of(value):
+            return self.describe(view.format(subject), depth)
+        checks = []
+        if depth < MAX_DEPTH:
+            for part in self._parts(subject, value):
+                checks += self.describe(part, depth + 1)
+                if len(checks) >= MAX_PARTS:
+                    break
+        if not checks and not isinstance(value, SCALARS) and _has_own(value, "__str__"):
+            checks = self.describe(f"str({subject})", MAX_DEPTH)
+        if not checks and depth == 0 and f"type({subject})" not in self._unstable:
+            checks = [Check(subject, "instance", self._writer.name(type(value)))]
+        return checks[:MAX_PARTS]
+
+    def _parts(self, subject: str, value: Any) -> Iterator[str]:
+        is_unstable = subject in self._unstable
+        if subject.startswith("sorted("):
+            yield f"len({subject[len('sorted(') : -1]})"
+        elif isinstance(value, (str, bytes)):
+            if not is_unstable and len(value) > 80:
+                yield from (f"len({subject})", f"{subject}[:40]", f"{subject}[-40:]")
+        elif isinstance(value, dict):
+            if len(value) > MAX_PARTS or not value:
+                yield f"len({subject})"
+            keys = [key for key in value if type(key) in (str, int, tuple)]
+            for key in sorted(keys, key=repr)[: MAX_PARTS if len(keys) <= MAX_PARTS else 3]:
+                yield f"{subject}[{self._writer.write(key)}]"
+        elif isinstance(value, list) and is_unstable and {type(x) for x in value} <= {str, int}:
+            yield f"sorted({subject})"
+        elif isinstance(value, (list, tuple)):
+            yield f"len({subject})"
+            indexes = range(len(value)) if len(value) <= 4 else (0, 1, -1)
+            yield from (f"{subject}[{index}]" for index in indexes)
+        elif not isinstance(value, SCALARS) and not inspect.isroutine(value):
+            yield from (f"{subject}.{name}" for name in _public_state(value))
+            if isinstance(value, Mapping):
+                yield f"dict({subject})"
+            elif isinstance(value, Sized):
+                yield f"len({subject})"
+
+
+def _view_of(value: Any) -> str | None:
+    if isinstance(value, PurePath):
+        return "{}.as_posix()"
+    kind = type(value)
+    is_known = kind.__module__.split(".")[0] in {
+        *("builtins", "collections", "datetime", "numpy", "pandas", "re")
+    }
+    return VIEWS.get(kind.__name__) if is_known else None
+
+
+def _has_own(value: Any, method: str) -> bool:
+    return getattr(type(value), method) is not getattr(object, method)
+
+
+def _public_state(value: Any) -> list[str]:
+    if inspect.isclass(value) or inspect.ismodule(value):
+        return []
+    names = list(getattr(value, "__dict__", ()))
+    for kind in type(value).__mro__:
+        names += [
+            name
+            for name, member in vars(kind).items()
+            if isinstance(member, (property, functools.cached_property))
+            or inspect.ismemberdescriptor(member)
+        ]
+    return [name for name in dict.fromkeys(names) if re.fullmatch(r"[^\W\d_]\w*", name)]
+
+
+@functools.lru_cache(maxsize=4096)
+def _compiled(expression: str) -> Any:
+    return compile(expression, "<check>", "eval")
+
+
+def holds(check: Check, expected: Any, namespace: dict[str, Any]) -> bool:
+    try:
+        value = eval(_compiled(check.subject), namespace)
+        if check.relation == "equals":
+            return bool(value == expected)
+        return value is expected if check.relation == "is" else isinstance(value, expected)
+    except Exception:
+        return False

@@ -1,0 +1,61 @@
+"""Checks the examples in a docstring against the code."""
+
+from __future__ import annotations
+
+import ast
+import doctest
+from contextlib import suppress
+from typing import Any
+
+from . import Message
+from .focus import Focus
+from .guards import Guards
+from .observation import describe_error
+
+FLAGS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE | doctest.IGNORE_EXCEPTION_DETAIL
+SECONDS = 3
+MAX_SHOWN = 200
+
+
+class _Collector(doctest.DocTestRunner):
+    def __init__(self, focus: Focus) -> None:
+        super().__init__(verbose=False, optionflags=FLAGS)
+        self.mismatches: list[Message] = []
+        self._focus = focus
+        self._is_derailed = False
+
+    def report_failure(self, out: Any, test: Any, example: doctest.Example, got: str) -> None:
+        with suppress(ValueError, SyntaxError):
+            # `"a"` for `'a'` is a slip in the docstring's spelling, not in the code.
+            if ast.literal_eval(example.want.strip()) == ast.literal_eval(got.strip()):
+                return
+        self._add(example, got.strip().splitlines()[-1] if "Traceback" in got else got)
+
+    def report_unexpected_exception(
+        self, out: Any, test: Any, example: doctest.Example, exc_info: Any
+    ) -> None:
+        error = describe_error(exc_info[1], self._focus.file)
+        if error["is_in_project"]:
+            self._add(example, f"{error['kind']}: {error['message']}")
+        # The examples after this one may rely on it.
+        self._is_derailed = True
+
+    def _add(self, example: doctest.Example, got: str) -> None:
+        if example.want.strip() and not self._is_derailed:
+            shown = {
+                "source": example.source,
+                "expected": example.exc_msg or example.want,
+                "got": got,
+            }
+            self.mismatches.append({key: text.strip()[:MAX_SHOWN] for key, text in shown.items()})
+
+
+def mismatches(focus: Focus, docstring: str) -> Message:
+    collector = _Collector(focus)
+    with suppress(ValueError):
+        examples = doctest.DocTestParser().get_doctest(
+            docstring, dict(vars(focus.module)), "", "", 0
+        )
+        Guards().arm(SECONDS)
+        collector.run(examples)
+    return {"mismatches": collector.mismatches}

@@ -1,0 +1,158 @@
+"""One run of a candidate: its fixtures, its setup and its call."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import os
+import shutil
+import tempfile
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from itertools import islice, product
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import pytest
+
+from . import Message
+from .guards import Guards, Stopped
+
+MAX_YIELDS = 64
+FIRST_YIELDS = 5
+
+
+@dataclass
+class Run:
+    namespace: dict[str, Any]
+    error: BaseException | None = None
+    has_reached_call: bool = False
+
+
+class Candidate:
+    def __init__(self, probe: Message, guards: Guards, request: pytest.FixtureRequest) -> None:
+        self.is_written = probe["written"] is not None
+        self.consumption = "plain"
+        """How the call's value becomes the result: `await`, `list`, `first` or `async_list`."""
+        self.returns_value: bool = probe["returns_value"]
+        self.needs_scratch = False
+        self._probe = probe
+        self._guards = guards
+        self._request = request
+        self._setup = compile(probe["setup"], "<candidate>", "exec")
+        self._call = None if self.is_written else compile(probe["call"], "<candidate>", "eval")
+
+    def run(self, then: Callable[[Run], Any] | None = None, *, skip_call: bool = False) -> Run:
+        """`then` sees the run while its fixtures are still in place."""
+        run = Run({})
+        with ExitStack() as cleanup:
+            try:
+                run.namespace = namespace = dict(_imported(self._probe["imports"]))
+                if self.needs_scratch:
+                    self._fixture("monkeypatch", cleanup).chdir(self._fixture("tmp_path", cleanup))
+                for name in self._probe["fixtures"]:
+                    namespace[name] = self._fixture(name, cleanup)
+                exec(self._setup, namespace)
+                run.has_reached_call = True
+                if self._call is None:
+                    self._run_written(namespace, cleanup)
+                elif not skip_call:
+                    self._guards.stdout.take()
+                    namespace["result"] = self._consume(eval(self._call, namespace))
+            except BaseException as error:
+                run.error = error
+            if then and not isinstance(run.error, Stopped):
+                then(run)
+        return run
+
+    def _fixture(self, name: str, cleanup: ExitStack) -> Any:
+        """The common fixtures are made anew, since one fork runs a candidate many times."""
+        if name == "tmp_path":
+            folder = tempfile.mkdtemp()
+            cleanup.callback(shutil.rmtree, os.path.abspath(folder), ignore_errors=True)
+            return Path(folder)
+        if name == "monkeypatch":
+            return cleanup.enter_context(pytest.MonkeyPatch.context())
+        if name == "capsys":
+            stdout, stderr = self._guards.stdout, self._guards.stderr
+            return SimpleNamespace(
+                readouterr=lambda: SimpleNamespace(out=stdout.take(), err=stderr.take())
+            )
+        return self._request.getfixturevalue(name)
+
+    def _run_written(self, namespace: dict[str, Any], cleanup: ExitStack) -> None:
+        written = self._probe["written"]
+        test = namespace[written["function"]]
+        cases = _cases(test)
+        for given in cases if written["case"] is None else [cases[written["case"]]]:
+            fixtures = {
+                name: self._fixture(name, cleanup)
+                for name in _fixture_names(test)
+                if name not in given
+            }
+            if inspect.isawaitable(value := test(**given, **fixtures)):
+                _wait_for(value)
+
+    def _consume(self, value: Any) -> Any:
+        if inspect.iscoroutine(value):
+            self.consumption = "await"
+            return _wait_for(value)
+        if inspect.isasyncgen(value):
+            self.consumption = "async_list"
+            return _wait_for(_collect(value))
+        if isinstance(value, Iterator) and not hasattr(value, "read"):
+            if self.consumption == "first":
+                return list(islice(value, FIRST_YIELDS))
+            is_first_run, self.consumption = self.consumption == "plain", "list"
+            items = list(islice(value, MAX_YIELDS + 1))
+            if len(items) > MAX_YIELDS and is_first_run:
+                self.consumption = "first"
+                return items[:FIRST_YIELDS]
+            return items
+        return value
+
+
+@functools.lru_cache(maxsize=64)
+def _imported(imports: str) -> dict[str, Any]:
+    namespace: dict[str, Any] = {"__name__": "test_candidate"}
+    exec(imports, namespace)
+    return namespace
+
+
+def _fixture_names(test: Callable[..., Any]) -> list[str]:
+    code = inspect.unwrap(test).__code__
+    # `mock.patch` fills the first parameters itself.
+    patched = sum(not p.attribute_name for p in getattr(test, "patchings", ()))
+    return list(code.co_varnames[patched : code.co_argcount])
+
+
+def _cases(test: Callable[..., Any]) -> list[dict[str, Any]]:
+    axes = []
+    for mark in getattr(test, "pytestmark", ()):
+        if mark.name == "parametrize":
+            names, rows = mark.args[:2]
+            names = names.replace(",", " ").split() if isinstance(names, str) else names
+            axes.append([dict(zip(names, _row_values(row, len(names)))) for row in rows])
+    return [{k: v for part in parts for k, v in part.items()} for parts in product(*axes)]
+
+
+def _row_values(row: Any, width: int) -> Any:
+    if type(row).__name__ == "ParameterSet":
+        return row.values
+    return [row] if width == 1 else row
+
+
+def _wait_for(awaitable: Awaitable[Any]) -> Any:
+    # Most projects never need asyncio, which is slow to import.
+    import asyncio
+
+    async def wait() -> Any:
+        return await awaitable
+
+    return asyncio.run(wait())
+
+
+async def _collect(items: AsyncIterator[Any]) -> list[Any]:
+    return [item async for item in items]

@@ -1,0 +1,98 @@
+"""Coverage.py under the project's own settings, narrowed to the targets."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+import tempfile
+from pathlib import Path
+
+import coverage
+from coverage.python import PythonFileReporter
+
+from . import Message
+
+
+class Measurement:
+    def __init__(self, spans: list[Message]) -> None:
+        """Starts measuring. Each span is a `path` with its `first` and `last` line."""
+        self._spans = spans
+        self._folder = Path(tempfile.mkdtemp())
+        # The newer sys.monitoring core cannot tell which test reached a line.
+        os.environ["COVERAGE_CORE"] = "ctrace"
+        self._coverage = coverage.Coverage(data_file=None, branch=True)
+        patterns = [re.sub(r"[][*?]", "?", os.path.abspath(span["path"])) for span in spans]
+        overrides: Message = {
+            "run:source": None,
+            "run:source_pkgs": [],
+            "run:include": sorted(set(patterns)),
+            "run:dynamic_context": None,
+            "run:context": None,
+            "run:parallel": False,
+            "run:relative_files": False,
+            "run:disable_warnings": ["no-data-collected", "no-ctracer"],
+            "report:include": None,
+            "report:skip_covered": False,
+        }
+        for option, value in overrides.items():
+            self._coverage.set_option(option, value)
+        self._coverage.start()
+
+    def credit(self, test_id: str) -> None:
+        self._coverage.switch_context(test_id)
+
+    def finish(self, new_tests: list[str]) -> list[Message | None]:
+        """One entry for each span: None where the project's settings omit the file."""
+        self._coverage.stop()
+        # Without this, a run that reached nothing would be reported without branches.
+        self._coverage.get_data().add_arcs({})
+        files = {path: self._file(path, new_tests) for path in {s["path"] for s in self._spans}}
+        return [_within(files[span["path"]], span["first"], span["last"]) for span in self._spans]
+
+    def _file(self, path: str, new_tests: list[str]) -> Message | None:
+        path = os.path.abspath(path)
+        report = self._folder / "coverage.json"
+        data = self._coverage.get_data()
+        data.set_query_contexts(None)
+        try:
+            self._coverage.json_report(
+                [path], outfile=str(report), omit=self._omitted(), show_contexts=False
+            )
+        except coverage.CoverageException:
+            return None
+        file: Message = next(iter(json.loads(report.read_text())["files"].values()))
+        reporter = PythonFileReporter(path, self._coverage)
+        file["reached_by"] = {}
+        for raw_line, tests in data.contexts_by_lineno(path).items():
+            for line in reporter.translate_lines([raw_line]):
+                file["reached_by"].setdefault(line, set()).update(filter(None, tests))
+        file["arcs_by_test"] = {}
+        for test in new_tests:
+            data.set_query_context(test)
+            file["arcs_by_test"][test] = reporter.translate_arcs(data.arcs(path) or [])
+        return file
+
+    def _omitted(self) -> list[str]:
+        settings = [self._coverage.get_option(name) for name in ("run:omit", "report:omit")]
+        return [pattern for setting in settings if isinstance(setting, list) for pattern in setting]
+
+
+def _within(file: Message | None, first: int, last: int) -> Message | None:
+    if file is None:
+        return None
+
+    def lines(key: str) -> list[int]:
+        return [line for line in file[key] if first <= line <= last]
+
+    def arcs(all_arcs: list[list[int]]) -> list[list[int]]:
+        return [arc for arc in all_arcs if first <= arc[0] <= last]
+
+    return {
+        "covered_lines": lines("executed_lines"),
+        "missing_lines": lines("missing_lines"),
+        "covered_branches": arcs(file.get("executed_branches", [])),
+        "missing_branches": arcs(file.get("missing_branches", [])),
+        "reached_by": [[line, sorted(file["reached_by"][line])] for line in lines("reached_by")],
+        "arcs_by_test": {test: arcs(taken) for test, taken in file["arcs_by_test"].items()},
+    }

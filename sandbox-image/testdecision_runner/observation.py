@@ -1,0 +1,155 @@
+"""What a candidate's call did, reduced to the part that is the same every time."""
+
+from __future__ import annotations
+
+import dis
+import os
+import sys
+import warnings
+from dataclasses import asdict, dataclass, field
+from types import TracebackType
+from typing import Any
+
+import pytest
+
+from . import Message
+from .checks import Check, Describer, holds
+from .execution import Candidate, Run
+from .guards import Guards
+from .literals import UnwritableError, Writer, is_portable
+
+MAX_MESSAGE = 60
+MAX_CHECKS = 8
+RAISE = dis.opmap["RAISE_VARARGS"]
+PROJECT = os.getcwd() + os.sep
+# Subjects that stand for something other than an expression.
+MESSAGE, PRINTED = "<message>", "<printed>"
+
+
+@dataclass
+class Observation:
+    writer: Writer = field(default_factory=Writer)
+    checks: list[Check] = field(default_factory=list)
+    error: type[BaseException] | None = None
+    message: str = ""
+    printed: str = ""
+    warning: type[Warning] | None = None
+    expected: list[Any] = field(default_factory=list)
+
+    def facts(self) -> dict[str, Any]:
+        """By subject, so that two observations can be compared."""
+        facts = {
+            f"type({check.subject})"
+            if check.relation == "instance"
+            else check.subject: check.expected
+            for check in self.checks
+        }
+        return {**facts, MESSAGE: self.message, PRINTED: self.printed}
+
+    def is_met_by(self, run: Run, guards: Guards) -> bool:
+        if self.error is not None:
+            is_raised = run.has_reached_call and isinstance(run.error, self.error)
+            return is_raised and self.message in str(run.error)
+        if run.error is not None or (self.printed and guards.stdout.getvalue() != self.printed):
+            return False
+        return all(holds(c, value, run.namespace) for c, value in zip(self.checks, self.expected))
+
+    def to_message(self) -> Message:
+        names = {"raises": self.error, "warns": self.warning}
+        return {
+            **{key: kind and self.writer.name(kind) for key, kind in names.items()},
+            "checks": [asdict(check) for check in self.checks],
+            "message": self.message,
+            "printed": self.printed,
+            "imports": [[_public_home(kind), name] for name, kind in self.writer.imports.items()],
+        }
+
+
+def observe(
+    candidate: Candidate, watch: list[str], unstable: set[str], guards: Guards
+) -> Observation:
+    """Raises UnwritableError when no test could state what happened."""
+    seen = Observation()
+    earlier: list[Check] = []
+
+    def describe(run: Run, subjects: list[str]) -> list[Check]:
+        describer = Describer(run.namespace, unstable, seen.writer)
+        return [check for subject in subjects for check in describer.describe(subject)]
+
+    def record(run: Run) -> None:
+        printed = guards.stdout.take()
+        if run.error is not None:
+            seen.error = type(run.error)
+            seen.message = "" if MESSAGE in unstable else _start_of(str(run.error))
+            return
+        seen.printed = printed if PRINTED not in unstable and is_portable(printed) else ""
+        result = run.namespace["result"]
+        state = describe(run, [s for s in watch if run.namespace.get(s, seen) is not result])
+        changed = [check for check in state if check not in earlier]
+        if result is None and (changed or seen.printed or caught):
+            checks = changed
+        elif result is None and not candidate.returns_value:
+            # For a procedure, the news is that nothing changed.
+            checks = [c for c in state if c.relation != "instance"][:3] or describe(run, ["result"])
+        else:
+            checks = describe(run, ["result"]) + changed
+        names = {"pytest": pytest, **seen.writer.imports}
+        for check in checks[:MAX_CHECKS]:
+            value = eval(check.expected, names)
+            if holds(check, value, run.namespace):
+                seen.checks.append(check)
+                seen.expected.append(value)
+
+    if watch:
+        # A run of its own, because reading a property can change an object.
+        candidate.run(lambda run: earlier.extend(describe(run, watch)), skip_call=True)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        candidate.run(record)
+    for warning in caught:
+        if not issubclass(warning.category, (UserWarning, DeprecationWarning, FutureWarning)):
+            # Such as NumPy's overflow: a sign of an input that makes no sense.
+            raise UnwritableError
+        seen.warning = warning.category
+    return seen
+
+
+def describe_error(error: BaseException, file: str) -> Message:
+    frames = []
+    traceback: TracebackType | None = error.__traceback__
+    while traceback is not None:
+        frames.append(traceback)
+        traceback = traceback.tb_next
+    code = frames[-1].tb_frame.f_code
+    is_raise = code.co_code[frames[-1].tb_lasti] == RAISE and code.co_filename.startswith(PROJECT)
+    lines = [frame.tb_lineno for frame in frames if frame.tb_frame.f_code.co_filename == file]
+    is_in_project = any(f.tb_frame.f_code.co_filename.startswith(PROJECT) for f in frames)
+    return {
+        "kind": type(error).__name__,
+        "message": _start_of(_text_of(error), 120),
+        "is_deliberate": is_raise or (is_in_project and isinstance(error, SystemExit)),
+        "is_in_project": is_in_project,
+        "line": lines[-1] if lines else None,
+    }
+
+
+def _text_of(error: BaseException) -> str:
+    try:
+        return str(error)
+    except Exception:
+        return ""
+
+
+def _start_of(message: str, limit: int = MAX_MESSAGE) -> str:
+    """The first line, up to the last whole word that is within the limit and portable."""
+    line = message.strip().partition("\n")[0][: limit + 1]
+    while line and (len(line) > limit or not is_portable(line)):
+        line = line.rpartition(" ")[0]
+    return line.strip()
+
+
+def _public_home(kind: type) -> str:
+    """The shortest module path under which the class can be imported."""
+    parts = kind.__module__.split(".")
+    homes = (".".join(parts[: count + 1]) for count in range(len(parts)))
+    return next(home for home in homes if getattr(sys.modules.get(home), kind.__name__, 0) is kind)

@@ -1,0 +1,50 @@
+"""Starts pytest under the project's own configuration."""
+
+from __future__ import annotations
+
+import json
+import os
+import sys
+from collections.abc import Callable, Sequence
+from importlib.util import find_spec
+from pathlib import Path
+
+import pytest
+
+from . import Message, places
+
+# These plugins would measure, distribute, reorder or interrupt a run that we must control.
+NEUTRALISERS = {
+    "pytest_cov": ["--no-cov"],
+    "pytest_randomly": ["-p", "no:randomly"],
+    "xdist": ["-n0"],
+}
+
+
+def run_pytest(arguments: Sequence[str], plugins: Sequence[object] = ()) -> int:
+    options = [
+        "--quiet",
+        "--maxfail=0",
+        "--continue-on-collection-errors",
+        f"--rootdir={os.getcwd()}",
+        f"--override-ini=cache_dir={places.TEMP / 'pytest-cache'}",
+    ]
+    for module, flags in NEUTRALISERS.items():
+        if find_spec(module):
+            options += flags
+    return int(pytest.main([*options, *arguments], list(plugins)))
+
+
+def read_job() -> tuple[Message, Callable[[Message], None]]:
+    """The supervisor's job, and a function that sends it an event."""
+    job_file, events_file = map(Path, sys.argv[1:3])
+
+    def emit(event: Message) -> None:
+        with events_file.open("a") as events:
+            print(json.dumps(event), file=events)
+
+    return json.loads(job_file.read_text()), emit
+
+
+def file_of(node_id: str) -> str:
+    return node_id.split("::")[0]

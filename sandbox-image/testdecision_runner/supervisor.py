@@ -1,0 +1,123 @@
+"""Answers the host's requests, one JSON line each. It never imports the project's code."""
+
+from __future__ import annotations
+
+import ctypes
+import json
+import os
+import signal
+import sys
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from . import Message, places, processes, trees
+from .install import install
+from .worker_link import WorkerLink
+
+PR_SET_DUMPABLE = 4
+
+
+class Supervisor:
+    def __init__(self) -> None:
+        self._roots: list[str] = []
+        self._test_folder = ""
+        self._workers: dict[str, WorkerLink] = {}
+
+    def unpack(self, tree: str, archive: str) -> None:
+        trees.unpack(places.WORK / tree, archive)
+
+    def install(self, commands: list[str], variables: Message, seconds: float) -> Message | None:
+        return install(commands, variables, seconds)
+
+    def configure(self, roots: list[str], test_folder: str) -> None:
+        self._roots, self._test_folder = roots, test_folder
+
+    def tidy(self, files: list[Message]) -> list[Message]:
+        return [trees.tidy(file) for file in files]
+
+    def suite(self, job: Message) -> Message:
+        """Runs pytest with `new_files` in the tree, and takes out all that the run added."""
+        new_paths = [places.PROJECT / file["path"] for file in job["new_files"]]
+        for path, file in zip(new_paths, job["new_files"]):
+            trees.write(path, file["content"])
+        before = trees.snapshot(places.PROJECT)
+        events, done = self._pytest("suite", job, job["hash_seed"])
+        after = trees.snapshot(places.PROJECT)
+        for path in new_paths + [places.PROJECT / added for added in after.keys() - before.keys()]:
+            path.unlink(missing_ok=True)
+        return {
+            "tests": [event["test"] for event in events if "test" in event],
+            "coverage": next((event["coverage"] for event in events if "coverage" in event), None),
+            "dirtied": sorted({path for path, _ in before.items() ^ after.items()}),
+            "exit_code": done.code,
+            "output": done.tail,
+        }
+
+    def suite_mutants(self, job: Message) -> list[Message]:
+        return self._pytest("suite_mutants", job, hash_seed=0)[0]
+
+    def worker(self, role: str, focus: Message, request: Message, seconds: float) -> Any:
+        link = self._workers.get(role)
+        if link is None or not link.is_alive():
+            link = self._workers[role] = WorkerLink(role, self._roots, self._test_folder)
+        return link.ask(focus, request, seconds)
+
+    def close(self) -> None:
+        for link in self._workers.values():
+            link.close()
+
+    def _pytest(
+        self, module: str, job: Message, hash_seed: int
+    ) -> tuple[list[Message], processes.Finished]:
+        """Events go through a file, so that those before a crash are kept."""
+        with tempfile.TemporaryDirectory(dir=places.TEMP) as folder:
+            job_file, events_file = Path(folder, "job.json"), Path(folder, "events.jsonl")
+            job_file.write_text(json.dumps(job))
+            events_file.touch()
+            done = processes.run(
+                [places.PYTHON, "-m", f"{__package__}.{module}", str(job_file), str(events_file)],
+                places.PROJECT,
+                {**places.environment(roots=self._roots), "PYTHONHASHSEED": str(hash_seed)},
+                job["seconds"],
+            )
+            events = []
+            for line in events_file.read_bytes().splitlines():
+                with suppress(ValueError):
+                    events.append(json.loads(line))
+            return events, done
+
+
+def serve() -> None:
+    """Ends when the host closes its side, so that a host that crashes leaves no sandbox."""
+    _hide_descriptors()
+    signal.signal(signal.SIGALRM, lambda *_: sys.exit(1))
+    signal.alarm(int(os.environ["TESTDECISION_LIFETIME"]))
+    for folder in (places.TEMP, places.WORK / "home"):
+        folder.mkdir(exist_ok=True)
+    supervisor = Supervisor()
+    try:
+        for line in sys.stdin.buffer:
+            request = json.loads(line)
+            try:
+                reply = {"ok": getattr(supervisor, request.pop("op"))(**request)}
+            except Exception as error:
+                reply = {"error": str(error) or type(error).__name__}
+            print(json.dumps(reply), flush=True)
+            _reap_orphans()
+    finally:
+        supervisor.close()
+
+
+def _reap_orphans() -> None:
+    """As a container's first process we inherit them, and they count towards its limit."""
+    with suppress(ChildProcessError):
+        while os.waitpid(-1, os.WNOHANG)[0]:
+            pass
+
+
+def _hide_descriptors() -> None:
+    """Keeps the project's code, which runs as the same user, from opening our pipes in /proc."""
+    if os.uname().sysname == "Linux":
+        ctypes.CDLL(None).prctl(PR_SET_DUMPABLE, 0, 0, 0, 0)

@@ -1,0 +1,105 @@
+"""The supervisor's side of a worker: a process that holds the imported project."""
+
+from __future__ import annotations
+
+import json
+import os
+import subprocess
+from typing import Any
+
+from . import Message, places, processes, trees
+
+MAX_REPLY_BYTES = 32 << 20
+STARTUP_SECONDS = 120
+# The twin differs from the main worker in all that a test must not depend on.
+ENVIRONMENTS = {
+    "main": {"PYTHONHASHSEED": "0"},
+    "base": {"PYTHONHASHSEED": "0"},
+    "twin": {"PYTHONHASHSEED": "3", "TZ": "XXX-9:30"},
+}
+# Serving from inside a test gives candidates the project's conftest.py, plugins, autouse
+# fixtures and warning filters, exactly as its own tests have them.
+HOST_TEST = """
+def test_worker(request):
+    from testdecision_runner.worker import serve
+
+    serve(request)
+"""
+
+
+class WorkerError(Exception):
+    pass
+
+
+class WorkerLink:
+    def __init__(self, role: str, roots: list[str], test_folder: str) -> None:
+        tree = places.WORK / ("base" if role == "base" else "project")
+        host_test = tree / test_folder / f"test_testdecision_{role}.py"
+        trees.write(host_test, HOST_TEST)
+        worker_input, self._requests = os.pipe()
+        self._replies, worker_output = os.pipe()
+        self._reader = processes.LineReader(self._replies, MAX_REPLY_BYTES)
+        self._log = places.TEMP / f"{role}.log"
+        self._focus: Message = {}
+        with self._log.open("wb") as log:
+            self._process = subprocess.Popen(
+                [places.PYTHON, "-m", f"{__package__}.worker", str(host_test)],
+                cwd=tree,
+                env={
+                    **places.environment(tree, roots),
+                    **ENVIRONMENTS[role],
+                    "TESTDECISION_PIPES": f"{worker_input} {worker_output}",
+                },
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                pass_fds=(worker_input, worker_output),
+                start_new_session=True,
+            )
+        os.close(worker_input)
+        os.close(worker_output)
+        self._is_open = True
+        try:
+            self._receive(STARTUP_SECONDS)
+        finally:
+            host_test.unlink(missing_ok=True)
+
+    def is_alive(self) -> bool:
+        return self._is_open and self._process.poll() is None
+
+    def ask(self, focus: Message, request: Message, seconds: float) -> Any:
+        """`focus` is large, so the host sends its body once and only its `id` after that."""
+        if focus["id"] != self._focus.get("id"):
+            if "source" not in focus:
+                return None
+            self._exchange({"op": "focus", "spec": focus}, STARTUP_SECONDS)
+            self._focus = focus
+        return self._exchange(request, seconds)
+
+    def close(self) -> None:
+        if self._is_open:
+            self._is_open = False
+            processes.kill_group(self._process.pid)
+            self._process.wait()
+            os.close(self._requests)
+            os.close(self._replies)
+
+    def _exchange(self, request: Message, seconds: float) -> Any:
+        with open(self._requests, "w", closefd=False) as requests:
+            print(json.dumps(request), file=requests)
+        return self._receive(seconds)
+
+    def _receive(self, seconds: float) -> Any:
+        try:
+            line = self._reader.read(seconds)
+        except EOFError:
+            self.close()
+            tail = self._log.read_bytes()[-processes.TAIL_BYTES :].decode(errors="replace")
+            raise WorkerError(f"pytest ended early:\n{tail}") from None
+        if line is None:
+            self.close()
+            raise WorkerError(f"the project's code gave no answer in {seconds:.0f} s")
+        reply = json.loads(line)
+        if "error" in reply:
+            raise WorkerError(reply["error"])
+        return reply["ok"]

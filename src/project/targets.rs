@@ -1,0 +1,190 @@
+//! The functions to test: those that a change touches, or those that the user names.
+
+use std::collections::{BTreeSet, HashSet};
+use std::path::Path;
+use std::rc::Rc;
+use std::str::FromStr;
+
+use anyhow::{Context, Result};
+use similar::{ChangeTag, TextDiff};
+
+use super::{Project, is_test_code};
+use crate::error::Problem;
+use crate::git::history;
+use crate::python::{Function, Module};
+
+#[derive(Clone)]
+pub struct Target {
+    pub path: String,
+    pub function: Function,
+    /// All of its lines, unless it has an earlier version.
+    pub changed_lines: BTreeSet<u32>,
+    /// The function at the base commit, if the same file held it there.
+    pub earlier: Option<Function>,
+}
+
+#[derive(Default)]
+pub struct Targets {
+    pub found: Vec<Target>,
+    /// Files that had to be passed over, each with the cause.
+    pub notes: Vec<String>,
+}
+
+impl Targets {
+    fn skip(&mut self, path: &str, cause: &anyhow::Error) {
+        self.notes.push(format!("Skipped {path}, which does not parse as Python ({cause:#}). Fix it and run again."));
+    }
+}
+
+/// `FILE` for every function in a file, or `FILE::QUALNAME` for one function or class.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct TargetSpec {
+    pub path: String,
+    pub name: Option<String>,
+}
+
+impl FromStr for TargetSpec {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let (path, name) = match text.split_once("::") {
+            Some((path, name)) => (path, Some(name.replace("::", "."))),
+            None => (text, None),
+        };
+        if path.is_empty() || name.as_deref() == Some("") {
+            return Err("expected FILE or FILE::QUALNAME, such as shop/cart.py::Cart.total".into());
+        }
+        Ok(Self {
+            path: path.to_owned(),
+            name,
+        })
+    }
+}
+
+impl Target {
+    fn new(path: &str, function: Function, earlier_versions: &[Function]) -> Self {
+        let is_same = |other: &&Function| other.qualified_name() == function.qualified_name() && other.binding() == function.binding();
+        let earlier = earlier_versions.iter().find(is_same).cloned();
+        Self {
+            path: path.to_owned(),
+            changed_lines: changed_lines(earlier.as_ref(), &function),
+            function,
+            earlier,
+        }
+    }
+}
+
+fn changed_lines(earlier: Option<&Function>, function: &Function) -> BTreeSet<u32> {
+    fn trimmed(function: &Function) -> Vec<&str> {
+        function.numbered_lines().map(|(_, line)| line.trim()).collect()
+    }
+    let (old, new) = (earlier.map(trimmed).unwrap_or_default(), trimmed(function));
+    let mut position = *function.lines().start();
+    let mut changed = BTreeSet::new();
+    for change in TextDiff::from_slices(&old, &new).iter_all_changes() {
+        // A removal counts for the line that now stands in its place.
+        if change.tag() != ChangeTag::Equal {
+            changed.insert(position.min(*function.lines().end()));
+        }
+        position += u32::from(change.tag() != ChangeTag::Delete);
+    }
+    changed
+}
+
+fn functions_in(content: Option<Vec<u8>>) -> Vec<Function> {
+    let module = content.and_then(|content| Module::read(&content).ok());
+    module.map(|module| Function::all_in(&Rc::new(module))).unwrap_or_default()
+}
+
+/// The functions whose behaviour may differ between the commit `base` and the working tree.
+pub fn changed(project: &Project, base: &str) -> Result<Targets> {
+    let is_source = |path: &String| path.ends_with(".py") && !is_test_code(path);
+    let mut changes = history::changed_files(&project.root, base)?;
+    changes.retain(|change| change.new.as_ref().map_or(change.old.as_ref().is_some_and(is_source), |path| is_source(path) && project.has(path)));
+    changes.sort_by(|a, b| a.new.cmp(&b.new));
+    let old_paths: Vec<String> = changes.iter().filter_map(|change| change.old.clone()).collect();
+    let mut old_contents = history::read_at(&project.root, base, &old_paths)?.into_iter();
+
+    let mut targets = Targets::default();
+    let mut departed = HashSet::new();
+    let mut arrived = Vec::new();
+    for change in changes {
+        let old = functions_in(change.old.as_ref().and_then(|_| old_contents.next().flatten()));
+        let path = change.new.as_deref().unwrap_or_default();
+        let new = match change.new.as_ref().map(|path| project.parse(path)).transpose() {
+            Ok(module) => module.map(|module| Function::all_in(&module)).unwrap_or_default(),
+            Err(error) => {
+                targets.skip(path, &error);
+                continue;
+            }
+        };
+        let mut unmatched: HashSet<u64> = old.iter().map(Function::fingerprint).collect();
+        let known = unmatched.clone();
+        for function in new {
+            let fingerprint = function.fingerprint();
+            unmatched.remove(&fingerprint);
+            if !known.contains(&fingerprint) {
+                let mut target = Target::new(path, function, &old);
+                target.earlier.take_if(|_| change.old != change.new);
+                arrived.push((fingerprint, target));
+            }
+        }
+        departed.extend(unmatched);
+    }
+    // A function that left one file and arrived unchanged in another has only moved.
+    targets.found = arrived.into_iter().filter(|(fingerprint, _)| !departed.contains(fingerprint)).map(|(_, target)| target).collect();
+    Ok(targets)
+}
+
+/// The functions that `specs` name. With a `base`, each is compared with its version there.
+pub fn named(project: &Project, specs: &[TargetSpec], base: Option<&str>) -> Result<Targets> {
+    let mut targets = Targets::default();
+    for spec in specs {
+        let path = project_path(project, &spec.path).with_context(|| {
+            Problem::misuse(
+                format!("{} is not a Python file of the project in {}", spec.path, project.root.display()),
+                "give a path relative to the project's root, to a file that git does not ignore",
+            )
+        })?;
+        let module = match project.parse(&path) {
+            Ok(module) => module,
+            Err(error) if specs.len() > 1 => {
+                targets.skip(&path, &error);
+                continue;
+            }
+            Err(error) => return Err(error.context(Problem::new(format!("{path} does not parse as Python"), "fix it and run again"))),
+        };
+        let earlier = match base {
+            Some(base) => functions_in(history::read_at(&project.root, base, std::slice::from_ref(&path))?.remove(0)),
+            None => Vec::new(),
+        };
+        for function in select(Function::all_in(&module), spec)? {
+            if !targets.found.iter().any(|other| other.path == path && other.function.def_line() == function.def_line()) {
+                targets.found.push(Target::new(&path, function, &earlier));
+            }
+        }
+    }
+    Ok(targets)
+}
+
+/// Takes a path from the project's root, or else from the current folder.
+fn project_path(project: &Project, given: &str) -> Option<String> {
+    [project.root.join(given), Path::new(given).to_owned()].iter().find_map(|path| {
+        let relative = path.canonicalize().ok()?.strip_prefix(&project.root).ok()?.to_str()?.to_owned();
+        (project.has(&relative) && relative.ends_with(".py")).then_some(relative)
+    })
+}
+
+fn select(mut functions: Vec<Function>, spec: &TargetSpec) -> Result<Vec<Function>, Problem> {
+    let Some(wanted) = &spec.name else {
+        return Ok(functions);
+    };
+    let names: Vec<String> = functions.iter().map(Function::qualified_name).collect();
+    functions.retain(|function| format!("{}.", function.qualified_name()).starts_with(&format!("{wanted}.")));
+    if functions.is_empty() {
+        let nearest = names.iter().min_by_key(|name| (!name.ends_with(wanted), strsim::levenshtein(name, wanted)));
+        let hint = nearest.map_or("name a file that defines functions".into(), |name| format!("did you mean `{name}`?"));
+        return Err(Problem::misuse(format!("{} has no function `{wanted}`", spec.path), hint));
+    }
+    Ok(functions)
+}

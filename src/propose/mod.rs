@@ -1,0 +1,21 @@
+//! The sources of candidates: the model, the project's own examples, and search. This module only
+//! writes and reads code; `extend` has it run.
+
+mod dice;
+mod entry;
+mod generate;
+pub mod harvest;
+mod naturalness;
+pub mod prompt;
+pub mod reply;
+mod scenario;
+mod search;
+mod shapes;
+mod simplify;
+mod text;
+mod vary;
+mod vocabulary;
+
+pub use dice::Dice;
+pub use scenario::{Scenario, Step};
+pub use search::Search;

@@ -1,0 +1,85 @@
+//! How much a scenario would make a reviewer frown. It decides between equal gains.
+
+use std::collections::HashSet;
+
+use super::shapes::{Kind, Shape, Shapes};
+use super::vary::sites;
+use super::{Scenario, vocabulary};
+use crate::python::Value;
+
+const STEP: u32 = 12;
+const MISFIT: u32 = 30;
+
+pub struct Naturalness {
+    /// Strings, and the words in them, that a reader knows from the code or from life.
+    familiar: HashSet<String>,
+}
+
+impl Naturalness {
+    pub fn new(shapes: &Shapes) -> Self {
+        let inputs = shapes.inputs();
+        let examples = inputs.iter().flat_map(|id| shapes[*id].examples.iter().chain(&shapes[*id].members));
+        let texts = examples.chain(&shapes.ambient).filter_map(Value::as_str).chain(vocabulary::all_texts().map(|text| text as &str));
+        Self {
+            familiar: texts.flat_map(|text| words(text).chain([text])).map(str::to_owned).collect(),
+        }
+    }
+
+    pub fn cost(&self, scenario: &Scenario, shapes: &Shapes) -> u32 {
+        let unknown = Shape::default();
+        let of_site = |(value, id): &(Value, Option<usize>)| {
+            let shape = id.map_or(&unknown, |id| &shapes[id]);
+            let is_example = shape.examples.contains(value);
+            let own = match value {
+                Value::Int(_) | Value::Float(_) if is_example => 2,
+                Value::Int(_) | Value::Float(_) => number_cost(value, shape),
+                Value::Str(text) => self.text_cost(text, shape) - u32::from(is_example),
+                // An empty input says less about the code than a small one, so it must earn its place.
+                Value::List(items) | Value::Tuple(items) | Value::Set(items) if items.is_empty() => 10,
+                _ => 3,
+            };
+            own + if fits(value, shape) { 0 } else { MISFIT }
+        };
+        sites(scenario, shapes).iter().map(of_site).sum::<u32>() + STEP * scenario.setup.len() as u32
+    }
+
+    fn text_cost(&self, text: &str, shape: &Shape) -> u32 {
+        if text.is_empty() {
+            return 7;
+        }
+        if self.familiar.contains(text) {
+            let is_fitting = shape.constants.contains(&Value::text(text)) || vocabulary::texts_for(&shape.name).unwrap_or(vocabulary::WORDS).contains(&text);
+            return if is_fitting { 3 } else { 5 };
+        }
+        let word_cost = |word: &str| match self.familiar.contains(word) || word.parse::<u16>().is_ok() {
+            true => 2,
+            false => 6 + word.len() as u32,
+        };
+        4 + words(text).map(word_cost).sum::<u32>() + text.chars().filter(|letter| !letter.is_alphanumeric()).count() as u32
+    }
+}
+
+fn words(text: &str) -> impl Iterator<Item = &str> {
+    text.split(|letter: char| !letter.is_alphanumeric()).filter(|word| !word.is_empty())
+}
+
+fn number_cost(value: &Value, shape: &Shape) -> u32 {
+    let number = value.as_number().unwrap_or_default();
+    let is_boundary = shape.constants.iter().filter_map(Value::as_number).any(|constant| (constant - number).abs() <= 1.0 && number.fract() == constant.fract());
+    let digits = number.abs().to_string().replace('.', "");
+    let significant = if is_boundary { 1 } else { digits.trim_matches('0').len() as u32 };
+    // Zero and one hide mistakes in arithmetic.
+    2 + significant.max(1) + digits.len() as u32 / 2 + 2 * u32::from(number < 0.0) + u32::from(number.abs() <= 1.0)
+}
+
+/// Whether a value is of a kind that its shape has or may have.
+pub fn fits(value: &Value, shape: &Shape) -> bool {
+    let allows = |kind: Kind| shape.kinds.contains(&kind) || shape.alternatives.contains(&kind);
+    match Kind::of(value) {
+        _ if shape.kinds.is_empty() => true,
+        None => *value != Value::None || shape.is_nullable,
+        Some(Kind::Int) => allows(Kind::Int) || allows(Kind::Float),
+        Some(Kind::List) => allows(Kind::List) || allows(Kind::Array),
+        Some(kind) => allows(kind),
+    }
+}

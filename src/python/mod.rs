@@ -1,0 +1,35 @@
+//! Reading, mutating and writing Python source. Nothing here runs it.
+
+mod function;
+mod imports;
+mod module;
+pub mod mutation;
+pub mod syntax;
+mod value;
+
+pub use function::{Binding, Function};
+pub use imports::{Import, Imports};
+pub use module::{MAX_SOURCE_BYTES, Module, Sources, decode};
+pub use value::{Argument, Value, string_literal};
+
+#[cfg(test)]
+pub mod testing {
+    use std::rc::Rc;
+
+    use super::{Function, Module, Sources};
+
+    pub struct NoSources;
+
+    impl Sources for NoSources {
+        fn module(&self, _: &str) -> Option<Rc<Module>> {
+            None
+        }
+    }
+
+    /// The last function of a module named `shop`.
+    pub fn function(source: &str) -> Function {
+        let mut module = Module::parse(source).unwrap();
+        module.name = "shop".into();
+        Function::all_in(&Rc::new(module)).pop().unwrap()
+    }
+}

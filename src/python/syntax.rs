@@ -1,0 +1,207 @@
+//! Small questions about syntax trees.
+
+use std::collections::BTreeSet;
+
+use ruff_python_ast::visitor::{self, Visitor};
+use ruff_python_ast::{Decorator, ExceptHandler, Expr, Parameter, Stmt, StmtFunctionDef, helpers};
+
+struct Walker<S, E>(S, E);
+
+impl<'a, S: FnMut(&'a Stmt), E: FnMut(&'a Expr)> Visitor<'a> for Walker<S, E> {
+    fn visit_stmt(&mut self, statement: &'a Stmt) {
+        (self.0)(statement);
+        visitor::walk_stmt(self, statement);
+    }
+
+    fn visit_expr(&mut self, expression: &'a Expr) {
+        (self.1)(expression);
+        visitor::walk_expr(self, expression);
+    }
+}
+
+/// Every statement in `body` at any depth, outer ones first.
+pub fn statements(body: &[Stmt]) -> Vec<&Stmt> {
+    let mut found = Vec::new();
+    Walker(|statement| found.push(statement), |_| {}).visit_body(body);
+    found
+}
+
+/// Every expression in `body` at any depth, outer ones first.
+pub fn expressions(body: &[Stmt]) -> Vec<&Expr> {
+    let mut found = Vec::new();
+    Walker(|_| {}, |expression| found.push(expression)).visit_body(body);
+    // ruff's visitor comes to the test of an `elif` twice.
+    let mut seen = BTreeSet::new();
+    found.retain(|expression| seen.insert(std::ptr::from_ref(*expression)));
+    found
+}
+
+/// The statements of one scope, with `if` and `try` blocks opened.
+pub fn flatten(body: &[Stmt]) -> Vec<&Stmt> {
+    let blocks = |statement| -> Vec<&[Stmt]> {
+        match statement {
+            &Stmt::If(ref choice) => {
+                [&*choice.body].into_iter().chain(choice.elif_else_clauses.iter().map(|clause| &*clause.body)).collect()
+            }
+            Stmt::Try(attempt) => {
+                let handlers = attempt.handlers.iter().map(|ExceptHandler::ExceptHandler(handler)| &*handler.body);
+                handlers.chain([&*attempt.body, &attempt.orelse]).collect()
+            }
+            _ => Vec::new(),
+        }
+    };
+    body.iter()
+        .flat_map(|statement| [statement].into_iter().chain(blocks(statement).into_iter().flat_map(flatten)))
+        .collect()
+}
+
+/// The function that `name` means in a module's or class's body, passing over overloads and setters.
+pub fn function_in<'a>(body: &'a [Stmt], name: &str) -> Option<&'a StmtFunctionDef> {
+    let functions = flatten(body).into_iter().filter_map(Stmt::as_function_def_stmt);
+    functions.rev().find(|function| {
+        function.name.as_str() == name && !is_decorated(&function.decorator_list, &["overload", "setter", "deleter"])
+    })
+}
+
+pub fn assigned_in<'a>(body: &'a [Stmt], name: &str) -> Option<&'a Expr> {
+    flatten(body).into_iter().filter_map(assignment).find(|(target, _)| *target == name).map(|(_, value)| value)
+}
+
+/// The two sides of `name = value`, annotated or not.
+pub fn assignment(statement: &Stmt) -> Option<(&str, &Expr)> {
+    let (target, value) = match statement {
+        Stmt::Assign(assign) if assign.targets.len() == 1 => (&assign.targets[0], &*assign.value),
+        Stmt::AnnAssign(assign) => (&*assign.target, assign.value.as_deref()?),
+        _ => return None,
+    };
+    Some((target.as_name_expr()?.id.as_str(), value))
+}
+
+/// `c` for `a.b.c`, `a.b.c(...)` and `a.b.c[...]`.
+pub fn last_name(expression: &Expr) -> Option<&str> {
+    match helpers::map_subscript(helpers::map_callable(expression)) {
+        Expr::Name(name) => Some(name.id.as_str()),
+        Expr::Attribute(attribute) => Some(attribute.attr.as_str()),
+        _ => None,
+    }
+}
+
+/// `a` for `a.b[0].c()`.
+pub fn root_name(expression: &Expr) -> Option<&str> {
+    match expression {
+        Expr::Name(name) => Some(name.id.as_str()),
+        Expr::Attribute(attribute) => root_name(&attribute.value),
+        Expr::Subscript(subscript) => root_name(&subscript.value),
+        Expr::Call(call) => root_name(&call.func),
+        _ => None,
+    }
+}
+
+pub fn is_decorated(decorators: &[Decorator], names: &[&str]) -> bool {
+    decorators.iter().any(|decorator| last_name(&decorator.expression).is_some_and(|name| names.contains(&name)))
+}
+
+pub fn string(expression: &Expr) -> Option<&str> {
+    Some(expression.as_string_literal_expr()?.value.to_str())
+}
+
+pub fn docstring(body: &[Stmt]) -> Option<&str> {
+    string(&body.first()?.as_expr_stmt()?.value)
+}
+
+/// The names that some code reads and binds, with no regard to scopes.
+#[derive(Debug, Default)]
+pub struct Names {
+    pub read: BTreeSet<String>,
+    pub bound: BTreeSet<String>,
+}
+
+impl Names {
+    pub fn of_statement(statement: &Stmt) -> Self {
+        let mut names = Self::default();
+        names.visit_stmt(statement);
+        names
+    }
+
+    pub fn of_expression(expression: &Expr) -> Self {
+        let mut names = Self::default();
+        names.visit_expr(expression);
+        names
+    }
+
+    /// The names that must come from outside.
+    pub fn free(&self) -> BTreeSet<String> {
+        &self.read - &self.bound
+    }
+}
+
+impl<'a> Visitor<'a> for Names {
+    fn visit_stmt(&mut self, statement: &'a Stmt) {
+        match statement {
+            Stmt::FunctionDef(function) => self.bound.extend([function.name.to_string()]),
+            Stmt::ClassDef(class) => self.bound.extend([class.name.to_string()]),
+            _ => self.bound.extend(super::Import::all_in(statement, "").iter().map(|import| import.bound_name().to_owned())),
+        }
+        visitor::walk_stmt(self, statement);
+    }
+
+    fn visit_expr(&mut self, expression: &'a Expr) {
+        if let Expr::Name(name) = expression {
+            let names = if name.ctx.is_store() { &mut self.bound } else { &mut self.read };
+            names.insert(name.id.to_string());
+        }
+        visitor::walk_expr(self, expression);
+    }
+
+    fn visit_parameter(&mut self, parameter: &'a Parameter) {
+        self.bound.insert(parameter.name.to_string());
+        visitor::walk_parameter(self, parameter);
+    }
+
+    fn visit_except_handler(&mut self, handler: &'a ExceptHandler) {
+        let ExceptHandler::ExceptHandler(clause) = handler;
+        self.bound.extend(clause.name.iter().map(ToString::to_string));
+        visitor::walk_except_handler(self, handler);
+    }
+}
+
+pub fn is_builtin(name: &str) -> bool {
+    ruff_python_stdlib::builtins::is_python_builtin(name, 12, false)
+}
+
+/// The lower-case words of an identifier or a sentence: `HTTPError_code` gives `http error code`.
+pub fn words(text: &str) -> Vec<String> {
+    let letters: Vec<char> = text.chars().filter(|letter| *letter != '\'').collect();
+    let mut spaced = String::new();
+    for (index, &letter) in letters.iter().enumerate() {
+        let before = letters[..index].last().copied().unwrap_or(' ');
+        let is_word_next = letters.get(index + 1).is_some_and(char::is_ascii_lowercase);
+        if letter.is_ascii_uppercase() && (before.is_ascii_lowercase() || (before.is_ascii_uppercase() && is_word_next)) {
+            spaced.push(' ');
+        }
+        spaced.push(if letter.is_ascii_alphanumeric() { letter.to_ascii_lowercase() } else { ' ' });
+    }
+    spaced.split_whitespace().map(str::to_owned).collect()
+}
+
+pub fn snake_case(text: &str) -> String {
+    words(text).join("_")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::python::Module;
+
+    #[test]
+    fn identifiers_and_sentences_become_snake_case() {
+        assert_eq!(snake_case("__findHTTPError2_code"), "find_http_error2_code");
+        assert_eq!(snake_case("Can't be < 0!"), "cant_be_0");
+    }
+
+    #[test]
+    fn free_names_leave_out_what_the_code_binds() {
+        let module = Module::parse("def f(a):\n    import os\n    b = [c for c in a]\n    return g(b, os, h.i)").unwrap();
+        assert_eq!(Vec::from_iter(Names::of_statement(&module.body[0]).free()), ["g", "h"]);
+    }
+}

@@ -1,0 +1,132 @@
+//! Requests and replies over a runner's standard streams, one JSON line each.
+
+use std::any::Any;
+use std::future::Future;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use bytes::Bytes;
+use futures_util::StreamExt;
+use futures_util::stream::BoxStream;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use tokio::io::{AsyncWrite, AsyncWriteExt};
+use tokio::runtime::Runtime;
+
+use super::embedded;
+use crate::cancel::{Cancel, Cancelled};
+use crate::error::Problem;
+
+const MAX_REPLY_BYTES: usize = 128 << 20;
+const MAX_COMPLAINT_BYTES: usize = 4000;
+
+/// One request failed, and the sandbox can take further ones.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct RunnerError(pub String);
+
+/// Runs asynchronous work from our blocking code, until it ends or the run is cancelled.
+#[derive(Clone)]
+pub struct Driver {
+    pub runtime: Rc<Runtime>,
+    pub cancel: Cancel,
+}
+
+impl Driver {
+    pub fn new(cancel: &Cancel) -> Result<Self> {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        Ok(Self {
+            runtime: Rc::new(runtime),
+            cancel: cancel.clone(),
+        })
+    }
+
+    pub fn run<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        self.runtime.block_on(async {
+            tokio::select! {
+                biased;
+                () = self.cancel.cancelled() => Err(Cancelled.into()),
+                result = work => result,
+            }
+        })
+    }
+}
+
+pub enum Output {
+    Reply(Bytes),
+    /// Standard error, which matters only when the runner dies.
+    Complaint(Bytes),
+}
+
+pub struct Channel {
+    input: Pin<Box<dyn AsyncWrite + Send>>,
+    output: BoxStream<'static, Output>,
+    /// Ends the runner when dropped.
+    _owner: Rc<dyn Any>,
+    driver: Driver,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Reply<T> {
+    Ok(T),
+    Error(String),
+}
+
+impl Channel {
+    /// Takes the streams of a process that runs [`embedded::BOOTSTRAP`], and sends it the runner.
+    pub fn open(
+        driver: Driver,
+        mut input: Pin<Box<dyn AsyncWrite + Send>>,
+        output: BoxStream<'static, Output>,
+        owner: Rc<dyn Any>,
+    ) -> Result<Self> {
+        let runner = format!("{}\n", embedded::runner_json());
+        driver.run(async { input.write_all(runner.as_bytes()).await.context("the sandbox did not start") })?;
+        Ok(Self {
+            input,
+            output,
+            _owner: owner,
+            driver,
+        })
+    }
+
+    pub fn ask<T: DeserializeOwned>(&mut self, request: &serde_json::Value, limit: Duration) -> Result<T> {
+        let mut line = serde_json::to_vec(request)?;
+        line.push(b'\n');
+        let reply = self.driver.clone().run(async {
+            let exchange = tokio::time::timeout(limit, self.exchange(&line)).await;
+            exchange.context("it did not answer in time").flatten().context(Problem::new(
+                "lost the sandbox",
+                "check that the Docker engine is running and has memory to spare, then run again",
+            ))
+        })?;
+        match serde_json::from_slice(&reply) {
+            Ok(Reply::Ok(value)) => Ok(value),
+            Ok(Reply::Error(message)) => Err(RunnerError(message).into()),
+            Err(error) => Err(RunnerError(format!("the runner's reply is malformed: {error}")).into()),
+        }
+    }
+
+    async fn exchange(&mut self, request: &[u8]) -> Result<Vec<u8>> {
+        // If the runner has died, what it printed says more than the failed write does.
+        if self.input.write_all(request).await.is_ok() {
+            self.input.flush().await.ok();
+        }
+        let (mut reply, mut complaint) = (Vec::new(), Vec::new());
+        while reply.last() != Some(&b'\n') {
+            match self.output.next().await {
+                Some(Output::Reply(chunk)) => reply.extend_from_slice(&chunk),
+                Some(Output::Complaint(chunk)) if complaint.len() < MAX_COMPLAINT_BYTES => {
+                    complaint.extend_from_slice(&chunk);
+                }
+                Some(Output::Complaint(_)) => {}
+                None => bail!("the runner ended. {}", String::from_utf8_lossy(&complaint).trim()),
+            }
+            ensure!(reply.len() <= MAX_REPLY_BYTES, "a reply is larger than {MAX_REPLY_BYTES} bytes");
+        }
+        Ok(reply)
+    }
+}

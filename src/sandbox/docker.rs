@@ -1,0 +1,191 @@
+//! The default back end: the runner as the first process of a locked-down container.
+
+use std::collections::HashMap;
+use std::rc::Rc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use anyhow::{Context, Result};
+use bollard::Docker;
+use bollard::container::LogOutput;
+use bollard::models::{ContainerConfig, ContainerCreateBody, HostConfig, HostConfigLogConfig};
+use bollard::query_parameters::{
+    AttachContainerOptionsBuilder, CommitContainerOptionsBuilder, ListContainersOptionsBuilder,
+    RemoveContainerOptionsBuilder,
+};
+use futures_util::StreamExt;
+
+use super::channel::{Channel, Driver, Output};
+use super::{LIFETIME, digest, embedded, image, lock};
+use crate::cancel::Cancel;
+use crate::error::Problem;
+
+const ENVIRONMENTS: &str = "testdecision-env";
+const DEADLINE_LABEL: &str = "testdecision.deadline";
+const OWNER_LABEL: &str = "testdecision.pid";
+const MEMORY_BYTES: i64 = 6 << 30;
+const PROCESSES: i64 = 512;
+const MAX_CPUS: usize = 4;
+const WORK_MOUNT: &str = "rw,exec,nosuid,nodev,size=4g,uid=10001,gid=10001";
+const TEMP_MOUNT: &str = "rw,exec,nosuid,nodev,size=512m,mode=1777";
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Purpose {
+    /// With a network, and with a root that keeps what is written to it.
+    Install,
+    Run,
+}
+
+pub fn start(key: &str, install: &dyn Fn(&mut Channel) -> Result<()>, cancel: &Cancel) -> Result<Channel> {
+    let driver = Driver::new(cancel)?;
+    let docker = driver.run(connect())?;
+    driver.run(remove_expired(&docker))?;
+    let base = image::ensure(&driver, &docker)?;
+    let tag = digest([base.as_bytes(), key.as_bytes()]);
+    let environment = format!("{ENVIRONMENTS}:{tag}");
+    {
+        let _building = lock(&tag, cancel)?;
+        if !driver.run(image::exists(&docker, &environment))? {
+            let container = Container::create(&driver, &docker, &base, Purpose::Install)?;
+            let mut channel = container.attach()?;
+            install(&mut channel)?;
+            container.commit(&tag)?;
+        }
+    }
+    Container::create(&driver, &docker, &environment, Purpose::Run)?.attach()
+}
+
+async fn connect() -> Result<Docker> {
+    let connect = async {
+        let docker = Docker::connect_with_defaults()?.with_timeout(Duration::from_secs(900));
+        anyhow::Ok(tokio::time::timeout(Duration::from_secs(20), docker.negotiate_version()).await??)
+    };
+    connect.await.context(Problem::new(
+        "cannot reach a Docker engine",
+        "start Docker, or set DOCKER_HOST; in a disposable CI container, `--sandbox process` needs none",
+    ))
+}
+
+/// A running container ends itself. This catches one whose host died before starting it.
+async fn remove_expired(docker: &Docker) -> Result<()> {
+    let filters = HashMap::from([("label", vec![DEADLINE_LABEL])]);
+    let options = ListContainersOptionsBuilder::new().all(true).filters(&filters).build();
+    for container in docker.list_containers(Some(options)).await? {
+        let deadline = container.labels.and_then(|labels| labels.get(DEADLINE_LABEL)?.parse::<u64>().ok());
+        if let (Some(id), Some(deadline)) = (container.id, deadline)
+            && deadline < seconds_now()
+        {
+            remove(docker, &id).await;
+        }
+    }
+    Ok(())
+}
+
+/// Returns once the container is gone, also when the engine was already removing it.
+async fn remove(docker: &Docker, id: &str) {
+    let options = RemoveContainerOptionsBuilder::new().force(true).v(true).build();
+    let removal = async {
+        docker.remove_container(id, Some(options)).await.ok();
+        while docker.inspect_container(id, None).await.is_ok() {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+    };
+    if tokio::time::timeout(Duration::from_secs(30), removal).await.is_err() {
+        tracing::warn!("Could not remove the container {id}; remove it with `docker rm --force`");
+    }
+}
+
+fn seconds_now() -> u64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_secs())
+}
+
+struct Container {
+    id: String,
+    docker: Docker,
+    driver: Driver,
+}
+
+impl Container {
+    fn create(driver: &Driver, docker: &Docker, image: &str, purpose: Purpose) -> Result<Rc<Self>> {
+        // Not cancellable: a container whose id we never learn could not be removed.
+        let created = driver.runtime.block_on(async {
+            let cpus = docker.info().await?.ncpu.unwrap_or(1).min(MAX_CPUS as i64);
+            docker.create_container(None, settings(image, purpose, cpus)).await
+        });
+        Ok(Rc::new(Self {
+            id: created.context("cannot create the sandbox's container")?.id,
+            docker: docker.clone(),
+            driver: driver.clone(),
+        }))
+    }
+
+    fn attach(self: &Rc<Self>) -> Result<Channel> {
+        let options = AttachContainerOptionsBuilder::new().stream(true).stdin(true).stdout(true).stderr(true);
+        let streams = self.driver.run(async {
+            let streams = self.docker.attach_container(&self.id, Some(options.build())).await?;
+            self.docker.start_container(&self.id, None).await.context("cannot start the sandbox's container")?;
+            Ok(streams)
+        })?;
+        let output = streams.output.map(|chunk| match chunk {
+            Ok(LogOutput::StdOut { message }) => Output::Reply(message),
+            Ok(other) => Output::Complaint(other.into_bytes()),
+            Err(error) => Output::Complaint(error.to_string().into()),
+        });
+        Channel::open(self.driver.clone(), streams.input, output.boxed(), self.clone())
+    }
+
+    fn commit(&self, tag: &str) -> Result<()> {
+        let options = CommitContainerOptionsBuilder::new().container(&self.id).repo(ENVIRONMENTS).tag(tag);
+        self.driver.run(async {
+            let commit = self.docker.commit_container(options.build(), ContainerConfig::default());
+            commit.await.map(drop).context("cannot save the installed environment as an image")
+        })
+    }
+}
+
+impl Drop for Container {
+    fn drop(&mut self) {
+        self.driver.runtime.block_on(remove(&self.docker, &self.id));
+    }
+}
+
+fn settings(image: &str, purpose: Purpose, cpus: i64) -> ContainerCreateBody {
+    let is_run = purpose == Purpose::Run;
+    ContainerCreateBody {
+        image: Some(image.to_owned()),
+        entrypoint: Some(["python3", "-I", "-c", embedded::BOOTSTRAP].map(String::from).into()),
+        user: Some("10001:10001".into()),
+        env: Some(vec![
+            "TESTDECISION_WORK=/work".into(),
+            "TESTDECISION_ENV=/opt/env".into(),
+            "TESTDECISION_TOOLS=/opt/tools".into(),
+            format!("TESTDECISION_LIFETIME={}", LIFETIME.as_secs()),
+        ]),
+        labels: Some(HashMap::from([
+            (DEADLINE_LABEL.into(), (seconds_now() + LIFETIME.as_secs()).to_string()),
+            (OWNER_LABEL.into(), std::process::id().to_string()),
+        ])),
+        // When we go, for whatever reason, the runner's input closes, it ends, and the engine
+        // removes the container.
+        open_stdin: Some(true),
+        stdin_once: Some(true),
+        attach_stdin: Some(true),
+        host_config: Some(HostConfig {
+            auto_remove: Some(true),
+            network_mode: is_run.then(|| "none".into()),
+            readonly_rootfs: Some(is_run),
+            cap_drop: Some(vec!["ALL".into()]),
+            security_opt: Some(vec!["no-new-privileges".into()]),
+            memory: Some(MEMORY_BYTES),
+            memory_swap: Some(MEMORY_BYTES),
+            pids_limit: Some(PROCESSES),
+            nano_cpus: Some(cpus * 1_000_000_000),
+            tmpfs: Some(HashMap::from([("/work".into(), WORK_MOUNT.into()), ("/tmp".into(), TEMP_MOUNT.into())])),
+            log_config: Some(HostConfigLogConfig {
+                typ: Some("none".into()),
+                config: None,
+            }),
+            ..HostConfig::default()
+        }),
+        ..ContainerCreateBody::default()
+    }
+}
