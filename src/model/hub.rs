@@ -181,7 +181,8 @@ fn explain(id: &str, error: anyhow::Error) -> anyhow::Error {
             "check the network and HF_ENDPOINT, or give `--model` a folder",
         ),
     };
-    error.context(problem)
+    // The layers between repeat the URL, several times.
+    anyhow::anyhow!("{}", error.root_cause()).context(problem)
 }
 
 struct DownloadBar {

@@ -88,6 +88,7 @@ impl Endpoint {
         let mut generator = StdRng::seed_from_u64(request.seed);
         let seeds: Vec<_> = replies.iter().map(|_| generator.next_u32() >> 1).collect();
 
+        let mut refused_n = false;
         if self.takes_n && replies.len() > 1 {
             match self.complete(request, replies.len(), seeds[0]).await {
                 Ok(texts) => {
@@ -96,7 +97,7 @@ impl Endpoint {
                         *reply = Some(text);
                     }
                 }
-                Err(error) if may_be_about_n(&error) => self.takes_n = false,
+                Err(error) if may_be_about_n(&error) => refused_n = true,
                 Err(error) => return Err(error),
             }
         }
@@ -120,6 +121,11 @@ impl Endpoint {
         let mut outcome = Ok(());
         while let Some(answer) = answers.next().await {
             outcome = outcome.and(answer);
+        }
+        drop(answers);
+        // If single samples fail too, the fault lay elsewhere.
+        if refused_n && outcome.is_ok() {
+            self.takes_n = false;
         }
         outcome
     }

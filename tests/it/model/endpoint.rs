@@ -220,6 +220,18 @@ fn a_server_that_refuses_n_is_asked_once_for_each_sample() {
 }
 
 #[test]
+fn a_refusal_for_another_reason_does_not_end_the_use_of_n() {
+    let server = Server::start(|call, earlier| match earlier {
+        0..4 => Answer::Refuse(400, "the content was filtered"),
+        _ => Answer::Choices(call.n),
+    });
+    let mut model = load(&server.options());
+    model.generate(&three_samples()).unwrap_err();
+    model.generate(&three_samples()).unwrap();
+    assert_eq!(server.sizes(), [3, 1, 1, 1, 3]);
+}
+
+#[test]
 fn a_busy_server_is_asked_again() {
     let server = Server::start(|call, earlier| match earlier {
         0 => Answer::Refuse(429, "slow down"),
