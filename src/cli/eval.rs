@@ -74,7 +74,7 @@ struct Flags {
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u64).range(1..=1000))]
     seeds: u64,
     /// Time for generation on one task [default: 5m, or 10s with `--model none`]
-    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "TIME", value_parser = super::extend::parse_budget)]
     budget: Option<Duration>,
     /// Where the tasks' code runs
     #[arg(long, value_enum, default_value_t)]

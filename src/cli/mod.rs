@@ -1,8 +1,12 @@
 //! Arguments, progress and exit codes.
 
 mod eval;
+mod extend;
+mod output;
 mod publish;
 mod serve;
+mod summary;
+mod targets;
 
 use std::process::ExitCode;
 
@@ -15,6 +19,7 @@ use crate::error::{self, Problem};
 
 const COULD_NOT_FINISH: u8 = 1;
 const MISUSE: u8 = 2;
+const BELOW_THRESHOLD: u8 = 3;
 
 #[derive(Parser)]
 #[command(version, about)]
@@ -25,6 +30,10 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Write tests for the functions that a change touches
+    Extend(extend::Args),
+    /// List the functions that a change touches, without running any of the project's code
+    Targets(targets::Args),
     /// Post a report to a pull request: one comment, and one follow-up with the tests
     Publish(publish::Args),
     /// Run the GitHub App: answer pull request webhooks with tests and a comment
@@ -38,6 +47,10 @@ pub fn main() -> ExitCode {
     start_logging();
     match run(cli.command) {
         Ok(()) => ExitCode::SUCCESS,
+        Err(error) if error.is::<extend::BelowThreshold>() => {
+            eprintln!("{error}");
+            ExitCode::from(BELOW_THRESHOLD)
+        }
         Err(error) => {
             eprintln!("error: {}", error::describe(&error));
             let is_misuse = Problem::within(&error).is_some_and(|problem| problem.is_misuse);
@@ -49,6 +62,8 @@ pub fn main() -> ExitCode {
 fn run(command: Command) -> Result<()> {
     let cancel = cancel_on_signal()?;
     match command {
+        Command::Extend(args) => extend::run(args, &cancel),
+        Command::Targets(args) => targets::run(args),
         Command::Publish(args) => publish::run(args),
         Command::Serve(args) => serve::run(args, &cancel),
         Command::Eval(args) => eval::run(args, &cancel),

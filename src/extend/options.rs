@@ -1,14 +1,16 @@
 //! What a caller can ask of a run.
 
 use std::path::PathBuf;
-use std::str::FromStr;
 use std::time::Duration;
 
 use crate::config::Config;
+use crate::project::targets::TargetSpec;
 use crate::report::Strategy;
 use crate::sandbox::Backend;
 
 pub const DEFAULT_STEPS: u32 = 5;
+/// Half of the time after which a sandbox ends itself.
+pub const MAX_BUDGET: Duration = Duration::from_secs(6 * 60 * 60);
 
 #[derive(Clone, Debug)]
 pub struct Options {
@@ -44,30 +46,5 @@ impl Options {
             config: Config::default(),
             cache_scope: String::new(),
         }
-    }
-}
-
-/// `FILE` for every function in a file, or `FILE::QUALNAME` for one function or class.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct TargetSpec {
-    pub path: String,
-    pub name: Option<String>,
-}
-
-impl FromStr for TargetSpec {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let (path, name) = match text.split_once("::") {
-            Some((path, name)) => (path, Some(name.replace("::", "."))),
-            None => (text, None),
-        };
-        if path.is_empty() || name.as_deref() == Some("") {
-            return Err("expected FILE or FILE::QUALNAME, such as shop/cart.py::Cart.total".into());
-        }
-        Ok(Self {
-            path: path.to_owned(),
-            name,
-        })
     }
 }

@@ -1,5 +1,6 @@
 //! Git on the host, set up so that nothing from a repository gets to run.
 
+pub mod history;
 pub mod remote;
 
 use std::path::Path;

@@ -62,6 +62,11 @@ impl FromStr for TargetSpec {
 }
 
 impl Target {
+    /// Whether it has an earlier version that may behave differently.
+    pub fn has_changed(&self) -> bool {
+        self.earlier.as_ref().is_some_and(|earlier| earlier.fingerprint() != self.function.fingerprint())
+    }
+
     fn new(path: &str, function: Function, earlier_versions: &[Function]) -> Self {
         let is_same = |other: &&Function| other.qualified_name() == function.qualified_name() && other.binding() == function.binding();
         let earlier = earlier_versions.iter().find(is_same).cloned();

@@ -165,6 +165,8 @@ impl<'a> Visitor<'a> for Names {
     }
 }
 
+pub use ruff_python_stdlib::identifiers::is_identifier;
+
 pub fn is_builtin(name: &str) -> bool {
     ruff_python_stdlib::builtins::is_python_builtin(name, 12, false)
 }

@@ -54,7 +54,7 @@ pub fn start(key: &str, install: &dyn Fn(&mut Channel) -> Result<()>, cancel: &C
     Container::create(&driver, &docker, &environment, Purpose::Run)?.attach()
 }
 
-async fn connect() -> Result<Docker> {
+pub async fn connect() -> Result<Docker> {
     let connect = async {
         let docker = Docker::connect_with_defaults()?.with_timeout(Duration::from_secs(900));
         anyhow::Ok(tokio::time::timeout(Duration::from_secs(20), docker.negotiate_version()).await??)

@@ -132,6 +132,14 @@ impl Sandbox {
     }
 }
 
+/// Fails quickly if the back end is out of reach.
+pub fn check(backend: Backend, cancel: &Cancel) -> Result<()> {
+    match backend {
+        Backend::Docker => channel::Driver::new(cancel)?.run(docker::connect()).map(drop),
+        Backend::Process => Ok(()),
+    }
+}
+
 fn limit(seconds: f64) -> Duration {
     Duration::from_secs_f64(seconds) + ALLOWANCE
 }

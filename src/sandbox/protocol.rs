@@ -285,7 +285,7 @@ pub struct MutantTarget<'a> {
     pub focus: &'a Focus,
     /// Each mutant with its line.
     pub mutants: Vec<(usize, u32)>,
-    pub tests: Vec<ReachingTest>,
+    pub tests: &'a [ReachingTest],
 }
 
 #[derive(Debug, Serialize)]

@@ -1,0 +1,118 @@
+//! `testdecision extend`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
+use clap::{ValueEnum, value_parser};
+
+use super::{output, summary};
+use crate::cancel::Cancel;
+use crate::config::Config;
+use crate::error::Problem;
+use crate::extend::{self, Change, DEFAULT_STEPS, Options, TargetSpec};
+use crate::model::{self, Model, ModelOptions};
+use crate::report::Strategy;
+use crate::sandbox::{self, Backend};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The project's root
+    #[arg(default_value = ".")]
+    dir: PathBuf,
+    /// Compare the working tree with its merge base with this ref [default: the default branch]
+    #[arg(long, value_name = "REF")]
+    base: Option<String>,
+    /// Test this file, class or function instead of what has changed; needs no git
+    #[arg(long = "target", value_name = "FILE[::QUALNAME]")]
+    targets: Vec<TargetSpec>,
+    #[command(flatten)]
+    model: ModelOptions,
+    /// How the tests are proposed and chosen
+    #[arg(long, default_value = "best", value_parser = strategies())]
+    strategy: Strategy,
+    /// The most tests for one function
+    #[arg(long, value_name = "K", default_value_t = DEFAULT_STEPS, value_parser = value_parser!(u32).range(1..=1000))]
+    steps: u32,
+    /// Fixes the search and the model's samples
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    seed: u64,
+    /// Time for generation over all functions; what is done by then is kept
+    #[arg(long, value_name = "TIME", default_value = "10m", value_parser = parse_budget)]
+    budget: Duration,
+    /// Where the project's code runs
+    #[arg(long, value_enum, default_value_t)]
+    sandbox: Backend,
+    /// Save the JSON report here
+    #[arg(long, value_name = "FILE")]
+    report: Option<PathBuf>,
+    /// Write no test into the project
+    #[arg(long)]
+    dry_run: bool,
+    /// Exit with 3 if the functions' line coverage ends below this
+    #[arg(long, value_name = "PERCENT", value_parser = parse_percent)]
+    fail_under: Option<f64>,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("line coverage of {0:.1}% is below the {1}% that --fail-under asks for")]
+pub struct BelowThreshold(f64, f64);
+
+/// The other strategies are baselines, which only `eval` has a use for.
+fn strategies() -> impl TypedValueParser<Value = Strategy> {
+    let offered: Vec<PossibleValue> = [Strategy::Best, Strategy::Paper].iter().filter_map(ValueEnum::to_possible_value).collect();
+    PossibleValuesParser::new(offered).try_map(|name| Strategy::from_str(&name, false))
+}
+
+pub fn parse_budget(text: &str) -> Result<Duration, String> {
+    let budget = humantime::parse_duration(text).map_err(|error| format!("{error}; write it like 90s or 10m"))?;
+    let limit = humantime::format_duration(extend::MAX_BUDGET);
+    Some(budget).filter(|budget| *budget <= extend::MAX_BUDGET).ok_or(format!("the most is {limit}"))
+}
+
+fn parse_percent(text: &str) -> Result<f64, &'static str> {
+    text.parse().ok().filter(|percent| (0.0..=100.0).contains(percent)).ok_or("expected a number from 0 to 100")
+}
+
+pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
+    let options = Options {
+        base: args.base,
+        targets: args.targets,
+        strategy: args.strategy,
+        steps: args.steps,
+        seed: args.seed,
+        budget: args.budget,
+        sandbox: args.sandbox,
+        config: Config::load(&args.dir)?,
+        cache_scope: args.dir.canonicalize().unwrap_or_default().display().to_string(),
+        ..Options::new(&args.dir)
+    };
+    // All that can fail quickly does so before a model is downloaded.
+    let report_file = args.report.as_deref().map(output::Pending::at).transpose()?;
+    let change = Change::find(&options)?;
+    let mut model = None;
+    if !change.targets.found.is_empty() {
+        ensure!(
+            options.strategy == Strategy::Best || args.model.model != "none",
+            Problem::misuse("`--strategy paper` takes its tests from a model", "leave out `--model none`")
+        );
+        sandbox::check(options.sandbox, cancel)?;
+        model = model::load(&args.model, cancel)?;
+    }
+    let report = extend::extend_change(change, &options, model.as_mut().map(|model| &mut **model as &mut dyn Model), cancel)?;
+
+    cancel.check()?;
+    if let Some(file) = report_file {
+        file.replace_with(&serde_json::to_vec_pretty(&report)?)?;
+    }
+    if !args.dry_run {
+        output::write_tests(&args.dir, &report.files)?;
+    }
+    output::print(&summary::render(&report, args.dry_run))?;
+    let covered = report.total(|target| target.lines).percent_after();
+    match args.fail_under {
+        Some(threshold) if covered < threshold => Err(BelowThreshold(covered, threshold).into()),
+        _ => Ok(()),
+    }
+}

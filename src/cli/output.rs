@@ -1,0 +1,71 @@
+//! Writes files whole or not at all, and text that cannot steer a terminal.
+
+use std::io::{ErrorKind, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use tempfile::NamedTempFile;
+
+use crate::error::Problem;
+use crate::report::TestFile;
+
+/// A file that is known to be writable, and that does not appear until it is complete.
+pub struct Pending(PathBuf);
+
+impl Pending {
+    pub fn at(path: &Path) -> Result<Self> {
+        let problem = || Problem::misuse(format!("cannot write {}", path.display()), "name a file in a folder that you can write to");
+        ensure!(!path.is_dir(), problem());
+        if !is_device(path) {
+            beside(path, &[]).with_context(problem)?;
+        }
+        Ok(Self(path.to_owned()))
+    }
+
+    pub fn replace_with(self, content: &[u8]) -> Result<()> {
+        let path = &self.0;
+        let written = match is_device(path) {
+            true => std::fs::write(path, content),
+            false => beside(path, content).and_then(|file| Ok(drop(file.persist(path)?))),
+        };
+        written.with_context(|| format!("cannot write {}", path.display()))
+    }
+}
+
+/// Such as /dev/stdout, which must be written to and never replaced.
+fn is_device(path: &Path) -> bool {
+    path.symlink_metadata().is_ok_and(|status| !status.is_file())
+}
+
+fn beside(path: &Path, content: &[u8]) -> std::io::Result<NamedTempFile> {
+    let folder = path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
+    std::fs::create_dir_all(folder)?;
+    let mut file = tempfile::Builder::new().permissions(std::fs::Permissions::from_mode(0o666)).tempfile_in(folder)?;
+    file.write_all(content)?;
+    Ok(file)
+}
+
+/// Never over a file, not even one that has appeared during the run.
+pub fn write_tests(root: &Path, files: &[TestFile]) -> Result<()> {
+    for file in files {
+        let path = root.join(&file.path);
+        let written = beside(&path, file.content.as_bytes()).and_then(|pending| Ok(pending.persist_noclobber(&path)?));
+        written.with_context(|| Problem::new(format!("cannot create {}", path.display()), "the report that `--report FILE` saves holds the tests too"))?;
+    }
+    Ok(())
+}
+
+/// A reader that has seen enough, such as `head`, is no error.
+pub fn print(text: &str) -> Result<()> {
+    match std::io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
+    }
+}
+
+/// Text from the project or its code, with control characters made visible.
+pub fn plain(text: &str) -> String {
+    let shown = |letter: char| if letter.is_control() && letter != '\n' { letter.escape_default().to_string() } else { letter.into() };
+    text.chars().map(shown).collect()
+}

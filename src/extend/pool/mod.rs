@@ -1,0 +1,282 @@
+//! The pool of `best`: every candidate that has reached the target, from any proposer.
+//!
+//! Each phase ends after a fixed amount of work, so that a seed fixes the result. Time limits cut
+//! in only when the target is slow or the budget is short.
+
+mod climb;
+mod explore;
+mod simplify;
+
+use std::collections::{BTreeMap, HashSet};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use fixedbitset::FixedBitSet;
+
+use self::explore::Frontier;
+use super::draft::{Body, Staged, Test, plain_probe, written_probe};
+use super::lab::Lab;
+use crate::greedy::{Candidate, Checked, Choice};
+use crate::propose::reply::{Reply, WrittenTest};
+use crate::propose::{Scenario, Search};
+use crate::python::Sources;
+use crate::report::{CandidateCounts, Origin};
+use crate::sandbox::protocol::{Comparison, Outcome, Probe, RaisedError, Trial};
+
+/// Above that of any scenario: a test as the model wrote it is taken only for what they cannot reach.
+const WRITTEN_COST: u32 = 1 << 20;
+
+pub struct Entry {
+    pub scenario: Scenario,
+    pub origin: Origin,
+    pub cost: u32,
+    /// Of the mutants, those in `tried` that it kills.
+    pub checked: Checked,
+    pub outcome: Outcome,
+    pub error: Option<RaisedError>,
+    comparisons: Vec<Comparison>,
+    /// `None` until it has been observed.
+    tried: Option<FixedBitSet>,
+    is_fit: bool,
+    /// The test that it makes, once that is confirmed.
+    body: Option<Body>,
+}
+
+pub struct Candidates<'a> {
+    pub lab: Lab<'a>,
+    pub search: Search,
+    pub entries: Vec<Entry>,
+    pub deadline: Instant,
+    /// The most time for one step.
+    slice: Duration,
+    start: Checked,
+    seen: HashSet<String>,
+    frontier: Frontier,
+    /// Paths through the code whose result is in doubt, which no test may pin.
+    doubted: Vec<Checked>,
+    /// Why candidates made no test, and how often.
+    setbacks: BTreeMap<String, usize>,
+}
+
+impl<'a> Candidates<'a> {
+    pub fn new(lab: Lab<'a>, sources: &dyn Sources, examples: &[Scenario], start: &Checked, seed: u64) -> Self {
+        Self {
+            search: Search::new(lab.subject.function(), sources, examples, seed),
+            lab,
+            entries: Vec::new(),
+            deadline: Instant::now(),
+            slice: Duration::ZERO,
+            start: start.clone(),
+            seen: HashSet::new(),
+            frontier: Frontier::default(),
+            doubted: Vec::new(),
+            setbacks: BTreeMap::new(),
+        }
+    }
+
+    pub fn allow_until(&mut self, deadline: Instant, steps: u32) {
+        self.deadline = deadline;
+        self.slice = deadline.saturating_duration_since(Instant::now()) / (3 * steps);
+    }
+
+    /// The moment when this share of the time that is left has passed.
+    pub fn after_share(&self, share: f64) -> Instant {
+        let now = Instant::now();
+        now + self.deadline.saturating_duration_since(now).mul_f64(share)
+    }
+
+    /// Traces scenarios that someone wrote, and gives the ids of those that reach the target.
+    pub fn admit(&mut self, scenarios: Vec<Scenario>, origin: Origin) -> Result<Vec<usize>> {
+        let was_patient = std::mem::replace(&mut self.lab.is_patient, true);
+        let traced = self.trace(scenarios, self.after_share(0.25));
+        self.lab.is_patient = was_patient;
+        Ok(self.keep(traced?, origin))
+    }
+
+    /// Tells whether any of the model's candidates reaches the target.
+    pub fn admit_replies(&mut self, replies: Vec<Reply>, counts: &mut CandidateCounts) -> Result<bool> {
+        let before = self.entries.len();
+        let (mut tests, mut scenarios) = (Vec::new(), Vec::new());
+        for reply in replies {
+            counts.proposed += reply.attempts;
+            counts.parsed += reply.parsed;
+            tests.extend(reply.tests);
+            scenarios.extend(reply.scenarios);
+        }
+        scenarios.retain(|scenario| !self.search.breaks_annotations(scenario));
+        for id in self.admit(scenarios, Origin::Model)? {
+            if self.entries[id].outcome == Outcome::Returned {
+                self.search.learn(&self.entries[id].scenario);
+            }
+        }
+        let trials = self.lab.isolate(&Vec::from_iter(tests.iter().map(written_probe)), &FixedBitSet::new())?;
+        for (test, _) in tests.into_iter().zip(trials).filter(|(_, trial)| trial.outcome == Outcome::Returned) {
+            counts.passed += 1;
+            if test.is_elaborate && test.is_honest {
+                self.admit_written(test)?;
+            }
+        }
+        Ok(self.entries.len() > before)
+    }
+
+    fn admit_written(&mut self, test: WrittenTest) -> Result<()> {
+        if let Some(trial) = self.lab.confirm(written_probe(&test), &self.lab.subject.live_mutants(&self.start))? {
+            self.entries.push(Entry {
+                // Search cannot vary such a test, so its offspring start afresh.
+                scenario: self.search.fresh(),
+                origin: Origin::Model,
+                cost: WRITTEN_COST,
+                checked: self.lab.checked(&trial),
+                outcome: trial.outcome,
+                error: None,
+                comparisons: Vec::new(),
+                tried: Some(self.lab.subject.everything().mutants),
+                is_fit: true,
+                body: Some(Body::Written(test)),
+            });
+        }
+        Ok(())
+    }
+
+    /// Traces the scenarios that are new.
+    fn trace(&mut self, mut scenarios: Vec<Scenario>, deadline: Instant) -> Result<Vec<(Scenario, Trial)>> {
+        scenarios.retain(|scenario| self.seen.insert(scenario.to_string()));
+        let trials = self.lab.trace(&Vec::from_iter(scenarios.iter().map(plain_probe)), deadline)?;
+        trials.iter().for_each(|trial| self.note_setback(trial));
+        Ok(scenarios.into_iter().zip(trials).collect())
+    }
+
+    fn keep(&mut self, traced: Vec<(Scenario, Trial)>, origin: Origin) -> Vec<usize> {
+        let first = self.entries.len();
+        for (scenario, trial) in traced.into_iter().filter(|(_, trial)| !trial.lines.is_empty()) {
+            let checked = Checked { mutants: FixedBitSet::new(), ..self.lab.checked(&trial) };
+            let entry = Entry {
+                cost: self.cost(&scenario, origin),
+                is_fit: trial.outcome.is_testable() && !self.doubted.contains(&checked),
+                scenario,
+                origin,
+                checked,
+                outcome: trial.outcome,
+                error: trial.error,
+                comparisons: trial.comparisons,
+                tried: None,
+                body: None,
+            };
+            self.frontier.consider(self.entries.len(), &entry);
+            self.entries.push(entry);
+        }
+        (first..self.entries.len()).collect()
+    }
+
+    /// Traces what search has made, and gives the ids of those that reach the target.
+    pub fn try_out(&mut self, scenarios: Vec<Scenario>, deadline: Instant) -> Result<Vec<usize>> {
+        let traced = self.trace(scenarios, deadline)?;
+        Ok(self.keep(traced, Origin::Search))
+    }
+
+    /// Values that a person or a model chose read better than their length suggests.
+    fn cost(&self, scenario: &Scenario, origin: Origin) -> u32 {
+        let weight = match origin {
+            Origin::Project => 6,
+            Origin::Model => 7,
+            Origin::Search => 10,
+        };
+        weight * self.search.cost(scenario)
+    }
+
+    pub fn offspring(&mut self, parent: usize, donor: usize) -> Scenario {
+        let (parent, donor) = (&self.entries[parent], &self.entries[donor]);
+        self.search.offspring(&parent.scenario, &parent.comparisons, &donor.scenario)
+    }
+
+    pub fn staged(&self, id: usize) -> Staged {
+        Staged::new(&self.entries[id].scenario, self.lab.subject.function(), &self.search)
+    }
+
+    pub fn probes(&self, ids: &[usize]) -> Vec<Probe> {
+        ids.iter().map(|id| self.staged(*id).probe()).collect()
+    }
+
+    /// Finds out which of `mutants` each entry kills, and whether it can be a test at all.
+    fn judge(&mut self, ids: &[usize], mutants: &FixedBitSet, deadline: Instant) -> Result<()> {
+        let trials = self.lab.judge(&self.probes(ids), mutants, deadline)?;
+        for (&id, trial) in ids.iter().zip(trials).filter(|(_, trial)| trial.outcome != Outcome::Unrun) {
+            self.note_setback(&trial);
+            let entry = &mut self.entries[id];
+            entry.is_fit &= trial.outcome.is_testable();
+            entry.checked.mutants.union_with(&self.lab.checked(&trial).mutants);
+            entry.tried.get_or_insert_default().union_with(mutants);
+        }
+        Ok(())
+    }
+
+    fn confirm_entry(&mut self, id: usize) -> Result<Option<Checked>> {
+        if self.entries[id].body.is_none() {
+            let (staged, mutants) = (self.staged(id), self.lab.subject.live_mutants(&self.start));
+            let trial = self.lab.confirm(staged.probe(), &mutants)?;
+            let entry = &mut self.entries[id];
+            match trial.and_then(|trial| Some((self.lab.checked(&trial), trial.observation?))) {
+                Some((checked, seen)) => {
+                    (entry.checked, entry.tried) = (checked, Some(mutants));
+                    entry.body = Some(Body::Observed(Box::new(staged), seen));
+                }
+                None => {
+                    entry.is_fit = false;
+                    *self.setbacks.entry("depends on chance, time or shared state".into()).or_default() += 1;
+                }
+            }
+        }
+        Ok(self.entries[id].is_fit.then(|| self.entries[id].checked.clone()))
+    }
+
+    /// Keeps tests away from the path that this entry takes.
+    pub fn doubt(&mut self, id: usize) {
+        let path = self.entries[id].checked.clone();
+        self.entries.iter_mut().filter(|entry| entry.checked == path).for_each(|entry| entry.is_fit = false);
+        self.doubted.push(path);
+    }
+
+    fn fit(&self) -> impl Iterator<Item = (usize, &Entry)> {
+        self.entries.iter().enumerate().filter(|(_, entry)| entry.is_fit)
+    }
+
+    fn candidate(&self, id: usize) -> Candidate {
+        Candidate { id, checked: self.entries[id].checked.clone(), cost: self.entries[id].cost }
+    }
+
+    pub fn test(&self, choice: &Choice) -> Option<Test> {
+        let entry = &self.entries[choice.test.id];
+        Some(Test {
+            subject: self.lab.subject.id(),
+            step: choice.step,
+            origin: entry.origin,
+            checked: entry.checked.clone(),
+            body: entry.body.clone()?,
+        })
+    }
+
+    fn note_setback(&mut self, trial: &Trial) {
+        let setback = match (trial.outcome, &trial.error, &trial.reason) {
+            (Outcome::Crashed | Outcome::Failed, Some(error), _) => format!("raises `{}: {}`", error.kind, error.message),
+            (Outcome::Stopped, ..) => "hangs, floods its output or ends the interpreter".into(),
+            (Outcome::Refused, _, Some(reason)) => format!("is unfit because {reason}"),
+            _ => return,
+        };
+        *self.setbacks.entry(setback).or_default() += 1;
+    }
+
+    /// The commonest setback, when no candidate at all can be a test.
+    pub fn obstacle(&self) -> Option<String> {
+        if !self.doubted.is_empty() {
+            return Some("its docstring disagrees with it, so no test pins that result".into());
+        }
+        let (setback, _) = self.setbacks.iter().max_by_key(|(_, count)| **count)?;
+        let is_hopeless = !self.fit().any(|(_, entry)| entry.tried.is_some()) && self.fit().all(|(_, entry)| !entry.checked.is_within(&self.start));
+        is_hopeless.then(|| format!("no call to it could be made into a test; the typical one {setback}"))
+    }
+
+    pub fn progress(&self, state: &Checked) -> String {
+        let left = self.lab.subject.everything().gain_over(state);
+        format!("{} lines, {} branches and {} mutants left, after {} candidates", left.lines, left.branches, left.mutants, self.seen.len())
+    }
+}

@@ -1,0 +1,174 @@
+//! A target made ready for the loop: its lines, branches and mutants, numbered.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use anyhow::Result;
+use fixedbitset::FixedBitSet;
+
+use crate::greedy::Checked;
+use crate::project::baseline::{Baseline, SUITE_TIME, file_of};
+use crate::project::targets::Target;
+use crate::propose::Dice;
+use crate::python::Function;
+use crate::python::mutation::{self, Mutant};
+use crate::sandbox::Sandbox;
+use crate::sandbox::protocol::{Arc, Focus, MutantJob, MutantTarget, ReachingTest, SpanCoverage};
+
+const MAX_MUTANTS: usize = 300;
+
+pub struct Subject {
+    pub target: Target,
+    pub focus: Focus,
+    /// Each with the index of the line that a test must reach to kill it.
+    pub mutants: Vec<(Mutant, usize)>,
+    /// What the project's own tests check.
+    pub before: Checked,
+    /// Mutants that those tests had no time for. They count nowhere.
+    pub unsettled: FixedBitSet,
+    pub reaching: Vec<ReachingTest>,
+    pub seconds_for_a_test: f64,
+}
+
+impl Subject {
+    pub fn new(id: usize, target: Target, baseline: &Baseline) -> Self {
+        let coverage = baseline.coverage[id].as_ref();
+        let lines: BTreeSet<u32> = coverage.iter().flat_map(|c| c.covered_lines.iter().chain(&c.missing_lines)).copied().collect();
+        let branches: BTreeSet<Arc> = coverage.iter().flat_map(|c| c.covered_branches.iter().chain(&c.missing_branches)).copied().collect();
+        let lines = Vec::from_iter(lines);
+        let mutants = sample_mutants(&target, &lines);
+        let function = &target.function;
+        let edits = mutants.iter().map(|(mutant, _)| mutant.edit(function));
+        let focus = Focus {
+            source: mutation::standalone(function),
+            instrumented: mutation::instrumented(function),
+            mutants: edits.map(|(range, text)| (range.start, range.end, text)).collect(),
+            lines,
+            branches: Vec::from_iter(branches),
+            ..locate(id, &target, function)
+        };
+        let mut subject = Self {
+            target,
+            focus,
+            mutants,
+            before: Checked::default(),
+            unsettled: FixedBitSet::new(),
+            reaching: baseline.reaching(id),
+            seconds_for_a_test: baseline.seconds_for_a_test(id),
+        };
+        subject.before = coverage.map(|coverage| subject.covered_in(coverage)).unwrap_or_default();
+        subject
+    }
+
+    pub fn id(&self) -> usize {
+        self.focus.id
+    }
+
+    pub fn function(&self) -> &Function {
+        &self.target.function
+    }
+
+    /// The focus for its version at the base commit, if that differs.
+    pub fn earlier_focus(&self) -> Option<Focus> {
+        let earlier = self.target.earlier.as_ref().filter(|_| self.target.has_changed())?;
+        Some(locate(self.id(), &self.target, earlier))
+    }
+
+    /// Where the loop starts: nothing in it is worth a test.
+    pub fn start(&self) -> Checked {
+        let mut start = self.before.clone();
+        start.mutants.union_with(&self.unsettled);
+        start
+    }
+
+    pub fn everything(&self) -> Checked {
+        Checked {
+            lines: (0..self.focus.lines.len()).collect(),
+            branches: (0..self.focus.branches.len()).collect(),
+            mutants: (0..self.mutants.len()).collect(),
+        }
+    }
+
+    pub fn covered_in(&self, coverage: &SpanCoverage) -> Checked {
+        self.covering(coverage.covered_lines.iter().copied(), &coverage.covered_branches)
+    }
+
+    pub fn covering(&self, lines: impl Iterator<Item = u32>, arcs: &[Arc]) -> Checked {
+        Checked {
+            lines: lines.filter_map(|line| self.focus.lines.binary_search(&line).ok()).collect(),
+            branches: arcs.iter().filter_map(|arc| self.focus.branches.binary_search(arc).ok()).collect(),
+            mutants: FixedBitSet::new(),
+        }
+    }
+
+    pub fn uncovered_lines(&self, state: &Checked) -> BTreeSet<u32> {
+        let lines = self.focus.lines.iter().enumerate();
+        lines.filter(|(index, _)| !state.lines.contains(*index)).map(|(_, line)| *line).collect()
+    }
+
+    pub fn live_mutants(&self, state: &Checked) -> FixedBitSet {
+        (0..self.mutants.len()).filter(|mutant| !state.mutants.contains(*mutant)).collect()
+    }
+
+    /// The statements that hold a changed line. A changed signature counts for the first.
+    pub fn changed_statements(&self) -> FixedBitSet {
+        let statement = |line: &u32| self.focus.lines.partition_point(|start| start <= line).saturating_sub(1);
+        self.target.changed_lines.iter().map(statement).collect()
+    }
+}
+
+fn locate(id: usize, target: &Target, version: &Function) -> Focus {
+    Focus {
+        id,
+        module: target.function.module.name.clone(),
+        path: target.path.clone(),
+        name: version.name().to_owned(),
+        first_line: *version.lines().start(),
+        def_line: version.def_line(),
+        last_line: *version.lines().end(),
+        ..Focus::default()
+    }
+}
+
+/// In a fixed random order with those on changed lines first, so that any start of it is a fair sample.
+fn sample_mutants(target: &Target, lines: &[u32]) -> Vec<(Mutant, usize)> {
+    let placed = |mutant: Mutant| lines.binary_search(&mutant.statement_line).ok().map(|line| (mutant, line));
+    let mut mutants: Vec<_> = mutation::mutants(&target.function).into_iter().filter_map(placed).collect();
+    Dice::new(0).shuffle(&mut mutants);
+    mutants.sort_by_key(|(mutant, _)| !target.changed_lines.contains(&mutant.line));
+    mutants.truncate(MAX_MUTANTS);
+    mutants
+}
+
+/// Finds the mutants that the project's own tests kill.
+pub fn run_own_tests(sandbox: &mut Sandbox, subjects: &mut [Subject], budget: Duration) -> Result<()> {
+    for subject in subjects.iter_mut() {
+        let reached: BTreeSet<u32> = subject.reaching.iter().flat_map(|test| test.lines.iter().copied()).collect();
+        let mutants = subject.mutants.iter().enumerate();
+        subject.unsettled = mutants.filter(|(_, (mutant, _))| reached.contains(&mutant.statement_line)).map(|(index, _)| index).collect();
+    }
+    let reached = || subjects.iter().filter(|subject| !subject.unsettled.is_clear());
+    let files: BTreeSet<&str> = reached().flat_map(|subject| &subject.reaching).map(|test| file_of(&test.id)).collect();
+    if files.is_empty() {
+        return Ok(());
+    }
+    tracing::info!("Running them against mutants");
+    let targets = reached().map(|subject| MutantTarget {
+        focus: &subject.focus,
+        mutants: subject.unsettled.ones().map(|index| (index, subject.mutants[index].0.statement_line)).collect(),
+        tests: &subject.reaching,
+    });
+    let verdicts = sandbox.suite_mutants(&MutantJob {
+        paths: files.into_iter().map(str::to_owned).collect(),
+        targets: targets.collect(),
+        budget: budget.as_secs_f64(),
+        seconds: (budget + SUITE_TIME).as_secs_f64(),
+    })?;
+    for verdict in verdicts {
+        if let Some(subject) = subjects.get_mut(verdict.focus).filter(|subject| subject.unsettled.contains(verdict.mutant)) {
+            subject.unsettled.remove(verdict.mutant);
+            subject.before.mutants.extend(verdict.is_killed.then_some(verdict.mutant));
+        }
+    }
+    Ok(())
+}

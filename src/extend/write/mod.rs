@@ -1,0 +1,136 @@
+//! Lays tests out as the files that a person would have written.
+
+mod case;
+mod conditions;
+mod inputs;
+mod names;
+mod table;
+mod wording;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use self::case::Case;
+use super::draft::{Body, Test};
+use super::subject::Subject;
+use crate::project::Project;
+use crate::python::{Import, Imports};
+use crate::report::TestFile;
+
+pub struct Written {
+    pub files: Vec<TestFile>,
+    /// One for each test, in their order.
+    pub placements: Vec<Placement>,
+}
+
+pub struct Placement {
+    pub file: usize,
+    pub function: String,
+    /// The position and id of its row, if it is one of a table.
+    pub case: Option<(usize, String)>,
+}
+
+impl Placement {
+    pub fn is_at(&self, file: &str, node_id: &str) -> bool {
+        let parameters = node_id.strip_prefix(&format!("{file}::{}", self.function));
+        parameters.is_some_and(|rest| match &self.case {
+            // A parametrised fixture puts its own part in the id.
+            Some((_, id)) => rest == format!("[{id}]") || (rest.starts_with('[') && rest.ends_with(&format!("-{id}]"))),
+            None => rest.is_empty() || rest.starts_with('['),
+        })
+    }
+}
+
+/// One file for each module that has tests.
+pub fn files(tests: &[Test], subjects: &[Subject], project: &Project) -> Written {
+    let mut by_module: BTreeMap<&str, BTreeMap<usize, Vec<usize>>> = BTreeMap::new();
+    for (index, test) in tests.iter().enumerate() {
+        by_module.entry(&subjects[test.subject].target.path).or_default().entry(test.subject).or_default().push(index);
+    }
+    let (mut files, mut placements) = (Vec::new(), BTreeMap::new());
+    let mut taken = BTreeSet::new();
+    for (module, by_subject) in by_module {
+        let mut file = File { index: files.len(), ..File::default() };
+        for (subject, indexes) in &by_subject {
+            let own = Vec::from_iter(indexes.iter().map(|index| &tests[*index]));
+            placements.extend(indexes.iter().zip(file.add(&subjects[*subject], &own)).map(|(index, place)| (*index, place)));
+        }
+        let topics = Vec::from_iter(by_subject.keys().map(|subject| names::topic(subjects[*subject].function())));
+        let path = project.new_test_path(module, &topics, &taken);
+        taken.insert(path.clone());
+        files.push(TestFile { path, content: file.content() });
+    }
+    Written { files, placements: placements.into_values().collect() }
+}
+
+#[derive(Default)]
+struct File {
+    index: usize,
+    imports: Imports,
+    blocks: Vec<String>,
+    names: BTreeSet<String>,
+}
+
+impl File {
+    fn add(&mut self, subject: &Subject, tests: &[&Test]) -> Vec<Placement> {
+        let topic = names::topic(subject.function());
+        let mut placements = BTreeMap::new();
+        let mut cases = Vec::new();
+        for (position, test) in tests.iter().enumerate() {
+            match &test.body {
+                Body::Observed(staged, seen) => cases.push((position, Case::new(staged, seen, &test.checked))),
+                Body::Written(written) => {
+                    let function = self.claim(names::for_written(&written.name, &topic));
+                    self.import(written.imports.iter().cloned());
+                    self.blocks.extend(Vec::from_iter(written.support.iter().filter(|block| !self.blocks.contains(block)).cloned()));
+                    self.blocks.push(written.source.replacen(&format!("def {}", written.name), &format!("def {function}"), 1));
+                    placements.insert(position, Placement { file: self.index, function, case: None });
+                }
+            }
+        }
+        let (positions, mut cases): (Vec<usize>, Vec<Case<'_>>) = cases.into_iter().unzip();
+        for case in &mut cases {
+            case.local_imports = self.import(case.imports());
+        }
+        let labels = names::labels(subject, &cases);
+        for group in table::groups(&cases) {
+            let rows = Vec::from_iter(group.iter().map(|index| (&cases[*index], &labels[*index])));
+            let (function, source, ids) = match rows[..] {
+                [(case, label)] => {
+                    let function = self.claim(label.test_name(&topic));
+                    (function.clone(), case.source(&function), Vec::new())
+                }
+                _ => {
+                    let table = table::Table::new(&rows);
+                    let function = self.claim(table.name(&topic));
+                    self.import([Import::module("pytest")]);
+                    (function.clone(), table.source(&function), table.ids)
+                }
+            };
+            self.blocks.push(source);
+            for (row, index) in group.into_iter().enumerate() {
+                let case = ids.get(row).map(|id| (row, id.clone()));
+                placements.insert(positions[index], Placement { file: self.index, function: function.clone(), case });
+            }
+        }
+        placements.into_values().collect()
+    }
+
+    /// Gives back the imports that must stand inside the test: those whose name already means
+    /// something else, and those that pytest would collect as tests.
+    fn import(&mut self, imports: impl IntoIterator<Item = Import>) -> Vec<Import> {
+        let mut is_local = |import: &Import| {
+            let name = import.bound_name();
+            name.starts_with("test") && import.name.is_some() || name.starts_with("Test") || self.imports.entry(name.to_owned()).or_insert(import.clone()) != import
+        };
+        imports.into_iter().filter(|import| is_local(import)).collect()
+    }
+
+    fn claim(&mut self, wanted: String) -> String {
+        names::distinct(wanted, &mut self.names)
+    }
+
+    fn content(&self) -> String {
+        let imports: String = self.imports.values().map(|import| format!("{import}\n")).collect();
+        format!("{imports}\n\n{}\n", self.blocks.join("\n\n\n"))
+    }
+}
