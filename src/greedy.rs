@@ -62,7 +62,9 @@ impl Utility {
     pub fn of(self, gain: Gain) -> u64 {
         match self {
             Self::Lines => gain.lines.into(),
-            Self::All => u64::from(gain.lines + gain.branches) * COVERAGE_WEIGHT + u64::from(gain.mutants),
+            Self::All => {
+                u64::from(gain.lines + gain.branches) * COVERAGE_WEIGHT + u64::from(gain.mutants)
+            }
         }
     }
 }
@@ -87,7 +89,10 @@ pub struct Candidate {
 
 impl Candidate {
     pub fn rank(&self, state: &Checked, utility: Utility) -> (u64, Reverse<u32>) {
-        (utility.of(self.checked.gain_over(state)), Reverse(self.cost))
+        (
+            utility.of(self.checked.gain_over(state)),
+            Reverse(self.cost),
+        )
     }
 }
 
@@ -125,12 +130,18 @@ impl Suite {
     }
 
     pub fn state(&self) -> Checked {
-        self.start.with(self.choices.iter().map(|choice| &choice.test.checked))
+        self.start
+            .with(self.choices.iter().map(|choice| &choice.test.checked))
     }
 
     pub fn state_without(&self, index: usize) -> Checked {
-        let others = self.choices.iter().enumerate().filter(|(other, _)| *other != index);
-        self.start.with(others.map(|(_, choice)| &choice.test.checked))
+        let others = self
+            .choices
+            .iter()
+            .enumerate()
+            .filter(|(other, _)| *other != index);
+        self.start
+            .with(others.map(|(_, choice)| &choice.test.checked))
     }
 
     /// Takes the steps that are left of `steps`.
@@ -164,7 +175,11 @@ impl Suite {
     /// Drops the tests that the others have made needless, and puts the largest gains first.
     pub fn settle(&mut self, utility: Utility) {
         for index in (0..self.choices.len()).rev() {
-            if self.choices[index].test.checked.is_within(&self.state_without(index)) {
+            if self.choices[index]
+                .test
+                .checked
+                .is_within(&self.state_without(index))
+            {
                 self.choices.remove(index);
             }
         }
@@ -178,10 +193,17 @@ impl Suite {
 }
 
 /// The confirmed candidate with the largest gain, if any gains and beats `best`.
-fn best_action<P: Pool>(pool: &mut P, state: &Checked, mut best: Option<Candidate>) -> Result<Option<Candidate>> {
+fn best_action<P: Pool>(
+    pool: &mut P,
+    state: &Checked,
+    mut best: Option<Candidate>,
+) -> Result<Option<Candidate>> {
     let rank = |candidate: &Candidate| candidate.rank(state, P::UTILITY);
     let beats = |candidate: &Candidate, best: &Option<Candidate>| {
-        rank(candidate).0 > 0 && best.as_ref().is_none_or(|best| rank(candidate) > rank(best))
+        rank(candidate).0 > 0
+            && best
+                .as_ref()
+                .is_none_or(|best| rank(candidate) > rank(best))
     };
     let mut candidates = pool.propose(state)?;
     candidates.sort_by_cached_key(|candidate| Reverse(rank(candidate)));
@@ -189,8 +211,13 @@ fn best_action<P: Pool>(pool: &mut P, state: &Checked, mut best: Option<Candidat
         if !beats(&claimed, &best) {
             break;
         }
-        let confirmed = pool.confirm(claimed.id)?.map(|checked| Candidate { checked, ..claimed });
-        if confirmed.as_ref().is_some_and(|confirmed| beats(confirmed, &best)) {
+        let confirmed = pool
+            .confirm(claimed.id)?
+            .map(|checked| Candidate { checked, ..claimed });
+        if confirmed
+            .as_ref()
+            .is_some_and(|confirmed| beats(confirmed, &best))
+        {
             best = confirmed;
         }
     }
@@ -222,8 +249,18 @@ mod tests {
         const IS_EXHAUSTIVE: bool = true;
 
         fn propose(&mut self, _: &Checked) -> Result<Vec<Candidate>> {
-            let candidate = |(id, checked)| Candidate { id, checked, cost: id as u32 };
-            Ok(self.tests.iter().cloned().enumerate().map(candidate).collect())
+            let candidate = |(id, checked)| Candidate {
+                id,
+                checked,
+                cost: id as u32,
+            };
+            Ok(self
+                .tests
+                .iter()
+                .cloned()
+                .enumerate()
+                .map(candidate)
+                .collect())
         }
 
         fn confirm(&mut self, id: usize) -> Result<Option<Checked>> {
@@ -251,21 +288,47 @@ mod tests {
 
     #[test]
     fn each_step_takes_the_largest_confirmed_gain_and_the_cheaper_of_equals() {
-        let tests = vec![lines([0, 1, 2]), lines([3]), lines([3]), lines([4, 5]), lines(0..9)];
-        let suite = grown(&mut Fixed { tests, unfit: vec![4] }, lines([0, 1, 2]), 5);
+        let tests = vec![
+            lines([0, 1, 2]),
+            lines([3]),
+            lines([3]),
+            lines([4, 5]),
+            lines(0..9),
+        ];
+        let suite = grown(
+            &mut Fixed {
+                tests,
+                unfit: vec![4],
+            },
+            lines([0, 1, 2]),
+            5,
+        );
         assert_eq!(ids(&suite), [3, 1]);
     }
 
     #[test]
     fn one_line_outweighs_many_mutants() {
-        let killer = Checked { mutants: (0..300).collect(), ..Checked::default() };
-        let suite = grown(&mut Fixed { tests: vec![killer, lines([0])], unfit: vec![] }, lines([]), 2);
+        let killer = Checked {
+            mutants: (0..300).collect(),
+            ..Checked::default()
+        };
+        let suite = grown(
+            &mut Fixed {
+                tests: vec![killer, lines([0])],
+                unfit: vec![],
+            },
+            lines([]),
+            2,
+        );
         assert_eq!(ids(&suite), [1, 0]);
     }
 
     #[test]
     fn revising_undoes_a_first_choice_that_later_ones_overlap() {
-        let mut pool = Fixed { tests: vec![lines(1..5), lines(0..3), lines(3..6)], unfit: vec![] };
+        let mut pool = Fixed {
+            tests: vec![lines(1..5), lines(0..3), lines(3..6)],
+            unfit: vec![],
+        };
         let mut suite = grown(&mut pool, lines([]), 2);
         assert_eq!(ids(&suite), [0, 1]);
         assert!(suite.revise(&mut pool).unwrap());

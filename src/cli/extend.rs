@@ -17,6 +17,7 @@ use crate::report::Strategy;
 use crate::sandbox::{self, Backend};
 
 #[derive(clap::Args)]
+#[command(args_override_self = true)]
 pub struct Args {
     /// The project's root
     #[arg(default_value = ".")]
@@ -61,18 +62,27 @@ pub struct BelowThreshold(f64, f64);
 
 /// The other strategies are baselines, which only `eval` has a use for.
 fn strategies() -> impl TypedValueParser<Value = Strategy> {
-    let offered: Vec<PossibleValue> = [Strategy::Best, Strategy::Paper].iter().filter_map(ValueEnum::to_possible_value).collect();
+    let offered: Vec<PossibleValue> = [Strategy::Best, Strategy::Paper]
+        .iter()
+        .filter_map(ValueEnum::to_possible_value)
+        .collect();
     PossibleValuesParser::new(offered).try_map(|name| Strategy::from_str(&name, false))
 }
 
 pub fn parse_budget(text: &str) -> Result<Duration, String> {
-    let budget = humantime::parse_duration(text).map_err(|error| format!("{error}; write it like 90s or 10m"))?;
+    let budget = humantime::parse_duration(text)
+        .map_err(|error| format!("{error}; write it like 90s or 10m"))?;
     let limit = humantime::format_duration(extend::MAX_BUDGET);
-    Some(budget).filter(|budget| *budget <= extend::MAX_BUDGET).ok_or(format!("the most is {limit}"))
+    Some(budget)
+        .filter(|budget| *budget <= extend::MAX_BUDGET)
+        .ok_or(format!("the most is {limit}"))
 }
 
 fn parse_percent(text: &str) -> Result<f64, &'static str> {
-    text.parse().ok().filter(|percent| (0.0..=100.0).contains(percent)).ok_or("expected a number from 0 to 100")
+    text.parse()
+        .ok()
+        .filter(|percent| (0.0..=100.0).contains(percent))
+        .ok_or("expected a number from 0 to 100")
 }
 
 pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
@@ -85,22 +95,39 @@ pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
         budget: args.budget,
         sandbox: args.sandbox,
         config: Config::load(&args.dir)?,
-        cache_scope: args.dir.canonicalize().unwrap_or_default().display().to_string(),
+        cache_scope: args
+            .dir
+            .canonicalize()
+            .unwrap_or_default()
+            .display()
+            .to_string(),
         ..Options::new(&args.dir)
     };
     // All that can fail quickly does so before a model is downloaded.
-    let report_file = args.report.as_deref().map(output::Pending::at).transpose()?;
+    let report_file = args
+        .report
+        .as_deref()
+        .map(output::Pending::at)
+        .transpose()?;
     let change = Change::find(&options)?;
     let mut model = None;
     if !change.targets.found.is_empty() {
         ensure!(
             options.strategy == Strategy::Best || args.model.model != "none",
-            Problem::misuse("`--strategy paper` takes its tests from a model", "leave out `--model none`")
+            Problem::misuse(
+                "`--strategy paper` takes its tests from a model",
+                "leave out `--model none`"
+            )
         );
         sandbox::check(options.sandbox, cancel)?;
         model = model::load(&args.model, cancel)?;
     }
-    let report = extend::extend_change(change, &options, model.as_mut().map(|model| &mut **model as &mut dyn Model), cancel)?;
+    let report = extend::extend_change(
+        change,
+        &options,
+        model.as_mut().map(|model| &mut **model as &mut dyn Model),
+        cancel,
+    )?;
 
     cancel.check()?;
     if let Some(file) = report_file {

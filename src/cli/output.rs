@@ -15,7 +15,12 @@ pub struct Pending(PathBuf);
 
 impl Pending {
     pub fn at(path: &Path) -> Result<Self> {
-        let problem = || Problem::misuse(format!("cannot write {}", path.display()), "name a file in a folder that you can write to");
+        let problem = || {
+            Problem::misuse(
+                format!("cannot write {}", path.display()),
+                "name a file in a folder that you can write to",
+            )
+        };
         ensure!(!path.is_dir(), problem());
         if !is_device(path) {
             beside(path, &[]).with_context(problem)?;
@@ -35,13 +40,19 @@ impl Pending {
 
 /// Such as /dev/stdout, which must be written to and never replaced.
 fn is_device(path: &Path) -> bool {
-    path.symlink_metadata().is_ok_and(|status| !status.is_file())
+    path.symlink_metadata()
+        .is_ok_and(|status| !status.is_file())
 }
 
 fn beside(path: &Path, content: &[u8]) -> std::io::Result<NamedTempFile> {
-    let folder = path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
+    let folder = path
+        .parent()
+        .filter(|folder| *folder != Path::new(""))
+        .unwrap_or(Path::new("."));
     std::fs::create_dir_all(folder)?;
-    let mut file = tempfile::Builder::new().permissions(std::fs::Permissions::from_mode(0o666)).tempfile_in(folder)?;
+    let mut file = tempfile::Builder::new()
+        .permissions(std::fs::Permissions::from_mode(0o666))
+        .tempfile_in(folder)?;
     file.write_all(content)?;
     Ok(file)
 }
@@ -50,8 +61,14 @@ fn beside(path: &Path, content: &[u8]) -> std::io::Result<NamedTempFile> {
 pub fn write_tests(root: &Path, files: &[TestFile]) -> Result<()> {
     for file in files {
         let path = root.join(&file.path);
-        let written = beside(&path, file.content.as_bytes()).and_then(|pending| Ok(pending.persist_noclobber(&path)?));
-        written.with_context(|| Problem::new(format!("cannot create {}", path.display()), "the report that `--report FILE` saves holds the tests too"))?;
+        let written = beside(&path, file.content.as_bytes())
+            .and_then(|pending| Ok(pending.persist_noclobber(&path)?));
+        written.with_context(|| {
+            Problem::new(
+                format!("cannot create {}", path.display()),
+                "the report that `--report FILE` saves holds the tests too",
+            )
+        })?;
     }
     Ok(())
 }
@@ -66,6 +83,12 @@ pub fn print(text: &str) -> Result<()> {
 
 /// Text from the project or its code, with control characters made visible.
 pub fn plain(text: &str) -> String {
-    let shown = |letter: char| if letter.is_control() && letter != '\n' { letter.escape_default().to_string() } else { letter.into() };
+    let shown = |letter: char| {
+        if letter.is_control() && letter != '\n' {
+            letter.escape_default().to_string()
+        } else {
+            letter.into()
+        }
+    };
     text.chars().map(shown).collect()
 }

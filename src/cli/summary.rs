@@ -9,9 +9,17 @@ const MAX_SURVIVORS: usize = 3;
 
 pub fn render(report: &Report, is_dry_run: bool) -> String {
     let mut paragraphs = Vec::from_iter(report.targets.iter().map(target));
-    let findings = report.findings.iter().map(|finding| plain(&format!("{}::{}: {}", finding.path, finding.name, finding.message)));
+    let findings = report.findings.iter().map(|finding| {
+        plain(&format!(
+            "{}::{}: {}",
+            finding.path, finding.name, finding.message
+        ))
+    });
     paragraphs.extend(section("Findings", findings));
-    paragraphs.extend(section("Notes", report.notes.iter().map(|note| plain(note))));
+    paragraphs.extend(section(
+        "Notes",
+        report.notes.iter().map(|note| plain(note)),
+    ));
     paragraphs.push(total(report, is_dry_run));
     paragraphs.join("\n\n") + "\n"
 }
@@ -22,38 +30,91 @@ fn section(title: &str, items: impl Iterator<Item = String>) -> Option<String> {
 }
 
 fn target(target: &TargetReport) -> String {
-    let measures = [("lines", target.lines), ("branches", target.branches), ("mutants killed", target.mutants)];
-    let measured = measures.into_iter().filter(|(_, measure)| measure.total > 0);
-    let figures = Vec::from_iter(measured.map(|(name, Measure { total, before, after })| format!("{name} {before} → {after} of {total}")));
+    let measures = [
+        ("lines", target.lines),
+        ("branches", target.branches),
+        ("mutants killed", target.mutants),
+    ];
+    let measured = measures
+        .into_iter()
+        .filter(|(_, measure)| measure.total > 0);
+    let figures = Vec::from_iter(measured.map(
+        |(
+            name,
+            Measure {
+                total,
+                before,
+                after,
+            },
+        )| format!("{name} {before} → {after} of {total}"),
+    ));
     let mut lines = Vec::from_iter((!figures.is_empty()).then(|| figures.join(", ")));
     lines.extend(target.tests.iter().map(step));
-    lines.extend(target.reason.iter().map(|reason| format!("no new test: {}", plain(reason))));
+    lines.extend(
+        target
+            .reason
+            .iter()
+            .map(|reason| format!("no new test: {}", plain(reason))),
+    );
     if !target.uncovered_lines.is_empty() {
-        lines.push(format!("{} {}", style("still uncovered:").yellow(), line_ranges(&target.uncovered_lines)));
+        lines.push(format!(
+            "{} {}",
+            style("still uncovered:").yellow(),
+            line_ranges(&target.uncovered_lines)
+        ));
     }
     let one_line = |code: &str| plain(&Vec::from_iter(code.split_whitespace()).join(" "));
     for survivor in target.survivors.iter().take(MAX_SURVIVORS) {
-        lines.push(format!("survives on line {}: `{}` → `{}`", survivor.line, one_line(&survivor.original), one_line(&survivor.replacement)));
+        lines.push(format!(
+            "survives on line {}: `{}` → `{}`",
+            survivor.line,
+            one_line(&survivor.original),
+            one_line(&survivor.replacement)
+        ));
     }
     if target.survivors.len() > MAX_SURVIVORS {
-        lines.push(format!("and {} more survivors, which the report lists", target.survivors.len() - MAX_SURVIVORS));
+        lines.push(format!(
+            "and {} more survivors, which the report lists",
+            target.survivors.len() - MAX_SURVIVORS
+        ));
     }
-    section(&plain(&format!("{}::{}", target.path, target.name)), lines.into_iter()).unwrap_or_default()
+    section(
+        &plain(&format!("{}::{}", target.path, target.name)),
+        lines.into_iter(),
+    )
+    .unwrap_or_default()
 }
 
 fn step(test: &AddedTest) -> String {
     let gain = test.gain;
-    let gain = format!("+{:<2} lines  +{:<2} branches  +{:<3} mutants", gain.lines, gain.branches, gain.mutants);
-    format!("{}. {}  {}", test.step, style(gain).green(), plain(&test.name))
+    let gain = format!(
+        "+{:<2} lines  +{:<2} branches  +{:<3} mutants",
+        gain.lines, gain.branches, gain.mutants
+    );
+    format!(
+        "{}. {}  {}",
+        test.step,
+        style(gain).green(),
+        plain(&test.name)
+    )
 }
 
 fn total(report: &Report, is_dry_run: bool) -> String {
     if report.targets.is_empty() {
         return "No Python function has changed.".into();
     }
-    let (lines, branches) = (report.total(|target| target.lines), report.total(|target| target.branches));
+    let (lines, branches) = (
+        report.total(|target| target.lines),
+        report.total(|target| target.branches),
+    );
     // Rounded down, so that 100% means all.
-    let change = |measure: Measure| format!("{}% → {}%", measure.percent_before().floor(), measure.percent_after().floor());
+    let change = |measure: Measure| {
+        format!(
+            "{}% → {}%",
+            measure.percent_before().floor(),
+            measure.percent_after().floor()
+        )
+    };
     let files = plain(&Vec::from_iter(report.files.iter().map(|file| &*file.path)).join(", "));
     let verb = if is_dry_run { "Would write" } else { "Wrote" };
     let written = match report.test_count() {
@@ -64,5 +125,9 @@ fn total(report: &Report, is_dry_run: bool) -> String {
     if lines.total == 0 {
         return format!("{written}.");
     }
-    format!("{written}.\nCoverage of these functions: lines {}, branches {}.", change(lines), change(branches))
+    format!(
+        "{written}.\nCoverage of these functions: lines {}, branches {}.",
+        change(lines),
+        change(branches)
+    )
 }

@@ -23,8 +23,15 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let targets = Change::find(&Options { base: args.base, ..Options::new(args.dir) })?.targets;
-    targets.notes.iter().for_each(|note| tracing::warn!("{note}"));
+    let targets = Change::find(&Options {
+        base: args.base,
+        ..Options::new(args.dir)
+    })?
+    .targets;
+    targets
+        .notes
+        .iter()
+        .for_each(|note| tracing::warn!("{note}"));
     if args.json {
         let entry = |target: &Target| {
             json!({
@@ -34,11 +41,20 @@ pub fn run(args: Args) -> Result<()> {
                 "changed_lines": target.changed_lines,
             })
         };
-        return output::print(&format!("{:#}\n", serde_json::Value::from_iter(targets.found.iter().map(entry))));
+        return output::print(&format!(
+            "{:#}\n",
+            serde_json::Value::from_iter(targets.found.iter().map(entry))
+        ));
     }
     if targets.found.is_empty() {
         tracing::info!("No Python function has changed");
     }
-    let line = |target: &Target| format!("{}::{}\n", output::plain(&target.path), target.function.qualified_name());
+    let line = |target: &Target| {
+        format!(
+            "{}::{}\n",
+            output::plain(&target.path),
+            target.function.qualified_name()
+        )
+    };
     output::print(&String::from_iter(targets.found.iter().map(line)))
 }

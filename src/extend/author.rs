@@ -27,7 +27,11 @@ pub struct Author<'a> {
 }
 
 impl<'a> Author<'a> {
-    pub fn new<'model: 'a>(model: Option<&'a mut (dyn Model + 'model)>, seed: u64, cancel: &'a Cancel) -> Self {
+    pub fn new<'model: 'a>(
+        model: Option<&'a mut (dyn Model + 'model)>,
+        seed: u64,
+        cancel: &'a Cancel,
+    ) -> Self {
         Self {
             model: model.map(|model| model as &mut dyn Model),
             seed,
@@ -45,12 +49,23 @@ impl<'a> Author<'a> {
     }
 
     /// No reply means that the model cannot help with this prompt.
-    pub fn ask(&mut self, project: &Project, prompt: &Prompt<'_>, feedback: &Feedback<'_>, samples: usize, deadline: Instant) -> Result<Vec<Reply>> {
+    pub fn ask(
+        &mut self,
+        project: &Project,
+        prompt: &Prompt<'_>,
+        feedback: &Feedback<'_>,
+        samples: usize,
+        deadline: Instant,
+    ) -> Result<Vec<Reply>> {
         let started = Instant::now();
         let Some(model) = self.model.as_mut().filter(|_| started < deadline) else {
             return Ok(Vec::new());
         };
-        let tests = if let Feedback::Suite(count) = feedback { *count as usize } else { 1 };
+        let tests = if let Feedback::Suite(count) = feedback {
+            *count as usize
+        } else {
+            1
+        };
         self.seed = self.seed.wrapping_add(1 << 32);
         let generated = model.generate(&Request {
             system: SYSTEM,
@@ -60,7 +75,13 @@ impl<'a> Author<'a> {
             max_tokens: TOKENS_FOR_A_TEST * tests,
             temperature: TEMPERATURE,
             seed: self.seed,
-            is_complete: &|text| if tests == 1 { reply::is_complete(text) } else { text.matches("```").count() > 1 },
+            is_complete: &|text| {
+                if tests == 1 {
+                    reply::is_complete(text)
+                } else {
+                    text.matches("```").count() > 1
+                }
+            },
             deadline: Some(deadline),
             cancel: self.cancel,
         });
@@ -75,8 +96,14 @@ impl<'a> Author<'a> {
             }
             Vec::new()
         });
-        texts.iter().for_each(|text| tracing::debug!("The model wrote:\n{text}"));
-        let read = |text: &String| reply::read(text, prompt.function, |module| project.module(module).is_some());
+        texts
+            .iter()
+            .for_each(|text| tracing::debug!("The model wrote:\n{text}"));
+        let read = |text: &String| {
+            reply::read(text, prompt.function, |module| {
+                project.module(module).is_some()
+            })
+        };
         let replies: Vec<Reply> = texts.iter().map(read).collect();
         // A reply that the budget has cut short says nothing about the model.
         if Instant::now() < deadline {

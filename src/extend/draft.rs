@@ -26,7 +26,10 @@ pub enum Body {
 impl Body {
     pub fn probe(&self) -> Probe {
         match self {
-            Self::Observed(staged, seen) => Probe { unstable: seen.unstable.clone(), ..staged.probe() },
+            Self::Observed(staged, seen) => Probe {
+                unstable: seen.unstable.clone(),
+                ..staged.probe()
+            },
             Self::Written(test) => written_probe(test),
         }
     }
@@ -52,7 +55,10 @@ impl Staged {
                 let keyword = argument.keyword.as_deref();
                 let parameter = keyword.or(search.parameter_name(callee, position, keyword));
                 parameters.push(parameter.map(str::to_owned));
-                if matches!(argument.value, Value::List(_) | Value::Dict(_) | Value::Set(_) | Value::Call(..)) {
+                if matches!(
+                    argument.value,
+                    Value::List(_) | Value::Dict(_) | Value::Set(_) | Value::Call(..)
+                ) {
                     let name = staged.unused_name(parameter.unwrap_or("argument"));
                     let value = std::mem::replace(&mut argument.value, Value::name(&name));
                     staged.setup.push(Step::Assign(name, value));
@@ -62,13 +68,21 @@ impl Staged {
                 && method == function.name()
                 && matches!(&**receiver, Value::Name(name) if scenario.variables().contains(name.as_str()))
             {
-                getters.extend(search.getters().map(|getter| format!("{receiver}.{getter}()")));
+                getters.extend(
+                    search
+                        .getters()
+                        .map(|getter| format!("{receiver}.{getter}()")),
+                );
             }
             staged.call = Value::Call(callee.clone(), arguments);
         }
         let watched = &staged.call.names() & &staged.variables();
         Self {
-            watch: watched.into_iter().map(str::to_owned).chain(getters).collect(),
+            watch: watched
+                .into_iter()
+                .map(str::to_owned)
+                .chain(getters)
+                .collect(),
             scenario: staged,
             parameters,
             returns_value: function.returns_value(),
@@ -85,7 +99,10 @@ impl Staged {
 }
 
 fn lines<T: ToString>(items: impl IntoIterator<Item = T>) -> String {
-    items.into_iter().map(|item| item.to_string() + "\n").collect()
+    items
+        .into_iter()
+        .map(|item| item.to_string() + "\n")
+        .collect()
 }
 
 /// Enough for tracing, where nothing is observed.
@@ -103,19 +120,37 @@ pub fn written_probe(test: &WrittenTest) -> Probe {
     Probe {
         imports: lines(&test.imports),
         setup: lines(test.support.iter().chain([&test.source])),
-        written: Some(protocol::WrittenTest { function: test.name.clone(), case: None }),
+        written: Some(protocol::WrittenTest {
+            function: test.name.clone(),
+            case: None,
+        }),
         ..Probe::default()
     }
 }
 
 /// Whether all that the runner has sent as code is one expression, or one name, where one belongs.
 pub fn is_well_formed(seen: &Observation) -> bool {
-    let is_expression = |text: &String| !text.contains(['\n', '\r']) && Value::parse(text).is_some();
-    let is_import = |(module, name): &(String, String)| module.split('.').chain([&**name]).all(syntax::is_identifier);
-    let expressions = seen.checks.iter().flat_map(|check| [&check.subject, &check.expected]);
-    expressions.chain(&seen.raises).chain(&seen.warns).all(is_expression) && seen.imports.iter().all(is_import)
+    let is_expression =
+        |text: &String| !text.contains(['\n', '\r']) && Value::parse(text).is_some();
+    let is_import = |(module, name): &(String, String)| {
+        module
+            .split('.')
+            .chain([&**name])
+            .all(syntax::is_identifier)
+    };
+    let expressions = seen
+        .checks
+        .iter()
+        .flat_map(|check| [&check.subject, &check.expected]);
+    expressions
+        .chain(&seen.raises)
+        .chain(&seen.warns)
+        .all(is_expression)
+        && seen.imports.iter().all(is_import)
 }
 
 pub fn imports_of(seen: &Observation) -> impl Iterator<Item = Import> {
-    seen.imports.iter().map(|(module, name)| Import::from(module, name))
+    seen.imports
+        .iter()
+        .map(|(module, name)| Import::from(module, name))
 }

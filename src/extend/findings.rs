@@ -20,34 +20,72 @@ const SEARCH_ROUNDS: usize = 8;
 const SHRINK_ROUNDS: usize = 8;
 /// Python's usual answers to content that is wrong or missing, which callers expect.
 const EXPECTED_ERRORS: [&str; 8] = [
-    "ValueError", "JSONDecodeError", "InvalidOperation", "UnicodeDecodeError", "FileNotFoundError", "IsADirectoryError", "NotADirectoryError", "EOFError",
+    "ValueError",
+    "JSONDecodeError",
+    "InvalidOperation",
+    "UnicodeDecodeError",
+    "FileNotFoundError",
+    "IsADirectoryError",
+    "NotADirectoryError",
+    "EOFError",
 ];
 
 fn finding(pool: &Candidates<'_>, kind: FindingKind, message: String) -> Finding {
     let target = &pool.lab.subject.target;
-    Finding { kind, path: target.path.clone(), name: target.function.qualified_name(), message }
+    Finding {
+        kind,
+        path: target.path.clone(),
+        name: target.function.qualified_name(),
+        message,
+    }
 }
 
 fn quote(code: impl ToString) -> String {
-    let code = code.to_string().replace(['\n', '\r'], " ").replace('`', r"\x60");
+    let code = code
+        .to_string()
+        .replace(['\n', '\r'], " ")
+        .replace('`', r"\x60");
     let end = code.floor_char_boundary(MAX_QUOTE);
-    format!("`{}{}`", &code[..end], if end < code.len() { "…" } else { "" })
+    format!(
+        "`{}{}`",
+        &code[..end],
+        if end < code.len() { "…" } else { "" }
+    )
 }
 
 /// Also keeps tests from pinning the results in question.
 pub fn in_docstring(pool: &mut Candidates<'_>) -> Result<Vec<Finding>> {
     let subject = pool.lab.subject;
-    let Some(docstring) = subject.function().docstring().filter(|text| text.contains(">>>")) else {
+    let Some(docstring) = subject
+        .function()
+        .docstring()
+        .filter(|text| text.contains(">>>"))
+    else {
         return Ok(Vec::new());
     };
     let mut findings = Vec::new();
     for mismatch in pool.lab.sandbox.check_examples(&subject.focus, docstring)? {
-        let example = Value::parse(&mismatch.source).map(|example| example.to_string()).unwrap_or_default();
-        if let Some(id) = pool.entries.iter().rposition(|entry| example.contains(&entry.scenario.call.to_string())) {
+        let example = Value::parse(&mismatch.source)
+            .map(|example| example.to_string())
+            .unwrap_or_default();
+        if let Some(id) = pool
+            .entries
+            .iter()
+            .rposition(|entry| example.contains(&entry.scenario.call.to_string()))
+        {
             pool.doubt(id);
         }
-        let got = if mismatch.got.is_empty() { "None" } else { &mismatch.got };
-        let message = format!("the docstring says that {} gives {}, but it gives {}", quote(&mismatch.source), quote(&mismatch.expected), quote(got));
+        let got = if mismatch.got.is_empty() {
+            "None"
+        } else {
+            &mismatch.got
+        };
+        let message = format!(
+            "the docstring says that {} gives {}, but it gives {}",
+            quote(&mismatch.source),
+            quote(&mismatch.expected),
+            quote(got)
+        );
         findings.push(finding(pool, FindingKind::DocstringMismatch, message));
     }
     findings.truncate(MAX_FINDINGS);
@@ -58,9 +96,20 @@ pub fn crashes(pool: &mut Candidates<'_>) -> Result<Vec<Finding>> {
     let function = pool.lab.subject.function();
     let changed = pool.lab.subject.changed_statements();
     let place = |entry: &Entry| {
-        let error = entry.error.as_ref().filter(|_| entry.outcome == Outcome::Crashed && !entry.checked.lines.is_disjoint(&changed))?;
-        let is_expected = EXPECTED_ERRORS.contains(&&*error.kind) || error.kind.ends_with("Warning") || function.docstring().is_some_and(|text| text.contains(&error.kind));
-        Some((error.line.filter(|line| !is_expected && function.lines().contains(line))?, error.kind.clone()))
+        let error = entry.error.as_ref().filter(|_| {
+            entry.outcome == Outcome::Crashed && !entry.checked.lines.is_disjoint(&changed)
+        })?;
+        let is_expected = EXPECTED_ERRORS.contains(&&*error.kind)
+            || error.kind.ends_with("Warning")
+            || function
+                .docstring()
+                .is_some_and(|text| text.contains(&error.kind));
+        Some((
+            error
+                .line
+                .filter(|line| !is_expected && function.lines().contains(line))?,
+            error.kind.clone(),
+        ))
     };
     let mut plainest = BTreeMap::new();
     for id in by_cost(pool, |entry| place(entry).is_some()) {
@@ -72,13 +121,23 @@ pub fn crashes(pool: &mut Candidates<'_>) -> Result<Vec<Finding>> {
     let mut findings = Vec::new();
     for (wanted, id) in plainest.into_iter().take(MAX_FINDINGS) {
         let id = shrink(pool, id, |pool, variants| {
-            let is_alike = |id: &usize| place(&pool.entries[*id]) == wanted && pool.search.is_vouched_for(&pool.entries[*id].scenario);
+            let is_alike = |id: &usize| {
+                place(&pool.entries[*id]) == wanted
+                    && pool.search.is_vouched_for(&pool.entries[*id].scenario)
+            };
             Ok(variants.iter().copied().find(is_alike))
         })?;
         // In a batch, it may have met what another candidate left behind.
-        let alone = pool.lab.isolate(&pool.probes(&[id]), &FixedBitSet::new())?.remove(0);
+        let alone = pool
+            .lab
+            .isolate(&pool.probes(&[id]), &FixedBitSet::new())?
+            .remove(0);
         if let (Some((line, _)), Outcome::Crashed) = (wanted, alone.outcome) {
-            let message = format!("{} {} at line {line}", quote(&pool.entries[id].scenario), raising(&alone, "raises"));
+            let message = format!(
+                "{} {} at line {line}",
+                quote(&pool.entries[id].scenario),
+                raising(&alone, "raises")
+            );
             findings.push(finding(pool, FindingKind::Crash, message));
         }
     }
@@ -91,7 +150,9 @@ pub fn behaviour_changes(pool: &mut Candidates<'_>) -> Result<Vec<Finding>> {
     };
     match compare_with_base(pool, &base) {
         Err(error) if error.is::<RunnerError>() => {
-            tracing::warn!("The base commit's version cannot be run, so it is not compared: {error:#}");
+            tracing::warn!(
+                "The base commit's version cannot be run, so it is not compared: {error:#}"
+            );
             Ok(Vec::new())
         }
         findings => findings,
@@ -101,15 +162,22 @@ pub fn behaviour_changes(pool: &mut Candidates<'_>) -> Result<Vec<Finding>> {
 fn compare_with_base(pool: &mut Candidates<'_>, base: &Focus) -> Result<Vec<Finding>> {
     let changed = pool.lab.subject.changed_statements();
     let mutants = &pool.lab.subject.mutants;
-    let on_changed = FixedBitSet::from_iter((0..mutants.len()).filter(|mutant| changed.contains(mutants[*mutant].1)));
-    let reaches_change = |entry: &Entry| entry.outcome != Outcome::Failed && entry.outcome != Outcome::Stopped && !entry.checked.lines.is_disjoint(&changed);
+    let on_changed = FixedBitSet::from_iter(
+        (0..mutants.len()).filter(|mutant| changed.contains(mutants[*mutant].1)),
+    );
+    let reaches_change = |entry: &Entry| {
+        entry.outcome != Outcome::Failed
+            && entry.outcome != Outcome::Stopped
+            && !entry.checked.lines.is_disjoint(&changed)
+    };
 
     // An input that tells a changed line from its mutants is likely to tell it from its earlier self.
     let all = by_cost(pool, reaches_change);
     let (mut paths, mut kills) = (HashSet::new(), HashSet::new());
     let (mut batch, mut rest): (Vec<usize>, Vec<usize>) = all.iter().partition(|id| {
         let checked = &pool.entries[**id].checked;
-        kills.insert(Vec::from_iter(checked.mutants.intersection(&on_changed))) || (paths.len() < SAMPLE && paths.insert(&checked.branches))
+        kills.insert(Vec::from_iter(checked.mutants.intersection(&on_changed)))
+            || (paths.len() < SAMPLE && paths.insert(&checked.branches))
     });
     pool.search.dice.shuffle(&mut rest);
     let mut differing = Vec::new();
@@ -129,13 +197,25 @@ fn compare_with_base(pool: &mut Candidates<'_>, base: &Focus) -> Result<Vec<Find
     differing.dedup_by_key(|(_, kind)| *kind);
     let mut findings = Vec::new();
     for (id, kind) in differing.into_iter().take(MAX_FINDINGS) {
-        let id = shrink(pool, id, |pool, variants| Ok(differences(pool, base, variants)?.into_iter().find(|(_, other)| *other == kind).map(|(id, _)| id)))?;
+        let id = shrink(pool, id, |pool, variants| {
+            Ok(differences(pool, base, variants)?
+                .into_iter()
+                .find(|(_, other)| *other == kind)
+                .map(|(id, _)| id))
+        })?;
         let mut probe = pool.staged(id).probe();
         let head = match pool.entries[id].outcome {
-            Outcome::Crashed => pool.lab.isolate(std::slice::from_ref(&probe), &FixedBitSet::new())?.pop(),
+            Outcome::Crashed => pool
+                .lab
+                .isolate(std::slice::from_ref(&probe), &FixedBitSet::new())?
+                .pop(),
             _ => pool.lab.confirm(probe.clone(), &FixedBitSet::new())?,
         };
-        probe.unstable = head.iter().flat_map(|trial| &trial.observation).flat_map(|seen| seen.unstable.clone()).collect();
+        probe.unstable = head
+            .iter()
+            .flat_map(|trial| &trial.observation)
+            .flat_map(|seen| seen.unstable.clone())
+            .collect();
         let earlier = pool.lab.on_base(base, &[probe], None)?.remove(0);
         if let Some((_, change)) = head.and_then(|head| difference(&earlier, &head)) {
             let message = format!("{} {change}", quote(&pool.entries[id].scenario));
@@ -146,13 +226,18 @@ fn compare_with_base(pool: &mut Candidates<'_>, base: &Focus) -> Result<Vec<Find
 }
 
 fn by_cost(pool: &Candidates<'_>, is_wanted: impl Fn(&Entry) -> bool) -> Vec<usize> {
-    let mut ids = Vec::from_iter((0..pool.entries.len()).filter(|id| is_wanted(&pool.entries[*id])));
+    let mut ids =
+        Vec::from_iter((0..pool.entries.len()).filter(|id| is_wanted(&pool.entries[*id])));
     ids.sort_by_key(|id| pool.entries[*id].cost);
     ids
 }
 
 /// `choose` takes plainer variants, the plainest first, and gives one that still shows the finding.
-fn shrink(pool: &mut Candidates<'_>, mut id: usize, choose: impl Fn(&mut Candidates<'_>, &[usize]) -> Result<Option<usize>>) -> Result<usize> {
+fn shrink(
+    pool: &mut Candidates<'_>,
+    mut id: usize,
+    choose: impl Fn(&mut Candidates<'_>, &[usize]) -> Result<Option<usize>>,
+) -> Result<usize> {
     for _ in 0..SHRINK_ROUNDS {
         let variants = pool.plainer(id, pool.deadline)?;
         match choose(pool, &variants)? {
@@ -172,14 +257,27 @@ enum Difference {
     NoLongerRaises,
 }
 
-fn differences(pool: &mut Candidates<'_>, base: &Focus, ids: &[usize]) -> Result<Vec<(usize, Difference)>> {
+fn differences(
+    pool: &mut Candidates<'_>,
+    base: &Focus,
+    ids: &[usize],
+) -> Result<Vec<(usize, Difference)>> {
     let probes = pool.probes(ids);
-    let deadline = pool.after_share(0.4).max(Instant::now() + std::time::Duration::from_millis(300));
+    let deadline = pool
+        .after_share(0.4)
+        .max(Instant::now() + std::time::Duration::from_millis(300));
     let head = pool.lab.judge(&probes, &FixedBitSet::new(), deadline)?;
-    let earlier = pool.lab.on_base(base, &probes, Some(deadline + std::time::Duration::from_millis(300)))?;
+    let earlier = pool.lab.on_base(
+        base,
+        &probes,
+        Some(deadline + std::time::Duration::from_millis(300)),
+    )?;
     let compared = ids.iter().zip(earlier.iter().zip(&head));
-    let found = compared.filter_map(|(id, (earlier, head))| Some((*id, difference(earlier, head)?.0)));
-    Ok(found.filter(|(id, _)| !pool.search.breaks_annotations(&pool.entries[*id].scenario)).collect())
+    let found =
+        compared.filter_map(|(id, (earlier, head))| Some((*id, difference(earlier, head)?.0)));
+    Ok(found
+        .filter(|(id, _)| !pool.search.breaks_annotations(&pool.entries[*id].scenario))
+        .collect())
 }
 
 /// A call that the earlier version does not accept, or that crashes both, shows no change.
@@ -187,12 +285,34 @@ fn difference(earlier: &Trial, head: &Trial) -> Option<(Difference, String)> {
     use Outcome::{Crashed, Raised, Returned};
     let error = |trial: &Trial| trial.error.as_ref().map(|error| error.kind.clone());
     match (earlier.outcome, head.outcome) {
-        (Returned, Returned) => Some((Difference::Value, other_value(earlier.observation.as_ref()?, head.observation.as_ref()?)?)),
-        (Returned, Raised | Crashed) => Some((Difference::NowRaises, format!("{}, now {}", returning(earlier, "returned"), raising(head, "raises")))),
-        (Raised | Crashed, Returned) => Some((Difference::NoLongerRaises, format!("{}, now {}", raising(earlier, "raised"), returning(head, "returns")))),
-        (Raised, Raised | Crashed) | (Crashed, Raised) if error(earlier) != error(head) => {
-            Some((Difference::OtherError, format!("{}, now {}", raising(earlier, "raised"), raising(head, "raises"))))
-        }
+        (Returned, Returned) => Some((
+            Difference::Value,
+            other_value(earlier.observation.as_ref()?, head.observation.as_ref()?)?,
+        )),
+        (Returned, Raised | Crashed) => Some((
+            Difference::NowRaises,
+            format!(
+                "{}, now {}",
+                returning(earlier, "returned"),
+                raising(head, "raises")
+            ),
+        )),
+        (Raised | Crashed, Returned) => Some((
+            Difference::NoLongerRaises,
+            format!(
+                "{}, now {}",
+                raising(earlier, "raised"),
+                returning(head, "returns")
+            ),
+        )),
+        (Raised, Raised | Crashed) | (Crashed, Raised) if error(earlier) != error(head) => Some((
+            Difference::OtherError,
+            format!(
+                "{}, now {}",
+                raising(earlier, "raised"),
+                raising(head, "raises")
+            ),
+        )),
         _ => None,
     }
 }
@@ -200,38 +320,76 @@ fn difference(earlier: &Trial, head: &Trial) -> Option<(Difference, String)> {
 fn raising(trial: &Trial, verb: &str) -> String {
     let error = trial.error.clone().unwrap_or_default();
     let separator = if error.message.is_empty() { "" } else { ": " };
-    format!("{verb} {}", quote(format!("{}{separator}{}", error.kind, error.message)))
+    format!(
+        "{verb} {}",
+        quote(format!("{}{separator}{}", error.kind, error.message))
+    )
 }
 
 fn returning(trial: &Trial, verb: &str) -> String {
-    let result = trial.observation.iter().flat_map(|seen| &seen.checks).find(|check| check.subject == "result" && check.relation != Relation::Instance);
-    result.map_or(format!("{verb} normally"), |check| format!("{verb} {}", shown(&check.expected)))
+    let result = trial
+        .observation
+        .iter()
+        .flat_map(|seen| &seen.checks)
+        .find(|check| check.subject == "result" && check.relation != Relation::Instance);
+    result.map_or(format!("{verb} normally"), |check| {
+        format!("{verb} {}", shown(&check.expected))
+    })
 }
 
 fn shown(expected: &str) -> String {
-    let exact = expected.strip_prefix("pytest.approx(").and_then(|rest| rest.strip_suffix(')'));
+    let exact = expected
+        .strip_prefix("pytest.approx(")
+        .and_then(|rest| rest.strip_suffix(')'));
     quote(exact.unwrap_or(expected))
 }
 
 /// An attribute that only one version has is a change of design, which the diff already shows.
 fn other_value(earlier: &Observation, head: &Observation) -> Option<String> {
-    let counterpart = |seen: &Observation, subject: &str| seen.checks.iter().find(|check| check.subject == subject).map(|check| check.expected.clone());
-    let is_argument = |subject: &str| subject != "result" && crate::python::syntax::is_identifier(subject);
+    let counterpart = |seen: &Observation, subject: &str| {
+        seen.checks
+            .iter()
+            .find(|check| check.subject == subject)
+            .map(|check| check.expected.clone())
+    };
+    let is_argument =
+        |subject: &str| subject != "result" && crate::python::syntax::is_identifier(subject);
     for check in &head.checks {
         let (subject, now) = (&*check.subject, shown(&check.expected));
         match counterpart(earlier, subject) {
-            Some(was) if Value::parse(&was).is_some_and(|was| is_equal(&was, Value::parse(&check.expected).as_ref())) => {}
-            Some(was) if subject == "result" => return Some(format!("returned {}, now returns {now}", shown(&was))),
-            Some(was) => return Some(format!("left {} as {}, now as {now}", quote(subject), shown(&was))),
-            None if is_argument(subject) && earlier.checks.len() < head.checks.len() => return Some(format!("now changes {} to {now}", quote(subject))),
+            Some(was)
+                if Value::parse(&was)
+                    .is_some_and(|was| is_equal(&was, Value::parse(&check.expected).as_ref())) => {}
+            Some(was) if subject == "result" => {
+                return Some(format!("returned {}, now returns {now}", shown(&was)));
+            }
+            Some(was) => {
+                return Some(format!(
+                    "left {} as {}, now as {now}",
+                    quote(subject),
+                    shown(&was)
+                ));
+            }
+            None if is_argument(subject) && earlier.checks.len() < head.checks.len() => {
+                return Some(format!("now changes {} to {now}", quote(subject)));
+            }
             None => {}
         }
     }
-    if let Some(check) = earlier.checks.iter().find(|check| is_argument(&check.subject) && counterpart(head, &check.subject).is_none() && head.checks.len() < earlier.checks.len()) {
-        return Some(format!("changed {} to {}, and no longer does", quote(&check.subject), shown(&check.expected)));
+    if let Some(check) = earlier.checks.iter().find(|check| {
+        is_argument(&check.subject)
+            && counterpart(head, &check.subject).is_none()
+            && head.checks.len() < earlier.checks.len()
+    }) {
+        return Some(format!(
+            "changed {} to {}, and no longer does",
+            quote(&check.subject),
+            shown(&check.expected)
+        ));
     }
     let printed = |seen: &Observation| quote(Value::text(&seen.printed));
-    (earlier.printed != head.printed).then(|| format!("printed {}, now prints {}", printed(earlier), printed(head)))
+    (earlier.printed != head.printed)
+        .then(|| format!("printed {}, now prints {}", printed(earlier), printed(head)))
 }
 
 /// The order of a dict's keys is no behaviour that `==` would notice.

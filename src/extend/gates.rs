@@ -56,15 +56,28 @@ impl Gates<'_> {
         while !tests.is_empty() {
             tracing::info!("Putting {} tests through the gates", tests.len());
             match self.judge(&tests)? {
-                Verdict::Pass(shipment) => return Ok(Shipment { rejections, ..shipment }),
+                Verdict::Pass(shipment) => {
+                    return Ok(Shipment {
+                        rejections,
+                        ..shipment
+                    });
+                }
                 Verdict::Reject(rejected, reason) => {
                     tracing::info!("Dropping {}: {reason}", rejected.len());
                     rejections.extend(rejected.iter().map(|index| (tests[*index].subject, reason)));
-                    tests = tests.into_iter().enumerate().filter(|(index, _)| !rejected.contains(index)).map(|(_, test)| test).collect();
+                    tests = tests
+                        .into_iter()
+                        .enumerate()
+                        .filter(|(index, _)| !rejected.contains(index))
+                        .map(|(_, test)| test)
+                        .collect();
                 }
             }
         }
-        Ok(Shipment { rejections, ..Shipment::default() })
+        Ok(Shipment {
+            rejections,
+            ..Shipment::default()
+        })
     }
 
     fn judge(&mut self, tests: &[Test]) -> Result<Verdict> {
@@ -77,44 +90,88 @@ impl Gates<'_> {
         let shipped = self.measure(tests, &written, &measured)?;
         let needless = self.needless(&shipped);
         if !needless.is_empty() {
-            return Ok(Verdict::Reject(needless, "other tests check all that it does"));
+            return Ok(Verdict::Reject(
+                needless,
+                "other tests check all that it does",
+            ));
         }
         for hash_seed in HASH_SEEDS {
-            if let Some(failing) = failures(&written, &self.run(&written, paths.clone(), hash_seed, false)?) {
-                return Ok(Verdict::Reject(failing, "it depends on the order of tests or on the hash seed"));
+            if let Some(failing) = failures(
+                &written,
+                &self.run(&written, paths.clone(), hash_seed, false)?,
+            ) {
+                return Ok(Verdict::Reject(
+                    failing,
+                    "it depends on the order of tests or on the hash seed",
+                ));
             }
         }
 
         // The baseline's hash seed, so that the project's own tests differ only by ours.
         let whole = self.run(&written, Vec::new(), 0, true)?;
         if let Some(failing) = failures(&written, &whole) {
-            return Ok(Verdict::Reject(failing, "it does not pass as part of the project's suite"));
+            return Ok(Verdict::Reject(
+                failing,
+                "it does not pass as part of the project's suite",
+            ));
         }
         if let Some(victims) = self.harm(&whole) {
             let culprits = self.culprits(tests, &victims)?;
             if !culprits.is_empty() {
-                return Ok(Verdict::Reject(culprits, "it breaks another test or leaves files behind"));
+                return Ok(Verdict::Reject(
+                    culprits,
+                    "it breaks another test or leaves files behind",
+                ));
             }
         }
-        let coverage = whole.coverage.context(RunnerError("the last run gave no coverage".into()))?;
-        let covered = self.subjects.iter().zip(coverage).map(|(subject, coverage)| coverage.map(|coverage| subject.covered_in(&coverage)).unwrap_or_default());
-        Ok(Verdict::Pass(Shipment { files: written.files, tests: shipped, covered: covered.collect(), rejections: BTreeMap::new() }))
+        let coverage = whole
+            .coverage
+            .context(RunnerError("the last run gave no coverage".into()))?;
+        let covered = self
+            .subjects
+            .iter()
+            .zip(coverage)
+            .map(|(subject, coverage)| {
+                coverage
+                    .map(|coverage| subject.covered_in(&coverage))
+                    .unwrap_or_default()
+            });
+        Ok(Verdict::Pass(Shipment {
+            files: written.files,
+            tests: shipped,
+            covered: covered.collect(),
+            rejections: BTreeMap::new(),
+        }))
     }
 
     fn write(&mut self, tests: &[Test]) -> Result<Written> {
         let mut written = write::files(tests, self.subjects, self.project);
         // Only the text comes from the sandbox; the paths stay ours.
         let tidied = self.sandbox.tidy(&written.files)?;
-        written.files.iter_mut().zip(tidied).for_each(|(file, tidied)| file.content = tidied.content);
+        written
+            .files
+            .iter_mut()
+            .zip(tidied)
+            .for_each(|(file, tidied)| file.content = tidied.content);
         Ok(written)
     }
 
-    fn run(&mut self, written: &Written, paths: Vec<String>, hash_seed: u32, is_measured: bool) -> Result<SuiteRun> {
+    fn run(
+        &mut self,
+        written: &Written,
+        paths: Vec<String>,
+        hash_seed: u32,
+        is_measured: bool,
+    ) -> Result<SuiteRun> {
         let run = self.sandbox.suite(&SuiteJob {
             paths,
             new_files: &written.files,
             hash_seed,
-            measure: if is_measured { &self.baseline.spans } else { &[] },
+            measure: if is_measured {
+                &self.baseline.spans
+            } else {
+                &[]
+            },
             seconds: SUITE_TIME.as_secs_f64(),
         })?;
         if run.exit_code != Some(0) {
@@ -124,29 +181,60 @@ impl Gates<'_> {
     }
 
     /// Lines and branches come from Coverage.py, and mutants from running the shipped source.
-    fn measure(&mut self, tests: &[Test], written: &Written, run: &SuiteRun) -> Result<Vec<Shipped>> {
+    fn measure(
+        &mut self,
+        tests: &[Test],
+        written: &Written,
+        run: &SuiteRun,
+    ) -> Result<Vec<Shipped>> {
         let mut shipped = Vec::new();
         for (test, place) in tests.iter().zip(&written.placements) {
             let file = &written.files[place.file].path;
-            let ids = Vec::from_iter(run.tests.iter().map(|test| &test.id).filter(|id| place.is_at(file, id)));
+            let ids = Vec::from_iter(
+                run.tests
+                    .iter()
+                    .map(|test| &test.id)
+                    .filter(|id| place.is_at(file, id)),
+            );
             let covering = |subject: &Subject| {
                 let coverage = run.coverage.as_ref()?.get(subject.id())?.as_ref()?;
-                let arcs = Vec::from_iter(ids.iter().filter_map(|id| coverage.arcs_by_test.get(*id)).flatten().copied());
-                let lines = coverage.reached_by.iter().filter(|(_, tests)| tests.iter().any(|id| ids.contains(&id)));
+                let arcs = Vec::from_iter(
+                    ids.iter()
+                        .filter_map(|id| coverage.arcs_by_test.get(*id))
+                        .flatten()
+                        .copied(),
+                );
+                let lines = coverage
+                    .reached_by
+                    .iter()
+                    .filter(|(_, tests)| tests.iter().any(|id| ids.contains(&id)));
                 Some(subject.covering(lines.map(|(line, _)| *line), &arcs))
             };
             shipped.push(Shipped {
                 test: test.clone(),
                 file: file.clone(),
-                names: ids.iter().map(|id| id[file.len() + 2..].to_owned()).collect(),
-                checked: self.subjects.iter().map(|subject| covering(subject).unwrap_or_default()).collect(),
+                names: ids
+                    .iter()
+                    .map(|id| id[file.len() + 2..].to_owned())
+                    .collect(),
+                checked: self
+                    .subjects
+                    .iter()
+                    .map(|subject| covering(subject).unwrap_or_default())
+                    .collect(),
             });
         }
         for subject in self.subjects {
             let mut lab = Lab::new(self.sandbox, subject);
-            let reaching = shipped.iter_mut().zip(&written.placements).filter(|(test, _)| !test.checked[subject.id()].lines.is_clear());
+            let reaching = shipped
+                .iter_mut()
+                .zip(&written.placements)
+                .filter(|(test, _)| !test.checked[subject.id()].lines.is_clear());
             for (test, place) in reaching {
-                let trial = match lab.isolate(&[source_probe(written, place)], &subject.live_mutants(&subject.start())) {
+                let trial = match lab.isolate(
+                    &[source_probe(written, place)],
+                    &subject.live_mutants(&subject.start()),
+                ) {
                     Err(error) if error.is::<RunnerError>() => break,
                     trials => trials?.remove(0),
                 };
@@ -162,9 +250,16 @@ impl Gates<'_> {
     fn needless(&self, shipped: &[Shipped]) -> Vec<usize> {
         let mut needless = Vec::new();
         for index in (0..shipped.len()).rev() {
-            let others = || shipped.iter().enumerate().filter(|(other, _)| *other != index && !needless.contains(other));
+            let others = || {
+                shipped
+                    .iter()
+                    .enumerate()
+                    .filter(|(other, _)| *other != index && !needless.contains(other))
+            };
             let adds_nothing = |subject: &Subject| {
-                let state = subject.start().with(others().map(|(_, other)| &other.checked[subject.id()]));
+                let state = subject
+                    .start()
+                    .with(others().map(|(_, other)| &other.checked[subject.id()]));
                 shipped[index].checked[subject.id()].is_within(&state)
             };
             if self.subjects.iter().all(adds_nothing) {
@@ -176,9 +271,24 @@ impl Gates<'_> {
 
     /// If the run has spoilt a result or the tree: the files of the tests that have suffered.
     fn harm(&self, run: &SuiteRun) -> Option<BTreeSet<String>> {
-        let has_suffered = |id: &str, result| result != TestResult::Passed && self.baseline.tests.get(id).is_some_and(|test| test.result == TestResult::Passed);
-        let victims = BTreeSet::from_iter(run.tests.iter().filter(|test| has_suffered(&test.id, test.result)).map(|test| file_of(&test.id).to_owned()));
-        let is_dirty = run.dirtied.iter().any(|path| !self.baseline.dirtied.contains(path));
+        let has_suffered = |id: &str, result| {
+            result != TestResult::Passed
+                && self
+                    .baseline
+                    .tests
+                    .get(id)
+                    .is_some_and(|test| test.result == TestResult::Passed)
+        };
+        let victims = BTreeSet::from_iter(
+            run.tests
+                .iter()
+                .filter(|test| has_suffered(&test.id, test.result))
+                .map(|test| file_of(&test.id).to_owned()),
+        );
+        let is_dirty = run
+            .dirtied
+            .iter()
+            .any(|path| !self.baseline.dirtied.contains(path));
         (is_dirty || !victims.is_empty()).then_some(victims)
     }
 
@@ -186,7 +296,14 @@ impl Gates<'_> {
     fn culprits(&mut self, tests: &[Test], victims: &BTreeSet<String>) -> Result<Vec<usize>> {
         let mut does_harm = |tests: &[Test]| -> Result<bool> {
             let written = self.write(tests)?;
-            let paths = Vec::from_iter(written.files.iter().map(|file| &file.path).chain(victims).cloned());
+            let paths = Vec::from_iter(
+                written
+                    .files
+                    .iter()
+                    .map(|file| &file.path)
+                    .chain(victims)
+                    .cloned(),
+            );
             if paths.is_empty() {
                 return Ok(false);
             }
@@ -199,7 +316,11 @@ impl Gates<'_> {
         let (mut harmless, mut harmful) = (0, tests.len());
         while harmful - harmless > 1 {
             let middle = harmless.midpoint(harmful);
-            *(if does_harm(&tests[..middle])? { &mut harmful } else { &mut harmless }) = middle;
+            *(if does_harm(&tests[..middle])? {
+                &mut harmful
+            } else {
+                &mut harmless
+            }) = middle;
         }
         Ok(vec![harmless])
     }
@@ -208,17 +329,26 @@ impl Gates<'_> {
 /// A test that did not run has not passed.
 fn failures(written: &Written, run: &SuiteRun) -> Option<Vec<usize>> {
     let has_passed = |place: &Placement| {
-        let mut runs = run.tests.iter().filter(|test| place.is_at(&written.files[place.file].path, &test.id)).peekable();
+        let mut runs = run
+            .tests
+            .iter()
+            .filter(|test| place.is_at(&written.files[place.file].path, &test.id))
+            .peekable();
         runs.peek().is_some() && runs.all(|test| test.result == TestResult::Passed)
     };
-    let failing = Vec::from_iter((0..written.placements.len()).filter(|index| !has_passed(&written.placements[*index])));
+    let failing = Vec::from_iter(
+        (0..written.placements.len()).filter(|index| !has_passed(&written.placements[*index])),
+    );
     (!failing.is_empty()).then_some(failing)
 }
 
 fn source_probe(written: &Written, place: &Placement) -> Probe {
     Probe {
         setup: written.files[place.file].content.clone(),
-        written: Some(WrittenTest { function: place.function.clone(), case: place.case.as_ref().map(|(index, _)| *index) }),
+        written: Some(WrittenTest {
+            function: place.function.clone(),
+            case: place.case.as_ref().map(|(index, _)| *index),
+        }),
         ..Probe::default()
     }
 }

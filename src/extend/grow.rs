@@ -46,33 +46,64 @@ pub struct Setting<'a, 'model> {
 }
 
 /// One growth for each subject, in their order.
-pub fn all(sandbox: &mut Sandbox, project: &Project, subjects: &[Subject], author: &mut Author<'_>, options: &Options, deadline: Instant) -> Result<Vec<Growth>> {
-    let mut queue = Vec::from_iter(subjects.iter().filter(|subject| !subject.focus.lines.is_empty()));
+pub fn all(
+    sandbox: &mut Sandbox,
+    project: &Project,
+    subjects: &[Subject],
+    author: &mut Author<'_>,
+    options: &Options,
+    deadline: Instant,
+) -> Result<Vec<Growth>> {
+    let mut queue = Vec::from_iter(
+        subjects
+            .iter()
+            .filter(|subject| !subject.focus.lines.is_empty()),
+    );
     queue.sort_by_key(|subject| Reverse(weight(subject)));
     let mut growths = Vec::from_iter(subjects.iter().map(|_| Growth::default()));
     for (position, subject) in queue.iter().enumerate() {
         let now = Instant::now();
         if now >= deadline {
-            growths[subject.id()].obstacle = Some("the budget ran out first; raise `--budget`".into());
+            growths[subject.id()].obstacle =
+                Some("the budget ran out first; raise `--budget`".into());
             continue;
         }
         let name = subject.function().qualified_name();
-        tracing::info!("[{}/{}] {}::{name}", position + 1, queue.len(), subject.target.path);
-        let share = weight(subject) as f64 / queue[position..].iter().copied().map(weight).sum::<usize>() as f64;
+        tracing::info!(
+            "[{}/{}] {}::{name}",
+            position + 1,
+            queue.len(),
+            subject.target.path
+        );
+        let share = weight(subject) as f64
+            / queue[position..].iter().copied().map(weight).sum::<usize>() as f64;
         let mut lab = Lab::new(sandbox, subject);
         let grown = start_of(&mut lab, &growths).and_then(|start| {
             let examples = Examples::of(subject, project);
-            let setting = Setting { project, options, author, examples, start, deadline: now + (deadline - now).mul_f64(share) };
+            let setting = Setting {
+                project,
+                options,
+                author,
+                examples,
+                start,
+                deadline: now + (deadline - now).mul_f64(share),
+            };
             match options.strategy {
                 Strategy::Best => best(lab, setting),
                 _ => paper::grow(lab, setting),
             }
         });
         growths[subject.id()] = match grown {
-            Ok(growth) => Growth { has_run: true, ..growth },
+            Ok(growth) => Growth {
+                has_run: true,
+                ..growth
+            },
             Err(error) if error.is::<RunnerError>() => {
                 tracing::warn!("Skipping {name}: {error:#}");
-                Growth { obstacle: Some(format!("it cannot be run in the sandbox: {error:#}")), ..Growth::default() }
+                Growth {
+                    obstacle: Some(format!("it cannot be run in the sandbox: {error:#}")),
+                    ..Growth::default()
+                }
             }
             Err(error) => return Err(error),
         };
@@ -81,38 +112,71 @@ pub fn all(sandbox: &mut Sandbox, project: &Project, subjects: &[Subject], autho
 }
 
 fn weight(subject: &Subject) -> usize {
-    let uncovered = subject.changed_statements().difference_count(&subject.before.lines);
+    let uncovered = subject
+        .changed_statements()
+        .difference_count(&subject.before.lines);
     2 + uncovered.min(MAX_WEIGHT)
 }
 
 /// Tests that were chosen for other targets may check this one too.
 fn start_of(lab: &mut Lab<'_>, growths: &[Growth]) -> Result<Checked> {
     let start = lab.subject.start();
-    let probes = Vec::from_iter(growths.iter().flat_map(|growth| &growth.tests).map(|test| test.body.probe()));
+    let probes = Vec::from_iter(
+        growths
+            .iter()
+            .flat_map(|growth| &growth.tests)
+            .map(|test| test.body.probe()),
+    );
     let trials = lab.isolate(&probes, &lab.subject.live_mutants(&start))?;
-    let checked = Vec::from_iter(trials.iter().filter(|trial| trial.outcome.is_testable()).map(|trial| lab.checked(trial)));
+    let checked = Vec::from_iter(
+        trials
+            .iter()
+            .filter(|trial| trial.outcome.is_testable())
+            .map(|trial| lab.checked(trial)),
+    );
     Ok(start.with(&checked))
 }
 
 /// Search goes first, because it is quick. The model is then asked for what search has missed, and
 /// its tests replace those of search where they gain more or read better.
 fn best(lab: Lab<'_>, setting: Setting<'_, '_>) -> Result<Growth> {
-    let Setting { project, options, author, examples, start, deadline } = setting;
+    let Setting {
+        project,
+        options,
+        author,
+        examples,
+        start,
+        deadline,
+    } = setting;
     let subject = lab.subject;
     let began = Instant::now();
     let time = deadline.saturating_duration_since(began);
-    let last_step = if subject.earlier_focus().is_some() { began + time.mul_f64(SHARE_BEFORE_FINDINGS) } else { deadline };
+    let last_step = if subject.earlier_focus().is_some() {
+        began + time.mul_f64(SHARE_BEFORE_FINDINGS)
+    } else {
+        deadline
+    };
     let mut pool = Candidates::new(lab, project, &examples.scenarios, &start, options.seed);
     let mut growth = Growth::default();
     let mut suite = Suite::new(start);
 
-    pool.allow_until(if author.is_present() { began + time / 2 } else { last_step }, options.steps);
+    pool.allow_until(
+        if author.is_present() {
+            began + time / 2
+        } else {
+            last_step
+        },
+        options.steps,
+    );
     pool.admit(examples.scenarios, Origin::Project)?;
     growth.findings = findings::in_docstring(&mut pool)?;
     pool.settle_kinds()?;
     improve(&mut suite, &mut pool, options.steps)?;
 
-    let prompt = Prompt { function: subject.function(), example: examples.nearest_test.as_deref() };
+    let prompt = Prompt {
+        function: subject.function(),
+        example: examples.nearest_test.as_deref(),
+    };
     let mut fruitless = 0;
     for round in 0..options.steps {
         let state = suite.state();
@@ -120,10 +184,19 @@ fn best(lab: Lab<'_>, setting: Setting<'_, '_>) -> Result<Growth> {
         // With every line covered, a first round can still bring more natural inputs.
         let is_needed = !uncovered.is_empty() || (round == 0 && !suite.choices.is_empty());
         let reserve = last_step.saturating_duration_since(Instant::now()) / 10;
-        if !is_needed || fruitless == MAX_FRUITLESS_ROUNDS || Instant::now() + author.pace / 2 > last_step - reserve {
+        if !is_needed
+            || fruitless == MAX_FRUITLESS_ROUNDS
+            || Instant::now() + author.pace / 2 > last_step - reserve
+        {
             break;
         }
-        let replies = author.ask(project, &prompt, &Feedback::Marked(&uncovered), SAMPLES, last_step - reserve)?;
+        let replies = author.ask(
+            project,
+            &prompt,
+            &Feedback::Marked(&uncovered),
+            SAMPLES,
+            last_step - reserve,
+        )?;
         if replies.is_empty() {
             break;
         }
@@ -131,14 +204,24 @@ fn best(lab: Lab<'_>, setting: Setting<'_, '_>) -> Result<Growth> {
         if pool.admit_replies(replies, &mut growth.counts)? {
             improve(&mut suite, &mut pool, options.steps)?;
         }
-        fruitless = if suite.state().gain_over(&state).lines == 0 { fruitless + 1 } else { 0 };
+        fruitless = if suite.state().gain_over(&state).lines == 0 {
+            fruitless + 1
+        } else {
+            0
+        };
     }
 
     suite.settle(Utility::All);
-    growth.tests = suite.choices.iter().filter_map(|choice| pool.test(choice)).collect();
+    growth.tests = suite
+        .choices
+        .iter()
+        .filter_map(|choice| pool.test(choice))
+        .collect();
     growth.obstacle = pool.obstacle();
     pool.allow_until(deadline, options.steps);
-    growth.findings.extend(findings::behaviour_changes(&mut pool)?);
+    growth
+        .findings
+        .extend(findings::behaviour_changes(&mut pool)?);
     growth.findings.extend(findings::crashes(&mut pool)?);
     Ok(growth)
 }

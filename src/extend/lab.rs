@@ -30,26 +30,69 @@ pub struct Lab<'a> {
 
 impl<'a> Lab<'a> {
     pub fn new(sandbox: &'a mut Sandbox, subject: &'a Subject) -> Self {
-        Self { sandbox, subject, slow_mutants: FixedBitSet::new(), is_patient: false }
+        Self {
+            sandbox,
+            subject,
+            slow_mutants: FixedBitSet::new(),
+            is_patient: false,
+        }
     }
 
     /// Which lines and branches each probe reaches, and what it compares.
     pub fn trace(&mut self, probes: &[Probe], deadline: Instant) -> Result<Vec<Trial>> {
-        self.run(Role::Main, probes, &Plan { compare: true, ..self.quick(deadline) })
+        self.run(
+            Role::Main,
+            probes,
+            &Plan {
+                compare: true,
+                ..self.quick(deadline)
+            },
+        )
     }
 
     /// What each probe would assert, and which of `mutants` that would kill.
-    pub fn judge(&mut self, probes: &[Probe], mutants: &FixedBitSet, deadline: Instant) -> Result<Vec<Trial>> {
-        self.run(Role::Main, probes, &Plan { observations: 1, mutants: self.placed(mutants), ..self.quick(deadline) })
+    pub fn judge(
+        &mut self,
+        probes: &[Probe],
+        mutants: &FixedBitSet,
+        deadline: Instant,
+    ) -> Result<Vec<Trial>> {
+        self.run(
+            Role::Main,
+            probes,
+            &Plan {
+                observations: 1,
+                mutants: self.placed(mutants),
+                ..self.quick(deadline)
+            },
+        )
     }
 
     /// As [`Self::judge`], each probe in a process of its own and with a real test's time.
     pub fn isolate(&mut self, probes: &[Probe], mutants: &FixedBitSet) -> Result<Vec<Trial>> {
-        self.run(Role::Main, probes, &Plan { mutants: self.placed(mutants), ..self.careful() })
+        self.run(
+            Role::Main,
+            probes,
+            &Plan {
+                mutants: self.placed(mutants),
+                ..self.careful()
+            },
+        )
     }
 
-    pub fn on_base(&mut self, focus: &Focus, probes: &[Probe], deadline: Option<Instant>) -> Result<Vec<Trial>> {
-        let plan = deadline.map_or_else(|| self.careful(), |deadline| Plan { observations: 1, ..self.quick(deadline) });
+    pub fn on_base(
+        &mut self,
+        focus: &Focus,
+        probes: &[Probe],
+        deadline: Option<Instant>,
+    ) -> Result<Vec<Trial>> {
+        let plan = deadline.map_or_else(
+            || self.careful(),
+            |deadline| Plan {
+                observations: 1,
+                ..self.quick(deadline)
+            },
+        );
         self.sandbox.try_probes(Role::Base, focus, probes, &plan)
     }
 
@@ -58,13 +101,36 @@ impl<'a> Lab<'a> {
         for _ in 0..MAX_REFINEMENTS {
             let probes = std::slice::from_ref(&probe);
             let main = self.isolate(probes, mutants)?.remove(0);
-            if !main.outcome.is_testable() || !main.observation.as_ref().is_none_or(draft::is_well_formed) {
-                tracing::debug!("`{}` is unfit: {:?} {:?}", probe.call, main.outcome, main.reason);
+            if !main.outcome.is_testable()
+                || !main.observation.as_ref().is_none_or(draft::is_well_formed)
+            {
+                tracing::debug!(
+                    "`{}` is unfit: {:?} {:?}",
+                    probe.call,
+                    main.outcome,
+                    main.reason
+                );
                 return Ok(None);
             }
-            let twin = self.run(Role::Twin, probes, &Plan { shift_clock: true, ..self.careful() })?.remove(0);
-            if twin.outcome != main.outcome || self.checked(&twin).branches != self.checked(&main).branches {
-                tracing::debug!("`{}` is not stable: {:?} {:?}", probe.call, twin.outcome, twin.reason);
+            let twin = self
+                .run(
+                    Role::Twin,
+                    probes,
+                    &Plan {
+                        shift_clock: true,
+                        ..self.careful()
+                    },
+                )?
+                .remove(0);
+            if twin.outcome != main.outcome
+                || self.checked(&twin).branches != self.checked(&main).branches
+            {
+                tracing::debug!(
+                    "`{}` is not stable: {:?} {:?}",
+                    probe.call,
+                    twin.outcome,
+                    twin.reason
+                );
                 return Ok(None);
             }
             let (Some(first), Some(second)) = (&main.observation, &twin.observation) else {
@@ -72,11 +138,19 @@ impl<'a> Lab<'a> {
             };
             let (facts, other_facts) = (facts(first), facts(second));
             let subjects = facts.keys().chain(other_facts.keys());
-            let differing: BTreeSet<&String> = subjects.filter(|subject| facts.get(*subject) != other_facts.get(*subject)).collect();
+            let differing: BTreeSet<&String> = subjects
+                .filter(|subject| facts.get(*subject) != other_facts.get(*subject))
+                .collect();
             if differing.is_empty() {
                 return Ok(Some(main));
             }
-            probe.unstable.extend(differing.into_iter().chain(&first.unstable).chain(&second.unstable).cloned());
+            probe.unstable.extend(
+                differing
+                    .into_iter()
+                    .chain(&first.unstable)
+                    .chain(&second.unstable)
+                    .cloned(),
+            );
         }
         Ok(None)
     }
@@ -99,14 +173,20 @@ impl<'a> Lab<'a> {
         if probes.is_empty() {
             return Ok(Vec::new());
         }
-        let trials = self.sandbox.try_probes(role, &self.subject.focus, probes, plan)?;
+        let trials = self
+            .sandbox
+            .try_probes(role, &self.subject.focus, probes, plan)?;
         let slow = trials.iter().flat_map(|trial| &trial.slow_mutants).copied();
-        self.slow_mutants.extend(slow.filter(|mutant| *mutant < self.subject.mutants.len()));
+        self.slow_mutants
+            .extend(slow.filter(|mutant| *mutant < self.subject.mutants.len()));
         Ok(trials)
     }
 
     fn placed(&self, mutants: &FixedBitSet) -> Vec<(usize, usize)> {
-        mutants.difference(&self.slow_mutants).map(|mutant| (mutant, self.subject.mutants[mutant].1)).collect()
+        mutants
+            .difference(&self.slow_mutants)
+            .map(|mutant| (mutant, self.subject.mutants[mutant].1))
+            .collect()
     }
 
     fn quick(&self, deadline: Instant) -> Plan {
@@ -115,8 +195,18 @@ impl<'a> Lab<'a> {
             true => (careful.max_steps, careful.seconds_each),
             false => (QUICK_STEPS, QUICK_SECONDS),
         };
-        let seconds = deadline.saturating_duration_since(Instant::now()).as_secs_f64().max(seconds_each);
-        Plan { observations: 0, isolate: false, max_steps, seconds_each, seconds, ..careful }
+        let seconds = deadline
+            .saturating_duration_since(Instant::now())
+            .as_secs_f64()
+            .max(seconds_each);
+        Plan {
+            observations: 0,
+            isolate: false,
+            max_steps,
+            seconds_each,
+            seconds,
+            ..careful
+        }
     }
 
     fn careful(&self) -> Plan {
@@ -139,6 +229,12 @@ fn facts(seen: &Observation) -> BTreeMap<String, &str> {
         Relation::Instance => (format!("type({})", check.subject), &*check.expected),
         _ => (check.subject.clone(), &*check.expected),
     });
-    let others = [("<message>", &*seen.message), ("<printed>", &seen.printed), ("<raises>", seen.raises.as_deref().unwrap_or_default())];
-    checks.chain(others.map(|(subject, fact)| (subject.to_owned(), fact))).collect()
+    let others = [
+        ("<message>", &*seen.message),
+        ("<printed>", &seen.printed),
+        ("<raises>", seen.raises.as_deref().unwrap_or_default()),
+    ];
+    checks
+        .chain(others.map(|(subject, fact)| (subject.to_owned(), fact)))
+        .collect()
 }

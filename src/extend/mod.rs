@@ -55,11 +55,19 @@ impl Change {
             (Some(base), targets)
         } else {
             // Named functions need no git, unless a base is asked for.
-            let base = if options.base.is_some() { Some(base()?) } else { base().ok() };
+            let base = if options.base.is_some() {
+                Some(base()?)
+            } else {
+                base().ok()
+            };
             let targets = targets::named(&project, &options.targets, base.as_deref())?;
             (base, targets)
         };
-        Ok(Self { project, base, targets })
+        Ok(Self {
+            project,
+            base,
+            targets,
+        })
     }
 }
 
@@ -69,8 +77,20 @@ pub fn extend(options: &Options, model: Option<&mut dyn Model>, cancel: &Cancel)
 }
 
 /// As [`extend`], for a caller that looks at the change before it loads a model.
-pub fn extend_change(change: Change, options: &Options, model: Option<&mut dyn Model>, cancel: &Cancel) -> Result<Report> {
-    let Change { project, base, targets: Targets { found: targets, notes } } = change;
+pub fn extend_change(
+    change: Change,
+    options: &Options,
+    model: Option<&mut dyn Model>,
+    cancel: &Cancel,
+) -> Result<Report> {
+    let Change {
+        project,
+        base,
+        targets: Targets {
+            found: targets,
+            notes,
+        },
+    } = change;
     let mut report = Report {
         version: report::VERSION,
         base,
@@ -88,11 +108,18 @@ pub fn extend_change(change: Change, options: &Options, model: Option<&mut dyn M
     }
     ensure!(
         model.is_some() || options.strategy == Strategy::Best,
-        Problem::misuse("only the strategy `best` works without a model", "name a model with `--model`")
+        Problem::misuse(
+            "only the strategy `best` works without a model",
+            "name a model with `--model`"
+        )
     );
 
     let mut sandbox = start_sandbox(&project, &targets, options, cancel)?;
-    if let Some(base) = report.base.as_ref().filter(|_| targets.iter().any(Target::has_changed)) {
+    if let Some(base) = report
+        .base
+        .as_ref()
+        .filter(|_| targets.iter().any(Target::has_changed))
+    {
         sandbox.unpack_base(&project.archive_at(base)?)?;
     }
     tracing::info!("Running the project's own tests");
@@ -101,24 +128,56 @@ pub fn extend_change(change: Change, options: &Options, model: Option<&mut dyn M
 
     let budget = options.budget.min(MAX_BUDGET);
     let deadline = Instant::now() + budget;
-    let mut subjects = Vec::from_iter(targets.into_iter().enumerate().map(|(id, target)| Subject::new(id, target, &baseline)));
+    let mut subjects = Vec::from_iter(
+        targets
+            .into_iter()
+            .enumerate()
+            .map(|(id, target)| Subject::new(id, target, &baseline)),
+    );
     subject::run_own_tests(&mut sandbox, &mut subjects, budget.mul_f64(MUTANT_SHARE))?;
 
     let mut author = Author::new(model, options.seed, cancel);
-    let mut growths = grow::all(&mut sandbox, &project, &subjects, &mut author, options, deadline)?;
+    let mut growths = grow::all(
+        &mut sandbox,
+        &project,
+        &subjects,
+        &mut author,
+        options,
+        deadline,
+    )?;
     report.notes.extend(author.notes());
-    report.findings = growths.iter_mut().flat_map(|growth| std::mem::take(&mut growth.findings)).collect();
+    report.findings = growths
+        .iter_mut()
+        .flat_map(|growth| std::mem::take(&mut growth.findings))
+        .collect();
 
-    let tests = growths.iter().flat_map(|growth| growth.tests.iter().cloned()).collect();
-    let shipment = gates::Gates { sandbox: &mut sandbox, project: &project, subjects: &subjects, baseline: &baseline }.pass(tests)?;
-    report.targets = subjects.iter().zip(&growths).map(|(subject, growth)| tally::target(subject, growth, &shipment)).collect();
+    let tests = growths
+        .iter()
+        .flat_map(|growth| growth.tests.iter().cloned())
+        .collect();
+    let shipment = gates::Gates {
+        sandbox: &mut sandbox,
+        project: &project,
+        subjects: &subjects,
+        baseline: &baseline,
+    }
+    .pass(tests)?;
+    report.targets = subjects
+        .iter()
+        .zip(&growths)
+        .map(|(subject, growth)| tally::target(subject, growth, &shipment))
+        .collect();
     report.files = shipment.files;
     Ok(report)
 }
 
 /// Runs `files` under pytest in the sandbox, against the project in `options.dir`, and gives the
 /// node ids (`file::name`) of the tests that do not pass.
-pub fn failing_tests(options: &Options, files: &[TestFile], cancel: &Cancel) -> Result<Vec<String>> {
+pub fn failing_tests(
+    options: &Options,
+    files: &[TestFile],
+    cancel: &Cancel,
+) -> Result<Vec<String>> {
     let mut sandbox = start_sandbox(&Project::open(&options.dir)?, &[], options, cancel)?;
     let run = sandbox.suite(&SuiteJob {
         paths: files.iter().map(|file| file.path.clone()).collect(),
@@ -128,15 +187,28 @@ pub fn failing_tests(options: &Options, files: &[TestFile], cancel: &Cancel) -> 
         seconds: SUITE_TIME.as_secs_f64(),
     })?;
     ensure!(!run.tests.is_empty(), "pytest ran no test:\n{}", run.output);
-    let failing = run.tests.into_iter().filter(|test| test.result != TestResult::Passed);
+    let failing = run
+        .tests
+        .into_iter()
+        .filter(|test| test.result != TestResult::Passed);
     Ok(failing.map(|test| test.id).collect())
 }
 
-fn start_sandbox(project: &Project, targets: &[Target], options: &Options, cancel: &Cancel) -> Result<Sandbox> {
+fn start_sandbox(
+    project: &Project,
+    targets: &[Target],
+    options: &Options,
+    cancel: &Cancel,
+) -> Result<Sandbox> {
     let recipe = project.recipe(&options.config, &options.cache_scope);
     let mut sandbox = Sandbox::start(options.sandbox, &recipe, &project.archive()?, cancel)?;
-    let roots: BTreeSet<String> = targets.iter().map(|target| project.import_root(&target.path).to_owned()).collect();
-    let test_folder = targets.first().map(|target| project.test_folder(&target.path));
+    let roots: BTreeSet<String> = targets
+        .iter()
+        .map(|target| project.import_root(&target.path).to_owned())
+        .collect();
+    let test_folder = targets
+        .first()
+        .map(|target| project.test_folder(&target.path));
     sandbox.configure(&Vec::from_iter(roots), &test_folder.unwrap_or_default())?;
     Ok(sandbox)
 }

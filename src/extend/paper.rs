@@ -25,7 +25,13 @@ struct Samples<'a, 'model> {
 
 pub fn grow<'a>(lab: Lab<'a>, setting: Setting<'a, '_>) -> Result<Growth> {
     let (mut suite, steps) = (Suite::new(setting.start.clone()), setting.options.steps);
-    let mut samples = Samples { lab, setting, counts: CandidateCounts::default(), waiting: VecDeque::new(), tried: Vec::new() };
+    let mut samples = Samples {
+        lab,
+        setting,
+        counts: CandidateCounts::default(),
+        waiting: VecDeque::new(),
+        tried: Vec::new(),
+    };
     suite.grow(&mut samples, steps)?;
     let tests = suite.choices.into_iter().map(|choice| Test {
         subject: samples.lab.subject.id(),
@@ -34,18 +40,29 @@ pub fn grow<'a>(lab: Lab<'a>, setting: Setting<'a, '_>) -> Result<Growth> {
         checked: choice.test.checked,
         body: Body::Written(samples.tried[choice.test.id].0.clone()),
     });
-    let CandidateCounts { proposed, passed, .. } = samples.counts;
+    let CandidateCounts {
+        proposed, passed, ..
+    } = samples.counts;
     Ok(Growth {
         tests: tests.collect(),
         counts: samples.counts,
-        obstacle: (proposed > 0 && passed == 0).then(|| format!("none of the model's {proposed} tests passes; `--strategy best` repairs them")),
+        obstacle: (proposed > 0 && passed == 0).then(|| {
+            format!("none of the model's {proposed} tests passes; `--strategy best` repairs them")
+        }),
         ..Growth::default()
     })
 }
 
 impl Samples<'_, '_> {
     fn ask(&mut self, state: &Checked) -> Result<()> {
-        let Setting { project, options, author, examples, deadline, .. } = &mut self.setting;
+        let Setting {
+            project,
+            options,
+            author,
+            examples,
+            deadline,
+            ..
+        } = &mut self.setting;
         let uncovered = self.lab.subject.uncovered_lines(state);
         let history = Vec::from_iter(self.tried.iter().map(|(test, _)| test.source.clone()));
         let feedback = match options.strategy {
@@ -56,12 +73,20 @@ impl Samples<'_, '_> {
             Strategy::Guided => Feedback::History(&history, Some(&uncovered)),
             Strategy::Paper | Strategy::Best => Feedback::Marked(&uncovered),
         };
-        let wanted = if let Feedback::Suite(count) = feedback { count } else { 1 };
-        let prompt = Prompt { function: self.lab.subject.function(), example: examples.nearest_test.as_deref() };
+        let wanted = if let Feedback::Suite(count) = feedback {
+            count
+        } else {
+            1
+        };
+        let prompt = Prompt {
+            function: self.lab.subject.function(),
+            example: examples.nearest_test.as_deref(),
+        };
         for reply in author.ask(project, &prompt, &feedback, 1, *deadline)? {
             self.counts.proposed += reply.attempts.min(wanted);
             self.counts.parsed += reply.parsed.min(wanted);
-            self.waiting.extend(reply.tests.into_iter().take(wanted as usize));
+            self.waiting
+                .extend(reply.tests.into_iter().take(wanted as usize));
         }
         Ok(())
     }
@@ -78,14 +103,24 @@ impl Pool for Samples<'_, '_> {
         let Some(test) = self.waiting.pop_front() else {
             return Ok(Vec::new());
         };
-        let trial = self.lab.isolate(&[written_probe(&test)], &FixedBitSet::new())?.remove(0);
+        let trial = self
+            .lab
+            .isolate(&[written_probe(&test)], &FixedBitSet::new())?
+            .remove(0);
         let has_passed = trial.outcome == Outcome::Returned;
         self.counts.passed += u32::from(has_passed);
         let checked = (has_passed && test.is_honest).then(|| self.lab.checked(&trial));
-        tracing::debug!("Reward {:.2}", greedy::reward(state, checked.as_ref(), self.lab.subject.focus.lines.len()));
+        tracing::debug!(
+            "Reward {:.2}",
+            greedy::reward(state, checked.as_ref(), self.lab.subject.focus.lines.len())
+        );
         let id = self.tried.len();
         self.tried.push((test, checked.clone()));
-        Ok(Vec::from_iter(checked.map(|checked| Candidate { id, checked, cost: 0 })))
+        Ok(Vec::from_iter(checked.map(|checked| Candidate {
+            id,
+            checked,
+            cost: 0,
+        })))
     }
 
     fn confirm(&mut self, id: usize) -> Result<Option<Checked>> {

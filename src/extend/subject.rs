@@ -33,8 +33,16 @@ pub struct Subject {
 impl Subject {
     pub fn new(id: usize, target: Target, baseline: &Baseline) -> Self {
         let coverage = baseline.coverage[id].as_ref();
-        let lines: BTreeSet<u32> = coverage.iter().flat_map(|c| c.covered_lines.iter().chain(&c.missing_lines)).copied().collect();
-        let branches: BTreeSet<Arc> = coverage.iter().flat_map(|c| c.covered_branches.iter().chain(&c.missing_branches)).copied().collect();
+        let lines: BTreeSet<u32> = coverage
+            .iter()
+            .flat_map(|c| c.covered_lines.iter().chain(&c.missing_lines))
+            .copied()
+            .collect();
+        let branches: BTreeSet<Arc> = coverage
+            .iter()
+            .flat_map(|c| c.covered_branches.iter().chain(&c.missing_branches))
+            .copied()
+            .collect();
         let lines = Vec::from_iter(lines);
         let mutants = sample_mutants(&target, &lines);
         let function = &target.function;
@@ -42,7 +50,9 @@ impl Subject {
         let focus = Focus {
             source: mutation::standalone(function),
             instrumented: mutation::instrumented(function),
-            mutants: edits.map(|(range, text)| (range.start, range.end, text)).collect(),
+            mutants: edits
+                .map(|(range, text)| (range.start, range.end, text))
+                .collect(),
             lines,
             branches: Vec::from_iter(branches),
             ..locate(id, &target, function)
@@ -56,7 +66,9 @@ impl Subject {
             reaching: baseline.reaching(id),
             seconds_for_a_test: baseline.seconds_for_a_test(id),
         };
-        subject.before = coverage.map(|coverage| subject.covered_in(coverage)).unwrap_or_default();
+        subject.before = coverage
+            .map(|coverage| subject.covered_in(coverage))
+            .unwrap_or_default();
         subject
     }
 
@@ -70,7 +82,11 @@ impl Subject {
 
     /// The focus for its version at the base commit, if that differs.
     pub fn earlier_focus(&self) -> Option<Focus> {
-        let earlier = self.target.earlier.as_ref().filter(|_| self.target.has_changed())?;
+        let earlier = self
+            .target
+            .earlier
+            .as_ref()
+            .filter(|_| self.target.has_changed())?;
         Some(locate(self.id(), &self.target, earlier))
     }
 
@@ -90,29 +106,47 @@ impl Subject {
     }
 
     pub fn covered_in(&self, coverage: &SpanCoverage) -> Checked {
-        self.covering(coverage.covered_lines.iter().copied(), &coverage.covered_branches)
+        self.covering(
+            coverage.covered_lines.iter().copied(),
+            &coverage.covered_branches,
+        )
     }
 
     pub fn covering(&self, lines: impl Iterator<Item = u32>, arcs: &[Arc]) -> Checked {
         Checked {
-            lines: lines.filter_map(|line| self.focus.lines.binary_search(&line).ok()).collect(),
-            branches: arcs.iter().filter_map(|arc| self.focus.branches.binary_search(arc).ok()).collect(),
+            lines: lines
+                .filter_map(|line| self.focus.lines.binary_search(&line).ok())
+                .collect(),
+            branches: arcs
+                .iter()
+                .filter_map(|arc| self.focus.branches.binary_search(arc).ok())
+                .collect(),
             mutants: FixedBitSet::new(),
         }
     }
 
     pub fn uncovered_lines(&self, state: &Checked) -> BTreeSet<u32> {
         let lines = self.focus.lines.iter().enumerate();
-        lines.filter(|(index, _)| !state.lines.contains(*index)).map(|(_, line)| *line).collect()
+        lines
+            .filter(|(index, _)| !state.lines.contains(*index))
+            .map(|(_, line)| *line)
+            .collect()
     }
 
     pub fn live_mutants(&self, state: &Checked) -> FixedBitSet {
-        (0..self.mutants.len()).filter(|mutant| !state.mutants.contains(*mutant)).collect()
+        (0..self.mutants.len())
+            .filter(|mutant| !state.mutants.contains(*mutant))
+            .collect()
     }
 
     /// The statements that hold a changed line. A changed signature counts for the first.
     pub fn changed_statements(&self) -> FixedBitSet {
-        let statement = |line: &u32| self.focus.lines.partition_point(|start| start <= line).saturating_sub(1);
+        let statement = |line: &u32| {
+            self.focus
+                .lines
+                .partition_point(|start| start <= line)
+                .saturating_sub(1)
+        };
         self.target.changed_lines.iter().map(statement).collect()
     }
 }
@@ -132,8 +166,16 @@ fn locate(id: usize, target: &Target, version: &Function) -> Focus {
 
 /// In a fixed random order with those on changed lines first, so that any start of it is a fair sample.
 fn sample_mutants(target: &Target, lines: &[u32]) -> Vec<(Mutant, usize)> {
-    let placed = |mutant: Mutant| lines.binary_search(&mutant.statement_line).ok().map(|line| (mutant, line));
-    let mut mutants: Vec<_> = mutation::mutants(&target.function).into_iter().filter_map(placed).collect();
+    let placed = |mutant: Mutant| {
+        lines
+            .binary_search(&mutant.statement_line)
+            .ok()
+            .map(|line| (mutant, line))
+    };
+    let mut mutants: Vec<_> = mutation::mutants(&target.function)
+        .into_iter()
+        .filter_map(placed)
+        .collect();
     Dice::new(0).shuffle(&mut mutants);
     mutants.sort_by_key(|(mutant, _)| !target.changed_lines.contains(&mutant.line));
     mutants.truncate(MAX_MUTANTS);
@@ -141,21 +183,43 @@ fn sample_mutants(target: &Target, lines: &[u32]) -> Vec<(Mutant, usize)> {
 }
 
 /// Finds the mutants that the project's own tests kill.
-pub fn run_own_tests(sandbox: &mut Sandbox, subjects: &mut [Subject], budget: Duration) -> Result<()> {
+pub fn run_own_tests(
+    sandbox: &mut Sandbox,
+    subjects: &mut [Subject],
+    budget: Duration,
+) -> Result<()> {
     for subject in subjects.iter_mut() {
-        let reached: BTreeSet<u32> = subject.reaching.iter().flat_map(|test| test.lines.iter().copied()).collect();
+        let reached: BTreeSet<u32> = subject
+            .reaching
+            .iter()
+            .flat_map(|test| test.lines.iter().copied())
+            .collect();
         let mutants = subject.mutants.iter().enumerate();
-        subject.unsettled = mutants.filter(|(_, (mutant, _))| reached.contains(&mutant.statement_line)).map(|(index, _)| index).collect();
+        subject.unsettled = mutants
+            .filter(|(_, (mutant, _))| reached.contains(&mutant.statement_line))
+            .map(|(index, _)| index)
+            .collect();
     }
-    let reached = || subjects.iter().filter(|subject| !subject.unsettled.is_clear());
-    let files: BTreeSet<&str> = reached().flat_map(|subject| &subject.reaching).map(|test| file_of(&test.id)).collect();
+    let reached = || {
+        subjects
+            .iter()
+            .filter(|subject| !subject.unsettled.is_clear())
+    };
+    let files: BTreeSet<&str> = reached()
+        .flat_map(|subject| &subject.reaching)
+        .map(|test| file_of(&test.id))
+        .collect();
     if files.is_empty() {
         return Ok(());
     }
     tracing::info!("Running them against mutants");
     let targets = reached().map(|subject| MutantTarget {
         focus: &subject.focus,
-        mutants: subject.unsettled.ones().map(|index| (index, subject.mutants[index].0.statement_line)).collect(),
+        mutants: subject
+            .unsettled
+            .ones()
+            .map(|index| (index, subject.mutants[index].0.statement_line))
+            .collect(),
         tests: &subject.reaching,
     });
     let verdicts = sandbox.suite_mutants(&MutantJob {
@@ -165,9 +229,15 @@ pub fn run_own_tests(sandbox: &mut Sandbox, subjects: &mut [Subject], budget: Du
         seconds: (budget + SUITE_TIME).as_secs_f64(),
     })?;
     for verdict in verdicts {
-        if let Some(subject) = subjects.get_mut(verdict.focus).filter(|subject| subject.unsettled.contains(verdict.mutant)) {
+        if let Some(subject) = subjects
+            .get_mut(verdict.focus)
+            .filter(|subject| subject.unsettled.contains(verdict.mutant))
+        {
             subject.unsettled.remove(verdict.mutant);
-            subject.before.mutants.extend(verdict.is_killed.then_some(verdict.mutant));
+            subject
+                .before
+                .mutants
+                .extend(verdict.is_killed.then_some(verdict.mutant));
         }
     }
     Ok(())

@@ -11,11 +11,17 @@ use crate::report::{AddedTest, Gain, Measure, Status, Survivor, TargetReport};
 pub fn target(subject: &Subject, growth: &Growth, shipment: &Shipment) -> TargetReport {
     let (id, before) = (subject.id(), &subject.before);
     let after = Checked {
-        mutants: before.with(shipment.tests.iter().map(|shipped| &shipped.checked[id])).mutants,
+        mutants: before
+            .with(shipment.tests.iter().map(|shipped| &shipped.checked[id]))
+            .mutants,
         ..shipment.covered.get(id).unwrap_or(before).clone()
     };
     let count = |set: &FixedBitSet| set.count_ones(..) as u32;
-    let measure = |total: usize, part: fn(&Checked) -> &FixedBitSet| Measure { total: total as u32, before: count(part(before)), after: count(part(&after)) };
+    let measure = |total: usize, part: fn(&Checked) -> &FixedBitSet| Measure {
+        total: total as u32,
+        before: count(part(before)),
+        after: count(part(&after)),
+    };
     let tests = added_tests(subject, shipment);
     let (status, reason) = status(subject, growth, shipment, &after, !tests.is_empty());
     TargetReport {
@@ -27,7 +33,10 @@ pub fn target(subject: &Subject, growth: &Growth, shipment: &Shipment) -> Target
         tests,
         lines: measure(subject.focus.lines.len(), |checked| &checked.lines),
         branches: measure(subject.focus.branches.len(), |checked| &checked.branches),
-        mutants: measure(subject.mutants.len() - subject.unsettled.count_ones(..), |checked| &checked.mutants),
+        mutants: measure(
+            subject.mutants.len() - subject.unsettled.count_ones(..),
+            |checked| &checked.mutants,
+        ),
         uncovered_lines: Vec::from_iter(subject.uncovered_lines(&after)),
         survivors: survivors(subject, &after),
         model_candidates: growth.counts,
@@ -37,31 +46,76 @@ pub fn target(subject: &Subject, growth: &Growth, shipment: &Shipment) -> Target
 fn added_tests(subject: &Subject, shipment: &Shipment) -> Vec<AddedTest> {
     let mut state = subject.before.clone();
     let mut tests = Vec::new();
-    for shipped in shipment.tests.iter().filter(|shipped| shipped.test.subject == subject.id()) {
+    for shipped in shipment
+        .tests
+        .iter()
+        .filter(|shipped| shipped.test.subject == subject.id())
+    {
         let checked = &shipped.checked[subject.id()];
-        let gains = [checked.gain_over(&state)].into_iter().chain(std::iter::repeat(Gain::default()));
+        let gains = [checked.gain_over(&state)]
+            .into_iter()
+            .chain(std::iter::repeat(Gain::default()));
         state.add(checked);
-        tests.extend(shipped.names.iter().zip(gains).map(|(name, gain)| AddedTest {
-            file: shipped.file.clone(),
-            name: name.clone(),
-            origin: shipped.test.origin,
-            step: shipped.test.step,
-            gain,
-        }));
+        tests.extend(
+            shipped
+                .names
+                .iter()
+                .zip(gains)
+                .map(|(name, gain)| AddedTest {
+                    file: shipped.file.clone(),
+                    name: name.clone(),
+                    origin: shipped.test.origin,
+                    step: shipped.test.step,
+                    gain,
+                }),
+        );
     }
     tests
 }
 
-fn status(subject: &Subject, growth: &Growth, shipment: &Shipment, after: &Checked, has_tests: bool) -> (Status, Option<String>) {
-    let left = subject.everything().gain_over(&after.with([&subject.start()]));
-    let rejection = shipment.rejections.get(&subject.id()).map(|reason| format!("its test was dropped, because {reason}"));
+fn status(
+    subject: &Subject,
+    growth: &Growth,
+    shipment: &Shipment,
+    after: &Checked,
+    has_tests: bool,
+) -> (Status, Option<String>) {
+    let left = subject
+        .everything()
+        .gain_over(&after.with([&subject.start()]));
+    let rejection = shipment
+        .rejections
+        .get(&subject.id())
+        .map(|reason| format!("its test was dropped, because {reason}"));
     let (status, reason) = match left {
         _ if has_tests => return (Status::Extended, None),
-        _ if subject.focus.lines.is_empty() => (Status::Skipped, "the project's coverage settings leave it out".into()),
-        Gain { lines: 0, branches: 0, mutants: 0 } => (Status::Covered, "other tests cover it and kill its mutants".into()),
+        _ if subject.focus.lines.is_empty() => (
+            Status::Skipped,
+            "the project's coverage settings leave it out".into(),
+        ),
+        Gain {
+            lines: 0,
+            branches: 0,
+            mutants: 0,
+        } => (
+            Status::Covered,
+            "other tests cover it and kill its mutants".into(),
+        ),
         _ if !growth.has_run => (Status::Skipped, growth.obstacle.clone().unwrap_or_default()),
-        Gain { lines: 0, branches: 0, .. } => (Status::Covered, "other tests cover it, and no candidate kills a further mutant".into()),
-        _ => (Status::NoGain, rejection.or(growth.obstacle.clone()).unwrap_or("no candidate reaches what is still uncovered".into())),
+        Gain {
+            lines: 0,
+            branches: 0,
+            ..
+        } => (
+            Status::Covered,
+            "other tests cover it, and no candidate kills a further mutant".into(),
+        ),
+        _ => (
+            Status::NoGain,
+            rejection
+                .or(growth.obstacle.clone())
+                .unwrap_or("no candidate reaches what is still uncovered".into()),
+        ),
     };
     (status, Some(reason))
 }
@@ -70,8 +124,14 @@ fn status(subject: &Subject, growth: &Growth, shipment: &Shipment, after: &Check
 fn survivors(subject: &Subject, after: &Checked) -> Vec<Survivor> {
     let live = subject.live_mutants(&after.with([&subject.start()]));
     let mut survivors: Vec<Survivor> = (live.ones().map(|index| &subject.mutants[index]))
-        .filter(|(mutant, line)| after.lines.contains(*line) && subject.target.changed_lines.contains(&mutant.line))
-        .map(|(mutant, _)| Survivor { line: mutant.line, original: mutant.original.clone(), replacement: mutant.replacement.clone() })
+        .filter(|(mutant, line)| {
+            after.lines.contains(*line) && subject.target.changed_lines.contains(&mutant.line)
+        })
+        .map(|(mutant, _)| Survivor {
+            line: mutant.line,
+            original: mutant.original.clone(),
+            replacement: mutant.replacement.clone(),
+        })
         .collect();
     survivors.sort_by_key(|survivor| survivor.line);
     survivors

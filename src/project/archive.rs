@@ -31,7 +31,9 @@ impl Project {
         archive.follow_symlinks(false);
         archive.mode(tar::HeaderMode::Deterministic);
         for path in paths {
-            archive.append_path_with_name(self.root.join(path), path).with_context(|| format!("cannot read {path}"))?;
+            archive
+                .append_path_with_name(self.root.join(path), path)
+                .with_context(|| format!("cannot read {path}"))?;
         }
         Ok(archive.into_inner()?)
     }
@@ -39,7 +41,10 @@ impl Project {
     pub fn archive_at(&self, commit: &str) -> Result<Vec<u8>> {
         let paths = history::files_at(&self.root, commit)?;
         let mut archive = tar::Builder::new(Vec::new());
-        for (path, content) in paths.iter().zip(history::read_at(&self.root, commit, &paths)?) {
+        for (path, content) in paths
+            .iter()
+            .zip(history::read_at(&self.root, commit, &paths)?)
+        {
             let content = content.unwrap_or_default();
             let mut header = tar::Header::new_gnu();
             header.set_size(content.len() as u64);

@@ -46,7 +46,10 @@ impl Baseline {
             seconds: SUITE_TIME.as_secs_f64(),
         })?;
         let is_completed = run.exit_code.is_some_and(|code| COMPLETED.contains(&code));
-        let Some(coverage) = run.coverage.filter(|coverage| is_completed && coverage.len() == spans.len()) else {
+        let Some(coverage) = run
+            .coverage
+            .filter(|coverage| is_completed && coverage.len() == spans.len())
+        else {
             return Err(Problem::new(
                 format!("`pytest` did not get through the project's own tests:\n{}", run.output.trim_end()),
                 "if something is missing, list the commands that install it under `setup` in .testdecision.yml; the suite may take up to 30 minutes",
@@ -57,7 +60,11 @@ impl Baseline {
             notes: notes(&run.tests),
             spans,
             coverage,
-            tests: run.tests.into_iter().map(|test| (test.id.clone(), test)).collect(),
+            tests: run
+                .tests
+                .into_iter()
+                .map(|test| (test.id.clone(), test))
+                .collect(),
             dirtied: run.dirtied.into_iter().collect(),
         })
     }
@@ -65,12 +72,24 @@ impl Baseline {
     /// The passing tests that execute the target, the quickest first.
     pub fn reaching(&self, target: usize) -> Vec<ReachingTest> {
         let mut lines: BTreeMap<&str, Vec<u32>> = BTreeMap::new();
-        for (line, tests) in self.coverage[target].iter().flat_map(|coverage| &coverage.reached_by) {
-            tests.iter().for_each(|test| lines.entry(test).or_default().push(*line));
+        for (line, tests) in self.coverage[target]
+            .iter()
+            .flat_map(|coverage| &coverage.reached_by)
+        {
+            tests
+                .iter()
+                .for_each(|test| lines.entry(test).or_default().push(*line));
         }
         let passing = lines.into_iter().filter_map(|(id, lines)| {
-            let test = self.tests.get(id).filter(|test| test.result == TestResult::Passed)?;
-            Some(ReachingTest { id: id.to_owned(), seconds: test.seconds, lines })
+            let test = self
+                .tests
+                .get(id)
+                .filter(|test| test.result == TestResult::Passed)?;
+            Some(ReachingTest {
+                id: id.to_owned(),
+                seconds: test.seconds,
+                lines,
+            })
         });
         let mut tests: Vec<_> = passing.collect();
         // Coarse, so that noise in the timings does not change the order from run to run.
@@ -80,14 +99,21 @@ impl Baseline {
 
     /// The time that one new test may take: longer where the project's own are slow.
     pub fn seconds_for_a_test(&self, target: usize) -> f64 {
-        let quickest = self.reaching(target).first().map_or(0.0, |test| test.seconds);
+        let quickest = self
+            .reaching(target)
+            .first()
+            .map_or(0.0, |test| test.seconds);
         (3.0 * quickest).clamp(DEFAULT_TEST_SECONDS, MAX_TEST_SECONDS)
     }
 }
 
 fn notes(tests: &[TestRun]) -> Vec<String> {
     let kinds = [
-        (TestResult::Failed, "Some of the project's tests fail before any is added", ""),
+        (
+            TestResult::Failed,
+            "Some of the project's tests fail before any is added",
+            "",
+        ),
         (
             TestResult::Uncollected,
             "pytest cannot import some of the project's test files",
@@ -95,8 +121,16 @@ fn notes(tests: &[TestRun]) -> Vec<String> {
         ),
     ];
     let note = |(result, what, next_step): (TestResult, &str, &str)| {
-        let ids: Vec<&str> = tests.iter().filter(|test| test.result == result).map(|test| &*test.id).collect();
-        Some(format!("{what} ({}, such as `{}`).{next_step}", ids.len(), ids.first()?))
+        let ids: Vec<&str> = tests
+            .iter()
+            .filter(|test| test.result == result)
+            .map(|test| &*test.id)
+            .collect();
+        Some(format!(
+            "{what} ({}, such as `{}`).{next_step}",
+            ids.len(),
+            ids.first()?
+        ))
     };
     kinds.into_iter().filter_map(note).collect()
 }

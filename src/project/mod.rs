@@ -20,8 +20,16 @@ use crate::git::history;
 use crate::python::{self, Module, Sources};
 
 /// Never part of a project, whether or not git ignores them.
-const FOREIGN_FOLDERS: [&str; 8] =
-    [".git", ".nox", ".tox", ".venv", ".pytest_cache", "__pycache__", "node_modules", "site-packages"];
+const FOREIGN_FOLDERS: [&str; 8] = [
+    ".git",
+    ".nox",
+    ".tox",
+    ".venv",
+    ".pytest_cache",
+    "__pycache__",
+    "node_modules",
+    "site-packages",
+];
 
 pub struct Project {
     pub root: PathBuf,
@@ -34,22 +42,40 @@ pub struct Project {
 
 impl Project {
     pub fn open(dir: &Path) -> Result<Self> {
-        let root = dir.canonicalize().ok().filter(|root| root.is_dir()).with_context(|| {
-            Problem::misuse(format!("{} is not a folder", dir.display()), "give the project's root folder")
-        })?;
-        let (tracked, mut untracked) = match (history::tracked_files(&root), history::untracked_files(&root)) {
+        let root = dir
+            .canonicalize()
+            .ok()
+            .filter(|root| root.is_dir())
+            .with_context(|| {
+                Problem::misuse(
+                    format!("{} is not a folder", dir.display()),
+                    "give the project's root folder",
+                )
+            })?;
+        let (tracked, mut untracked) = match (
+            history::tracked_files(&root),
+            history::untracked_files(&root),
+        ) {
             (Ok(tracked), Ok(untracked)) if !tracked.is_empty() => (tracked, untracked),
             _ => (Vec::new(), walk(&root)),
         };
-        let environments: Vec<String> = untracked.iter().filter_map(|path| path.strip_suffix("pyvenv.cfg")).map(str::to_owned).collect();
+        let environments: Vec<String> = untracked
+            .iter()
+            .filter_map(|path| path.strip_suffix("pyvenv.cfg"))
+            .map(str::to_owned)
+            .collect();
         untracked.retain(|path| {
             // An untracked `.env` holds a developer's secrets, which must not reach the sandbox.
-            let is_foreign = |part: &str| FOREIGN_FOLDERS.contains(&part) || part.starts_with(".env");
-            !path.split('/').any(is_foreign) && !environments.iter().any(|folder| path.starts_with(folder))
+            let is_foreign =
+                |part: &str| FOREIGN_FOLDERS.contains(&part) || part.starts_with(".env");
+            !path.split('/').any(is_foreign)
+                && !environments.iter().any(|folder| path.starts_with(folder))
         });
         let files = tracked.into_iter().chain(untracked);
         Ok(Self {
-            files: files.filter(|path| root.join(path).symlink_metadata().is_ok()).collect(),
+            files: files
+                .filter(|path| root.join(path).symlink_metadata().is_ok())
+                .collect(),
             root,
             parsed: RefCell::default(),
             imported_by_tests: OnceCell::new(),
@@ -64,15 +90,24 @@ impl Project {
     /// Refuses a link that leads out of the project.
     fn read(&self, path: &str) -> Result<Vec<u8>> {
         let real = self.root.join(path).canonicalize()?;
-        ensure!(real.starts_with(&self.root), "it is a link that leads out of the project");
+        ensure!(
+            real.starts_with(&self.root),
+            "it is a link that leads out of the project"
+        );
         let limit = python::MAX_SOURCE_BYTES;
-        ensure!(real.metadata()?.len() <= limit as u64, "it is larger than {limit} bytes");
+        ensure!(
+            real.metadata()?.len() <= limit as u64,
+            "it is larger than {limit} bytes"
+        );
         Ok(std::fs::read(real)?)
     }
 
     /// A file that is only searched for hints, so that a missing or odd one counts as empty.
     pub fn text(&self, path: &str) -> String {
-        encoding_rs::UTF_8.decode(&self.read(path).unwrap_or_default()).0.into_owned()
+        encoding_rs::UTF_8
+            .decode(&self.read(path).unwrap_or_default())
+            .0
+            .into_owned()
     }
 
     pub fn parse(&self, path: &str) -> Result<Rc<Module>> {
@@ -82,19 +117,26 @@ impl Project {
         let mut module = Module::read(&self.read(path)?)?;
         (module.name, module.package) = self.module_and_package(path);
         let module = Rc::new(module);
-        self.parsed.borrow_mut().insert(path.to_owned(), module.clone());
+        self.parsed
+            .borrow_mut()
+            .insert(path.to_owned(), module.clone());
         Ok(module)
     }
 
     fn python_files(&self) -> impl Iterator<Item = &str> {
-        self.files.iter().map(String::as_str).filter(|path| path.ends_with(".py"))
+        self.files
+            .iter()
+            .map(String::as_str)
+            .filter(|path| path.ends_with(".py"))
     }
 }
 
 impl Sources for Project {
     fn module(&self, name: &str) -> Option<Rc<Module>> {
         let paths = self.by_module_name.get_or_init(|| {
-            self.python_files().map(|path| (self.module_and_package(path).0, path.to_owned())).collect()
+            self.python_files()
+                .map(|path| (self.module_and_package(path).0, path.to_owned()))
+                .collect()
         });
         self.parse(paths.get(name)?).ok()
     }
@@ -103,9 +145,18 @@ impl Sources for Project {
 fn walk(root: &Path) -> Vec<String> {
     let mut walker = ignore::WalkBuilder::new(root);
     walker.hidden(false).parents(false).require_git(false);
-    walker.filter_entry(|entry| !FOREIGN_FOLDERS.iter().any(|name| entry.file_name() == *name));
-    let files = walker.build().flatten().filter(|entry| entry.file_type().is_some_and(|kind| !kind.is_dir()));
-    files.filter_map(|entry| Some(entry.path().strip_prefix(root).ok()?.to_str()?.to_owned())).collect()
+    walker.filter_entry(|entry| {
+        !FOREIGN_FOLDERS
+            .iter()
+            .any(|name| entry.file_name() == *name)
+    });
+    let files = walker
+        .build()
+        .flatten()
+        .filter(|entry| entry.file_type().is_some_and(|kind| !kind.is_dir()));
+    files
+        .filter_map(|entry| Some(entry.path().strip_prefix(root).ok()?.to_str()?.to_owned()))
+        .collect()
 }
 
 #[cfg(test)]
@@ -129,7 +180,12 @@ mod tests {
 
     #[test]
     fn secrets_and_virtual_environments_are_no_part_of_a_project() {
-        let (_folder, project) = Project::of(&[("a.py", ""), (".env", ""), ("env/pyvenv.cfg", ""), ("env/b.py", "")]);
+        let (_folder, project) = Project::of(&[
+            ("a.py", ""),
+            (".env", ""),
+            ("env/pyvenv.cfg", ""),
+            ("env/b.py", ""),
+        ]);
         assert_eq!(Vec::from_iter(project.files), ["a.py"]);
     }
 
@@ -137,7 +193,15 @@ mod tests {
     fn a_link_out_of_the_project_is_not_followed() {
         let (outside, _) = Project::of(&[("secret.py", "")]);
         let (folder, project) = Project::of(&[]);
-        std::os::unix::fs::symlink(outside.path().join("secret.py"), folder.path().join("a.py")).unwrap();
-        assert!(project.parse("a.py").err().unwrap().to_string().contains("leads out"));
+        std::os::unix::fs::symlink(outside.path().join("secret.py"), folder.path().join("a.py"))
+            .unwrap();
+        assert!(
+            project
+                .parse("a.py")
+                .err()
+                .unwrap()
+                .to_string()
+                .contains("leads out")
+        );
     }
 }

@@ -32,7 +32,9 @@ pub struct Targets {
 
 impl Targets {
     fn skip(&mut self, path: &str, cause: &anyhow::Error) {
-        self.notes.push(format!("Skipped {path}, which does not parse as Python ({cause:#}). Fix it and run again."));
+        self.notes.push(format!(
+            "Skipped {path}, which does not parse as Python ({cause:#}). Fix it and run again."
+        ));
     }
 }
 
@@ -64,11 +66,16 @@ impl FromStr for TargetSpec {
 impl Target {
     /// Whether it has an earlier version that may behave differently.
     pub fn has_changed(&self) -> bool {
-        self.earlier.as_ref().is_some_and(|earlier| earlier.fingerprint() != self.function.fingerprint())
+        self.earlier
+            .as_ref()
+            .is_some_and(|earlier| earlier.fingerprint() != self.function.fingerprint())
     }
 
     fn new(path: &str, function: Function, earlier_versions: &[Function]) -> Self {
-        let is_same = |other: &&Function| other.qualified_name() == function.qualified_name() && other.binding() == function.binding();
+        let is_same = |other: &&Function| {
+            other.qualified_name() == function.qualified_name()
+                && other.binding() == function.binding()
+        };
         let earlier = earlier_versions.iter().find(is_same).cloned();
         Self {
             path: path.to_owned(),
@@ -81,7 +88,10 @@ impl Target {
 
 fn changed_lines(earlier: Option<&Function>, function: &Function) -> BTreeSet<u32> {
     fn trimmed(function: &Function) -> Vec<&str> {
-        function.numbered_lines().map(|(_, line)| line.trim()).collect()
+        function
+            .numbered_lines()
+            .map(|(_, line)| line.trim())
+            .collect()
     }
     let (old, new) = (earlier.map(trimmed).unwrap_or_default(), trimmed(function));
     let mut position = *function.lines().start();
@@ -98,26 +108,50 @@ fn changed_lines(earlier: Option<&Function>, function: &Function) -> BTreeSet<u3
 
 fn functions_in(content: Option<Vec<u8>>) -> Vec<Function> {
     let module = content.and_then(|content| Module::read(&content).ok());
-    module.map(|module| Function::all_in(&Rc::new(module))).unwrap_or_default()
+    module
+        .map(|module| Function::all_in(&Rc::new(module)))
+        .unwrap_or_default()
 }
 
 /// The functions whose behaviour may differ between the commit `base` and the working tree.
 pub fn changed(project: &Project, base: &str) -> Result<Targets> {
     let is_source = |path: &String| path.ends_with(".py") && !is_test_code(path);
     let mut changes = history::changed_files(&project.root, base)?;
-    changes.retain(|change| change.new.as_ref().map_or(change.old.as_ref().is_some_and(is_source), |path| is_source(path) && project.has(path)));
+    changes.retain(|change| {
+        change
+            .new
+            .as_ref()
+            .map_or(change.old.as_ref().is_some_and(is_source), |path| {
+                is_source(path) && project.has(path)
+            })
+    });
     changes.sort_by(|a, b| a.new.cmp(&b.new));
-    let old_paths: Vec<String> = changes.iter().filter_map(|change| change.old.clone()).collect();
+    let old_paths: Vec<String> = changes
+        .iter()
+        .filter_map(|change| change.old.clone())
+        .collect();
     let mut old_contents = history::read_at(&project.root, base, &old_paths)?.into_iter();
 
     let mut targets = Targets::default();
     let mut departed = HashSet::new();
     let mut arrived = Vec::new();
     for change in changes {
-        let old = functions_in(change.old.as_ref().and_then(|_| old_contents.next().flatten()));
+        let old = functions_in(
+            change
+                .old
+                .as_ref()
+                .and_then(|_| old_contents.next().flatten()),
+        );
         let path = change.new.as_deref().unwrap_or_default();
-        let new = match change.new.as_ref().map(|path| project.parse(path)).transpose() {
-            Ok(module) => module.map(|module| Function::all_in(&module)).unwrap_or_default(),
+        let new = match change
+            .new
+            .as_ref()
+            .map(|path| project.parse(path))
+            .transpose()
+        {
+            Ok(module) => module
+                .map(|module| Function::all_in(&module))
+                .unwrap_or_default(),
             Err(error) => {
                 targets.skip(path, &error);
                 continue;
@@ -137,7 +171,11 @@ pub fn changed(project: &Project, base: &str) -> Result<Targets> {
         departed.extend(unmatched);
     }
     // A function that left one file and arrived unchanged in another has only moved.
-    targets.found = arrived.into_iter().filter(|(fingerprint, _)| !departed.contains(fingerprint)).map(|(_, target)| target).collect();
+    targets.found = arrived
+        .into_iter()
+        .filter(|(fingerprint, _)| !departed.contains(fingerprint))
+        .map(|(_, target)| target)
+        .collect();
     Ok(targets)
 }
 
@@ -147,7 +185,11 @@ pub fn named(project: &Project, specs: &[TargetSpec], base: Option<&str>) -> Res
     for spec in specs {
         let path = project_path(project, &spec.path).with_context(|| {
             Problem::misuse(
-                format!("{} is not a Python file of the project in {}", spec.path, project.root.display()),
+                format!(
+                    "{} is not a Python file of the project in {}",
+                    spec.path,
+                    project.root.display()
+                ),
                 "give a path relative to the project's root, to a file that git does not ignore",
             )
         })?;
@@ -157,14 +199,25 @@ pub fn named(project: &Project, specs: &[TargetSpec], base: Option<&str>) -> Res
                 targets.skip(&path, &error);
                 continue;
             }
-            Err(error) => return Err(error.context(Problem::new(format!("{path} does not parse as Python"), "fix it and run again"))),
+            Err(error) => {
+                return Err(error.context(Problem::new(
+                    format!("{path} does not parse as Python"),
+                    "fix it and run again",
+                )));
+            }
         };
         let earlier = match base {
-            Some(base) => functions_in(history::read_at(&project.root, base, std::slice::from_ref(&path))?.remove(0)),
+            Some(base) => functions_in(
+                history::read_at(&project.root, base, std::slice::from_ref(&path))?.remove(0),
+            ),
             None => Vec::new(),
         };
         for function in select(Function::all_in(&module), spec)? {
-            if !targets.found.iter().any(|other| other.path == path && other.function.def_line() == function.def_line()) {
+            if !targets
+                .found
+                .iter()
+                .any(|other| other.path == path && other.function.def_line() == function.def_line())
+            {
                 targets.found.push(Target::new(&path, function, &earlier));
             }
         }
@@ -174,10 +227,18 @@ pub fn named(project: &Project, specs: &[TargetSpec], base: Option<&str>) -> Res
 
 /// Takes a path from the project's root, or else from the current folder.
 fn project_path(project: &Project, given: &str) -> Option<String> {
-    [project.root.join(given), Path::new(given).to_owned()].iter().find_map(|path| {
-        let relative = path.canonicalize().ok()?.strip_prefix(&project.root).ok()?.to_str()?.to_owned();
-        (project.has(&relative) && relative.ends_with(".py")).then_some(relative)
-    })
+    [project.root.join(given), Path::new(given).to_owned()]
+        .iter()
+        .find_map(|path| {
+            let relative = path
+                .canonicalize()
+                .ok()?
+                .strip_prefix(&project.root)
+                .ok()?
+                .to_str()?
+                .to_owned();
+            (project.has(&relative) && relative.ends_with(".py")).then_some(relative)
+        })
 }
 
 fn select(mut functions: Vec<Function>, spec: &TargetSpec) -> Result<Vec<Function>, Problem> {
@@ -185,11 +246,20 @@ fn select(mut functions: Vec<Function>, spec: &TargetSpec) -> Result<Vec<Functio
         return Ok(functions);
     };
     let names: Vec<String> = functions.iter().map(Function::qualified_name).collect();
-    functions.retain(|function| format!("{}.", function.qualified_name()).starts_with(&format!("{wanted}.")));
+    functions.retain(|function| {
+        format!("{}.", function.qualified_name()).starts_with(&format!("{wanted}."))
+    });
     if functions.is_empty() {
-        let nearest = names.iter().min_by_key(|name| (!name.ends_with(wanted), strsim::levenshtein(name, wanted)));
-        let hint = nearest.map_or("name a file that defines functions".into(), |name| format!("did you mean `{name}`?"));
-        return Err(Problem::misuse(format!("{} has no function `{wanted}`", spec.path), hint));
+        let nearest = names
+            .iter()
+            .min_by_key(|name| (!name.ends_with(wanted), strsim::levenshtein(name, wanted)));
+        let hint = nearest.map_or("name a file that defines functions".into(), |name| {
+            format!("did you mean `{name}`?")
+        });
+        return Err(Problem::misuse(
+            format!("{} has no function `{wanted}`", spec.path),
+            hint,
+        ));
     }
     Ok(functions)
 }

@@ -36,7 +36,10 @@ impl Dice {
 
     /// At least one weight must be above zero.
     pub fn weighted<T: Copy>(&mut self, options: &[(u32, T)]) -> T {
-        options.choose_weighted(&mut self.0, |(weight, _)| *weight).expect("some option has weight").1
+        options
+            .choose_weighted(&mut self.0, |(weight, _)| *weight)
+            .expect("some option has weight")
+            .1
     }
 
     pub fn shuffle<T>(&mut self, items: &mut [T]) {

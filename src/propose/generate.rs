@@ -41,7 +41,12 @@ impl<'a> Generator<'a> {
     pub fn new(shapes: &'a Shapes, dice: &'a mut Dice) -> Self {
         let length = dice.weighted(&[(1, 1), (4, 2), (6, 3), (4, 4), (2, 5), (1, 6)]);
         Self {
-            ceiling: dice.weighted(&[(12, None), (2, Some(2)), (1, Some(3)), (4, Some(length as i64))]),
+            ceiling: dice.weighted(&[
+                (12, None),
+                (2, Some(2)),
+                (1, Some(3)),
+                (4, Some(length as i64)),
+            ]),
             shapes,
             dice,
             length,
@@ -52,20 +57,29 @@ impl<'a> Generator<'a> {
 
     pub fn remember(&mut self, id: ShapeId, value: &Value) {
         if value.is_scalar() && *value != Value::None {
-            self.used.entry(self.shapes[id].group).or_default().push(value.clone());
+            self.used
+                .entry(self.shapes[id].group)
+                .or_default()
+                .push(value.clone());
         }
     }
 
     pub fn value(&mut self, id: ShapeId) -> Value {
         let shape = &self.shapes[id];
-        if self.depth > MAX_DEPTH || (shape.is_nullable && self.dice.chance(if self.depth > 2 { 0.6 } else { 0.15 })) {
+        if self.depth > MAX_DEPTH
+            || (shape.is_nullable && self.dice.chance(if self.depth > 2 { 0.6 } else { 0.15 }))
+        {
             return Value::None;
         }
         if let Some(choice) = self.dice.pick(&shape.choices) {
             return choice.clone();
         }
         if shape.is_type_checked && self.dice.chance(0.08) {
-            return if shape.kinds.contains(&Kind::Str) { Value::Int(42) } else { Value::text("text") };
+            return if shape.kinds.contains(&Kind::Str) {
+                Value::Int(42)
+            } else {
+                Value::text("text")
+            };
         }
         let kind = *self.dice.pick(&shape.kinds).unwrap_or(&Kind::Int);
         self.of_kind(id, kind)
@@ -73,13 +87,27 @@ impl<'a> Generator<'a> {
 
     pub fn of_kind(&mut self, id: ShapeId, kind: Kind) -> Value {
         let shape = &self.shapes[id];
-        let earlier = self.used.get(&shape.group).map(Vec::as_slice).unwrap_or_default();
-        let known = match self.dice.weighted(&[(15, Some(&shape.examples[..])), (if kind == Kind::Str { 35 } else { 12 }, Some(earlier)), (70, None)]) {
-            Some(values) => self.dice.pick(values).filter(|value| Kind::of(value) == Some(kind)).cloned(),
+        let earlier = self
+            .used
+            .get(&shape.group)
+            .map(Vec::as_slice)
+            .unwrap_or_default();
+        let known = match self.dice.weighted(&[
+            (15, Some(&shape.examples[..])),
+            (if kind == Kind::Str { 35 } else { 12 }, Some(earlier)),
+            (70, None),
+        ]) {
+            Some(values) => self
+                .dice
+                .pick(values)
+                .filter(|value| Kind::of(value) == Some(kind))
+                .cloned(),
             None => None,
         };
         self.depth += 1;
-        let value = known.filter(|value| is_sensible(shape, value)).unwrap_or_else(|| self.build(id, kind));
+        let value = known
+            .filter(|value| is_sensible(shape, value))
+            .unwrap_or_else(|| self.build(id, kind));
         self.depth -= 1;
         self.remember(id, &value);
         value
@@ -96,7 +124,11 @@ impl<'a> Generator<'a> {
                 _ => Value::Bytes(self.text(id).into_bytes()),
             },
             Kind::Tuple if !shape.constants.is_empty() && self.dice.chance(0.5) => {
-                let constant = self.dice.pick(&shape.constants).filter(|constant| matches!(constant, Value::Tuple(_))).cloned();
+                let constant = self
+                    .dice
+                    .pick(&shape.constants)
+                    .filter(|constant| matches!(constant, Value::Tuple(_)))
+                    .cloned();
                 constant.unwrap_or_else(|| Value::Tuple(self.items(id)))
             }
             Kind::List => Value::List(self.items(id)),
@@ -105,63 +137,116 @@ impl<'a> Generator<'a> {
             Kind::Dict => Value::Dict(self.pairs(id)),
             Kind::Object => self.object(shape),
             Kind::Callable => self.function(shape),
-            Kind::Array => Value::name("np").attribute("array").call([Value::List(self.items(id))]),
+            Kind::Array => Value::name("np")
+                .attribute("array")
+                .call([Value::List(self.items(id))]),
             Kind::Frame => self.frame(shape),
             Kind::Date | Kind::DateTime => {
-                let mut parts = vec![self.dice.one_of([2020, 2023, 2024]), self.dice.within(1..=12), self.dice.one_of([1, 10, 15, 28])];
+                let mut parts = vec![
+                    self.dice.one_of([2020, 2023, 2024]),
+                    self.dice.within(1..=12),
+                    self.dice.one_of([1, 10, 15, 28]),
+                ];
                 if kind == Kind::DateTime {
                     parts.extend([self.dice.within(0..=23), self.dice.one_of([0, 15, 30])]);
                 }
-                Value::name(if kind == Kind::Date { "date" } else { "datetime" }).call(parts.into_iter().map(Value::Int))
+                Value::name(if kind == Kind::Date {
+                    "date"
+                } else {
+                    "datetime"
+                })
+                .call(parts.into_iter().map(Value::Int))
             }
             Kind::Duration => {
-                let amount = Argument::keyword(self.dice.one_of(["days", "hours", "minutes", "seconds"]), Value::Int(self.dice.one_of([1, 2, 5, 30, 90])));
+                let amount = Argument::keyword(
+                    self.dice.one_of(["days", "hours", "minutes", "seconds"]),
+                    Value::Int(self.dice.one_of([1, 2, 5, 30, 90])),
+                );
                 Value::Call(Box::new(Value::name("timedelta")), vec![amount])
             }
             Kind::Decimal => {
                 let kind = self.dice.one_of([Kind::Int, Kind::Float]);
                 Value::name("Decimal").call([Value::Str(self.number(shape, kind).to_string())])
             }
-            Kind::Path => Value::template("{} / {}", vec![Value::name("tmp_path"), Value::text(self.dice.one_of(["notes.txt", "data"]))]),
+            Kind::Path => Value::template(
+                "{} / {}",
+                vec![
+                    Value::name("tmp_path"),
+                    Value::text(self.dice.one_of(["notes.txt", "data"])),
+                ],
+            ),
         }
     }
 
     fn number(&mut self, shape: &Shape, kind: Kind) -> Value {
         let attempts = (0..8).map(|_| as_number(self.any_number(shape, kind), kind, shape));
-        let sensible = attempts.into_iter().find(|number| is_sensible(shape, number));
-        sensible.unwrap_or_else(|| as_number(vocabulary::range_for(&shape.name).map_or(2.0, |range| *range.end() as f64), kind, shape))
+        let sensible = attempts
+            .into_iter()
+            .find(|number| is_sensible(shape, number));
+        sensible.unwrap_or_else(|| {
+            as_number(
+                vocabulary::range_for(&shape.name).map_or(2.0, |range| *range.end() as f64),
+                kind,
+                shape,
+            )
+        })
     }
 
     fn any_number(&mut self, shape: &Shape, kind: Kind) -> f64 {
         let numbers = |values: &[Value]| Vec::from_iter(values.iter().filter_map(Value::as_number));
-        let near = match self.dice.weighted(&[(40, &shape.constants), (12, &shape.related), (4, &self.shapes.ambient), (44, &Vec::new())]) {
+        let near = match self.dice.weighted(&[
+            (40, &shape.constants),
+            (12, &shape.related),
+            (4, &self.shapes.ambient),
+            (44, &Vec::new()),
+        ]) {
             values if values.is_empty() => None,
             values => self.dice.pick(&numbers(values)).copied(),
         };
-        let fraction = if kind == Kind::Float { self.dice.one_of([0.0, 0.0, 0.5, 0.5, 0.25]) } else { 0.0 };
+        let fraction = if kind == Kind::Float {
+            self.dice.one_of([0.0, 0.0, 0.5, 0.5, 0.25])
+        } else {
+            0.0
+        };
         if let Some(constant) = near {
-            let step = if kind == Kind::Float && constant.fract() != 0.0 { 0.1 } else { 1.0 };
+            let step = if kind == Kind::Float && constant.fract() != 0.0 {
+                0.1
+            } else {
+                1.0
+            };
             return constant + step * self.dice.one_of([0.0, 0.0, 0.0, 1.0, -1.0, 2.0]);
         }
         let whole = match (vocabulary::range_for(&shape.name), self.ceiling) {
             (Some(range), _) => self.dice.within(range),
             (None, Some(ceiling)) if self.depth > 1 => self.dice.within(0..=ceiling - 1),
-            (None, _) if shape.is_index && self.dice.chance(0.75) => self.dice.within(0..=self.length as i64),
+            (None, _) if shape.is_index && self.dice.chance(0.75) => {
+                self.dice.within(0..=self.length as i64)
+            }
             (None, _) => match self.dice.weighted(&[(60, 0), (12, 1), (16, 2), (12, 3)]) {
                 0 => self.dice.within(0..=9),
                 1 => self.dice.within(-9..=-1),
                 2 => self.dice.within(10..=40),
-                _ => self.dice.one_of([10, 20, 50, 100, 150, 250, 500, 1000, 5000, 100_000, -20, -100]),
+                _ => self.dice.one_of([
+                    10, 20, 50, 100, 150, 250, 500, 1000, 5000, 100_000, -20, -100,
+                ]),
             },
         };
         whole as f64 + fraction
     }
 
     pub fn length(&mut self, shape: &Shape) -> usize {
-        let mentioned = self.dice.pick(&shape.lengths).copied().filter(|_| self.dice.chance(0.5));
+        let mentioned = self
+            .dice
+            .pick(&shape.lengths)
+            .copied()
+            .filter(|_| self.dice.chance(0.5));
         let length = match (shape.exact_length, mentioned) {
             (Some(exact), _) if shape.lengths.is_empty() || self.dice.chance(0.8) => return exact,
-            (_, Some(length)) => return (length + self.dice.one_of([1, 1, 1, 0, 2])).saturating_sub(1).min(MAX_LENGTH),
+            (_, Some(length)) => {
+                return (length + self.dice.one_of([1, 1, 1, 0, 2]))
+                    .saturating_sub(1)
+                    .min(MAX_LENGTH);
+            }
             _ if shape.element.is_none() && shape.min_length > 0 => shape.min_length,
             _ if self.depth <= 1 && self.dice.chance(0.05) => return 0,
             _ if self.dice.chance(0.65) => self.length,
@@ -172,7 +257,9 @@ impl<'a> Generator<'a> {
 
     fn items(&mut self, id: ShapeId) -> Vec<Value> {
         let length = self.length(&self.shapes[id]);
-        let mut items: Vec<Value> = (0..length).map(|index| self.item(id, index, length)).collect();
+        let mut items: Vec<Value> = (0..length)
+            .map(|index| self.item(id, index, length))
+            .collect();
         if self.shapes[id].exact_length.is_none() && self.dice.chance(0.2) {
             sort(&mut items);
         }
@@ -181,12 +268,17 @@ impl<'a> Generator<'a> {
 
     pub fn item(&mut self, sequence: ShapeId, index: usize, length: usize) -> Value {
         let shape = &self.shapes[sequence];
-        match (self.dice.pick(&shape.members), self.shapes.item(sequence, index, length)) {
+        match (
+            self.dice.pick(&shape.members),
+            self.shapes.item(sequence, index, length),
+        ) {
             (Some(member), part) if part.is_none() || self.dice.chance(0.5) => member.clone(),
             (_, Some(part)) => self.value(part),
             // Nothing is known of it but that its siblings exist.
             _ => match shape.items.values().next() {
-                Some(sibling) if self.shapes[*sibling].kinds == [Kind::Str] => Value::text(self.word()),
+                Some(sibling) if self.shapes[*sibling].kinds == [Kind::Str] => {
+                    Value::text(self.word())
+                }
                 _ => Value::Int(self.dice.within(1..=9)),
             },
         }
@@ -194,20 +286,34 @@ impl<'a> Generator<'a> {
 
     fn pairs(&mut self, id: ShapeId) -> Vec<(Value, Value)> {
         let shape = &self.shapes[id];
-        let fields = shape.fields.keys().map(|key| Value::text(key)).chain(shape.items.keys().map(|key| Value::Int(*key)));
+        let fields = shape
+            .fields
+            .keys()
+            .map(|key| Value::text(key))
+            .chain(shape.items.keys().map(|key| Value::Int(*key)));
         let mut keys: Vec<Value> = fields.filter(|key| !shape.members.contains(key)).collect();
-        keys.extend(shape.members.iter().filter(|_| self.dice.chance(0.6)).cloned());
+        keys.extend(
+            shape
+                .members
+                .iter()
+                .filter(|_| self.dice.chance(0.6))
+                .cloned(),
+        );
         if shape.entry.is_some() || (shape.fields.is_empty() && shape.members.is_empty()) {
             let count = self.length(shape).min(4);
             keys.extend((0..count).map(|_| self.key(id)));
         }
-        distinct(keys, |key| key).into_iter().map(|key| (key.clone(), self.entry(id, &key))).collect()
+        distinct(keys, |key| key)
+            .into_iter()
+            .map(|key| (key.clone(), self.entry(id, &key)))
+            .collect()
     }
 
     pub fn key(&mut self, dict: ShapeId) -> Value {
         let shape = &self.shapes[dict];
         let key = shape.key.or(shape.element).map(|key| self.value(key));
-        key.filter(|key| !matches!(key, Value::List(_) | Value::Dict(_) | Value::Set(_))).unwrap_or_else(|| Value::text(self.word()))
+        key.filter(|key| !matches!(key, Value::List(_) | Value::Dict(_) | Value::Set(_)))
+            .unwrap_or_else(|| Value::text(self.word()))
     }
 
     pub fn entry(&mut self, dict: ShapeId, key: &Value) -> Value {
@@ -221,10 +327,17 @@ impl<'a> Generator<'a> {
         if let Some(&class) = self.dice.pick(&shape.classes) {
             return self.instance(&self.shapes.classes[class]);
         }
-        let mut arguments: Vec<_> = shape.attributes.iter().map(|(name, part)| Argument::keyword(name, self.value(*part))).collect();
+        let mut arguments: Vec<_> = shape
+            .attributes
+            .iter()
+            .map(|(name, part)| Argument::keyword(name, self.value(*part)))
+            .collect();
         for (name, result) in &shape.methods {
             let returns = vec![Argument::keyword("return_value", self.value(*result))];
-            arguments.push(Argument::keyword(name, Value::Call(Box::new(Value::name("Mock")), returns)));
+            arguments.push(Argument::keyword(
+                name,
+                Value::Call(Box::new(Value::name("Mock")), returns),
+            ));
         }
         Value::Call(Box::new(Value::name("SimpleNamespace")), arguments)
     }
@@ -237,11 +350,20 @@ impl<'a> Generator<'a> {
     }
 
     fn function(&mut self, shape: &Shape) -> Value {
-        let is_predicate = shape.entry.is_some_and(|result| self.shapes[result].kinds == [Kind::Bool]);
+        let is_predicate = shape
+            .entry
+            .is_some_and(|result| self.shapes[result].kinds == [Kind::Bool]);
         let source = match (shape.exact_length.unwrap_or(1), is_predicate) {
-            (0, _) => return Value::template("lambda: {}", vec![shape.entry.map_or(Value::None, |result| self.value(result))]),
+            (0, _) => {
+                return Value::template(
+                    "lambda: {}",
+                    vec![shape.entry.map_or(Value::None, |result| self.value(result))],
+                );
+            }
             (1, true) => self.dice.one_of(["bool", "lambda value: value > 2"]),
-            (1, false) => self.dice.one_of(["lambda value: value", "lambda value: value * 2"]),
+            (1, false) => self
+                .dice
+                .one_of(["lambda value: value", "lambda value: value * 2"]),
             (2, true) => "lambda first, second: first < second",
             (2, false) => "lambda first, second: first + second",
             _ => "lambda *values: values[0]",
@@ -250,36 +372,83 @@ impl<'a> Generator<'a> {
     }
 
     fn frame(&mut self, shape: &Shape) -> Value {
-        let row = shape.element.into_iter().flat_map(|row| &self.shapes[row].fields);
+        let row = shape
+            .element
+            .into_iter()
+            .flat_map(|row| &self.shapes[row].fields);
         let mut columns = Vec::new();
         for (name, &column) in shape.fields.iter().chain(row) {
             let is_scalar = |kind: &Kind| kind.is_number() || *kind == Kind::Str;
-            let kind = self.shapes[column].kinds.iter().copied().find(is_scalar).unwrap_or(Kind::Int);
-            columns.push((Value::text(name), Value::List((0..self.length).map(|_| self.of_kind(column, kind)).collect())));
+            let kind = self.shapes[column]
+                .kinds
+                .iter()
+                .copied()
+                .find(is_scalar)
+                .unwrap_or(Kind::Int);
+            columns.push((
+                Value::text(name),
+                Value::List(
+                    (0..self.length)
+                        .map(|_| self.of_kind(column, kind))
+                        .collect(),
+                ),
+            ));
         }
         if columns.is_empty() {
-            columns.push((Value::text("value"), Value::List((1..=self.length as i64).map(Value::Int).collect())));
+            columns.push((
+                Value::text("value"),
+                Value::List((1..=self.length as i64).map(Value::Int).collect()),
+            ));
         }
-        Value::name("pd").attribute("DataFrame").call([Value::Dict(columns)])
+        Value::name("pd")
+            .attribute("DataFrame")
+            .call([Value::Dict(columns)])
     }
 
     pub fn call(&mut self, callee: Value, signature: &Signature) -> Value {
-        let is_plain = |passing| matches!(passing, Passing::Positional | Passing::Either | Passing::Keyword);
-        let required = signature.parameters.iter().filter(|parameter| !parameter.is_optional).count();
+        let is_plain = |passing| {
+            matches!(
+                passing,
+                Passing::Positional | Passing::Either | Passing::Keyword
+            )
+        };
+        let required = signature
+            .parameters
+            .iter()
+            .filter(|parameter| !parameter.is_optional)
+            .count();
         // Extra positional arguments can only follow positional ones.
-        let has_rest = signature.parameters.iter().any(|parameter| parameter.passing == Passing::Rest);
+        let has_rest = signature
+            .parameters
+            .iter()
+            .any(|parameter| parameter.passing == Passing::Rest);
         let optional_share = (2.5 / (signature.parameters.len() - required).max(1) as f64).min(0.6);
         let mut arguments: Vec<Argument> = Vec::new();
         for parameter in &signature.parameters {
-            let is_positional_only = parameter.passing == Passing::Positional || (has_rest && parameter.passing == Passing::Either);
-            if is_plain(parameter.passing) && parameter.is_optional && !is_positional_only && !self.dice.chance(optional_share) {
+            let is_positional_only = parameter.passing == Passing::Positional
+                || (has_rest && parameter.passing == Passing::Either);
+            if is_plain(parameter.passing)
+                && parameter.is_optional
+                && !is_positional_only
+                && !self.dice.chance(optional_share)
+            {
                 continue;
             }
             match (parameter.passing, self.value(parameter.shape)) {
-                (Passing::Rest, Value::List(items)) => arguments.extend(items.into_iter().take(3).map(Argument::positional)),
+                (Passing::Rest, Value::List(items)) => {
+                    arguments.extend(items.into_iter().take(3).map(Argument::positional))
+                }
                 (Passing::Keywords, Value::Dict(pairs)) => {
-                    let is_read = |key: &&str| self.shapes[parameter.shape].fields.contains_key(*key) && ruff_python_stdlib::identifiers::is_identifier(key);
-                    arguments.extend(pairs.iter().filter_map(|(key, value)| Some(Argument::keyword(key.as_str().filter(is_read)?, value.clone()))));
+                    let is_read = |key: &&str| {
+                        self.shapes[parameter.shape].fields.contains_key(*key)
+                            && ruff_python_stdlib::identifiers::is_identifier(key)
+                    };
+                    arguments.extend(pairs.iter().filter_map(|(key, value)| {
+                        Some(Argument::keyword(
+                            key.as_str().filter(is_read)?,
+                            value.clone(),
+                        ))
+                    }));
                 }
                 (Passing::Rest | Passing::Keywords, _) => {}
                 (passing, value) => {
@@ -288,7 +457,11 @@ impl<'a> Generator<'a> {
                         || required >= KEYWORDS_FROM
                         || (required > 1 && matches!(value, Value::Bool(_)))
                         || arguments.iter().any(|argument| argument.keyword.is_some());
-                    arguments.push(Argument { keyword: (needs_name && !is_positional_only).then(|| parameter.name.clone()), value });
+                    arguments.push(Argument {
+                        keyword: (needs_name && !is_positional_only)
+                            .then(|| parameter.name.clone()),
+                        value,
+                    });
                 }
             }
         }
@@ -300,7 +473,9 @@ impl<'a> Generator<'a> {
 /// compares with that float.
 pub fn as_number(number: f64, kind: Kind, shape: &Shape) -> Value {
     let number = (number * 1e6).round() / 1e6;
-    let is_compared = !shape.is_declared && shape.constants.contains(&Value::Float(number)) && number.fract() != 0.0;
+    let is_compared = !shape.is_declared
+        && shape.constants.contains(&Value::Float(number))
+        && number.fract() != 0.0;
     match kind == Kind::Float || is_compared {
         true => Value::Float(number + 0.0),
         false => Value::Int(number.round().clamp(-1e15, 1e15) as i64),
@@ -313,26 +488,50 @@ pub fn is_sensible(shape: &Shape, value: &Value) -> bool {
         return true;
     };
     let constants = || shape.constants.iter().filter_map(Value::as_number);
-    let range = vocabulary::range_for(&shape.name).map(|range| (*range.start() as f64, *range.end() as f64));
-    let (low, high) = range.unwrap_or((if vocabulary::is_amount(&shape.name) { 0.0 } else { f64::MIN }, f64::MAX));
+    let range = vocabulary::range_for(&shape.name)
+        .map(|range| (*range.start() as f64, *range.end() as f64));
+    let (low, high) = range.unwrap_or((
+        if vocabulary::is_amount(&shape.name) {
+            0.0
+        } else {
+            f64::MIN
+        },
+        f64::MAX,
+    ));
     let is_checked_below = constants().any(|constant| constant <= low && number >= constant - 2.0);
     let is_checked_above = constants().any(|constant| constant >= high && number <= constant + 2.0);
     // A year such as 1900 is what a leap-year rule is about.
     let is_century = low > 1000.0 && [1900.0, 2100.0].contains(&number);
-    (number >= low || is_checked_below || is_century) && (number <= high || is_checked_above || is_century)
+    (number >= low || is_checked_below || is_century)
+        && (number <= high || is_checked_above || is_century)
 }
 
 pub fn distinct<T>(items: Vec<T>, key: impl Fn(&T) -> &Value) -> Vec<T> {
-    let is_same = |a: &Value, b: &Value| a == b || (a.as_number().is_some() && a.as_number() == b.as_number());
-    items.into_iter().fold(Vec::new(), |mut kept: Vec<T>, item| {
-        if !kept.iter().any(|other| is_same(key(other), key(&item))) {
-            kept.push(item);
-        }
-        kept
-    })
+    let is_same = |a: &Value, b: &Value| {
+        a == b || (a.as_number().is_some() && a.as_number() == b.as_number())
+    };
+    items
+        .into_iter()
+        .fold(Vec::new(), |mut kept: Vec<T>, item| {
+            if !kept.iter().any(|other| is_same(key(other), key(&item))) {
+                kept.push(item);
+            }
+            kept
+        })
 }
 
 pub fn sort(items: &mut [Value]) {
-    let number = |value: &Value| value.items().and_then(|items| items.first()).unwrap_or(value).as_number().unwrap_or(0.0);
-    items.sort_by(|a, b| number(a).total_cmp(&number(b)).then(a.as_str().cmp(&b.as_str())));
+    let number = |value: &Value| {
+        value
+            .items()
+            .and_then(|items| items.first())
+            .unwrap_or(value)
+            .as_number()
+            .unwrap_or(0.0)
+    };
+    items.sort_by(|a, b| {
+        number(a)
+            .total_cmp(&number(b))
+            .then(a.as_str().cmp(&b.as_str()))
+    });
 }

@@ -13,7 +13,17 @@ use crate::python::{Function, Import, Imports, Module, Value};
 const MAX_CASES: usize = 8;
 const MAX_STEPS: usize = 10;
 /// Calls that only look at a result, so that the result itself is the better thing to assert on.
-const WRAPPERS: [&str; 9] = ["isinstance", "len", "abs", "bool", "round", "print", "type", "approx", "run"];
+const WRAPPERS: [&str; 9] = [
+    "isinstance",
+    "len",
+    "abs",
+    "bool",
+    "round",
+    "print",
+    "type",
+    "approx",
+    "run",
+];
 
 /// One test function with what surrounds it.
 pub struct TestSource<'a> {
@@ -26,53 +36,101 @@ impl<'a> TestSource<'a> {
     pub fn all_in(module: &'a Module) -> Vec<Self> {
         let tests = |body: &'a [Stmt], class| {
             let functions = body.iter().filter_map(Stmt::as_function_def_stmt);
-            functions.filter(|def| def.name.starts_with("test")).map(move |def| Self { module, def, class })
+            functions
+                .filter(|def| def.name.starts_with("test"))
+                .map(move |def| Self { module, def, class })
         };
         let classes = module.body.iter().filter_map(Stmt::as_class_def_stmt);
-        tests(&module.body, None).chain(classes.flat_map(|class| tests(&class.body, Some(class)))).collect()
+        tests(&module.body, None)
+            .chain(classes.flat_map(|class| tests(&class.body, Some(class))))
+            .collect()
     }
 
     /// One scenario for each call that the test asserts on. `known` says what its names mean.
     pub fn scenarios(&self, known: &Rc<Imports>) -> Vec<Scenario> {
-        let parameters: BTreeSet<&str> = self.def.parameters.iter().map(|parameter| parameter.name().as_str()).collect();
+        let parameters: BTreeSet<&str> = self
+            .def
+            .parameters
+            .iter()
+            .map(|parameter| parameter.name().as_str())
+            .collect();
         let mut found = Vec::new();
         for case in self.cases() {
             let mut harvester = Harvester::new(self.module, known);
             for statement in &self.module.body {
                 if let Some((name, value)) = syntax::assignment(statement) {
-                    harvester.steps.push(Step::Assign(name.into(), harvester.value(value)));
+                    harvester
+                        .steps
+                        .push(Step::Assign(name.into(), harvester.value(value)));
                 }
             }
             harvester.adopt_fixtures(&parameters);
-            let set_up = self.class.iter().flat_map(|class| ["setUp", "setup_method"].map(|name| syntax::function_in(&class.body, name)));
+            let set_up = self.class.iter().flat_map(|class| {
+                ["setUp", "setup_method"].map(|name| syntax::function_in(&class.body, name))
+            });
             set_up.flatten().for_each(|def| harvester.body(&def.body));
-            harvester.steps.extend(case.into_iter().map(|(name, value)| Step::Assign(name, value)));
+            harvester.steps.extend(
+                case.into_iter()
+                    .map(|(name, value)| Step::Assign(name, value)),
+            );
             harvester.found.clear();
             harvester.body(&self.def.body);
             found.append(&mut harvester.found);
         }
-        found.retain(|scenario| scenario.fixtures().iter().all(|name| parameters.contains(name.as_str())));
+        found.retain(|scenario| {
+            scenario
+                .fixtures()
+                .iter()
+                .all(|name| parameters.contains(name.as_str()))
+        });
         found
     }
 
     /// The values of its parameters in each case of `pytest.mark.parametrize`.
     fn cases(&self) -> Vec<BTreeMap<String, Value>> {
         let mut cases = vec![BTreeMap::new()];
-        for decorator in self.def.decorator_list.iter().filter(|decorator| syntax::last_name(&decorator.expression) == Some("parametrize")) {
-            let Value::Call(_, arguments) = Value::from_syntax(&decorator.expression, &self.module.text) else {
+        for decorator in self
+            .def
+            .decorator_list
+            .iter()
+            .filter(|decorator| syntax::last_name(&decorator.expression) == Some("parametrize"))
+        {
+            let Value::Call(_, arguments) =
+                Value::from_syntax(&decorator.expression, &self.module.text)
+            else {
                 continue;
             };
             let [names, rows, ..] = &arguments[..] else {
                 continue;
             };
             let mut listed = Vec::new();
-            names.value.walk(&mut |part| listed.extend(part.as_str().into_iter().flat_map(|text| text.split(',')).map(|name| name.trim().to_owned())));
+            names.value.walk(&mut |part| {
+                listed.extend(
+                    part.as_str()
+                        .into_iter()
+                        .flat_map(|text| text.split(','))
+                        .map(|name| name.trim().to_owned()),
+                )
+            });
             let cells = |row: &Value| match row {
-                Value::Call(callee, cells) if callee.last_name() == Some("param") => cells.iter().map(|cell| cell.value.clone()).collect(),
-                row => row.items().filter(|_| listed.len() > 1).cloned().unwrap_or_else(|| vec![row.clone()]),
+                Value::Call(callee, cells) if callee.last_name() == Some("param") => {
+                    cells.iter().map(|cell| cell.value.clone()).collect()
+                }
+                row => row
+                    .items()
+                    .filter(|_| listed.len() > 1)
+                    .cloned()
+                    .unwrap_or_else(|| vec![row.clone()]),
             };
             let rows = rows.value.items().into_iter().flatten();
-            let extended = |row| Vec::from_iter(cases.iter().map(|case| case.clone().into_iter().chain(listed.iter().cloned().zip(cells(row))).collect()));
+            let extended = |row| {
+                Vec::from_iter(cases.iter().map(|case| {
+                    case.clone()
+                        .into_iter()
+                        .chain(listed.iter().cloned().zip(cells(row)))
+                        .collect()
+                }))
+            };
             cases = rows.flat_map(extended).take(MAX_CASES).collect();
         }
         cases
@@ -81,8 +139,14 @@ impl<'a> TestSource<'a> {
 
 /// The calls in a function's `>>>` examples.
 pub fn from_docstring(function: &Function) -> Vec<Scenario> {
-    let lines = function.docstring().unwrap_or_default().lines().map(str::trim_start);
-    let code: Vec<&str> = lines.filter_map(|line| line.strip_prefix(">>> ").or(line.strip_prefix("... "))).collect();
+    let lines = function
+        .docstring()
+        .unwrap_or_default()
+        .lines()
+        .map(str::trim_start);
+    let code: Vec<&str> = lines
+        .filter_map(|line| line.strip_prefix(">>> ").or(line.strip_prefix("... ")))
+        .collect();
     let Ok(examples) = Module::parse(&code.join("\n")) else {
         return Vec::new();
     };
@@ -90,15 +154,23 @@ pub fn from_docstring(function: &Function) -> Vec<Scenario> {
     known.extend(examples.imports());
     let mut harvester = Harvester::new(&examples, &Rc::new(known));
     harvester.body(&examples.body);
-    harvester.found.retain(|scenario| scenario.fixtures().is_empty());
+    harvester
+        .found
+        .retain(|scenario| scenario.fixtures().is_empty());
     harvester.found
 }
 
 /// Calls with literal arguments that the function's own module makes to it.
 pub fn from_call_sites(function: &Function) -> Vec<Scenario> {
     let known = Rc::new(visible_in(&function.module));
-    let calls = syntax::expressions(&function.module.body).into_iter().filter(|call| call.is_call_expr() && syntax::last_name(call) == Some(function.name()));
-    let scenarios = calls.map(|call| Scenario { setup: Vec::new(), call: Value::from_syntax(call, &function.module.text), known: known.clone() });
+    let calls = syntax::expressions(&function.module.body)
+        .into_iter()
+        .filter(|call| call.is_call_expr() && syntax::last_name(call) == Some(function.name()));
+    let scenarios = calls.map(|call| Scenario {
+        setup: Vec::new(),
+        call: Value::from_syntax(call, &function.module.text),
+        known: known.clone(),
+    });
     scenarios.collect()
 }
 
@@ -125,17 +197,29 @@ struct Harvester<'a> {
 
 impl<'a> Harvester<'a> {
     fn new(module: &'a Module, known: &Rc<Imports>) -> Self {
-        Self { module, known: known.clone(), steps: Vec::new(), found: Vec::new() }
+        Self {
+            module,
+            known: known.clone(),
+            steps: Vec::new(),
+            found: Vec::new(),
+        }
     }
 
     /// A fixture of the same file is out of reach from another, but a simple one can be copied.
     fn adopt_fixtures(&mut self, wanted: &BTreeSet<&str>) {
         for fixture in wanted.iter().filter_map(|name| self.module.function(name)) {
-            if let [steps @ .., Stmt::Return(ast::StmtReturn { value: Some(value), .. })] = &fixture.body[..] {
+            if let [
+                steps @ ..,
+                Stmt::Return(ast::StmtReturn {
+                    value: Some(value), ..
+                }),
+            ] = &fixture.body[..]
+            {
                 self.body(steps);
                 let value = self.value(value);
                 if value != Value::name(&fixture.name) {
-                    self.steps.push(Step::Assign(fixture.name.to_string(), value));
+                    self.steps
+                        .push(Step::Assign(fixture.name.to_string(), value));
                 }
             }
         }
@@ -172,15 +256,29 @@ impl<'a> Harvester<'a> {
         match statement {
             Stmt::Assert(assertion) => self.asserted(&assertion.test),
             Stmt::Expr(ast::StmtExpr { value, .. }) => match &**value {
-                Expr::Call(call) if syntax::last_name(value).is_some_and(|name| name.starts_with("assert") || name == "raises") => self.assertion_call(call),
+                Expr::Call(call)
+                    if syntax::last_name(value)
+                        .is_some_and(|name| name.starts_with("assert") || name == "raises") =>
+                {
+                    self.assertion_call(call)
+                }
                 Expr::StringLiteral(_) => {}
                 _ => {
                     self.asserted(value);
                     let step = Step::Do(self.step_value(value));
-                    self.steps.extend((syntax::last_name(value) != Some("print") && (value.is_call_expr() || value.is_await_expr())).then_some(step));
+                    self.steps.extend(
+                        (syntax::last_name(value) != Some("print")
+                            && (value.is_call_expr() || value.is_await_expr()))
+                        .then_some(step),
+                    );
                 }
             },
-            Stmt::With(with) if with.items.iter().all(|item| is_expectation(&item.context_expr)) => {
+            Stmt::With(with)
+                if with
+                    .items
+                    .iter()
+                    .all(|item| is_expectation(&item.context_expr)) =>
+            {
                 // What ends in an error is no setup for what follows.
                 let before = self.steps.len();
                 self.body(&with.body);
@@ -188,8 +286,12 @@ impl<'a> Harvester<'a> {
             }
             Stmt::Try(attempt) => self.body(&attempt.body),
             Stmt::Import(_) | Stmt::ImportFrom(_) => {
-                let imports = Import::all_in(statement, &self.module.package).into_iter().map(Import::entry);
-                imports.for_each(|(name, import)| drop(Rc::make_mut(&mut self.known).entry(name).or_insert(import)));
+                let imports = Import::all_in(statement, &self.module.package)
+                    .into_iter()
+                    .map(Import::entry);
+                for (name, import) in imports {
+                    Rc::make_mut(&mut self.known).entry(name).or_insert(import);
+                }
             }
             Stmt::Pass(_) => {}
             _ => self.other(statement),
@@ -208,18 +310,45 @@ impl<'a> Harvester<'a> {
         }
         let names = Names::of_statement(statement);
         let source = self.module.dedented(statement);
-        if !syntax::statements(std::slice::from_ref(statement)).iter().any(|inner| inner.is_assert_stmt()) && !source.contains("self.assert") {
-            let mut reads = if matches!(statement, Stmt::Assign(_) | Stmt::AugAssign(_)) { names.read.clone() } else { names.free() };
+        if !syntax::statements(std::slice::from_ref(statement))
+            .iter()
+            .any(|inner| inner.is_assert_stmt())
+            && !source.contains("self.assert")
+        {
+            let mut reads = if matches!(statement, Stmt::Assign(_) | Stmt::AugAssign(_)) {
+                names.read.clone()
+            } else {
+                names.free()
+            };
             // Attributes of `self` are variables here, as in `value`.
-            let attributes = syntax::expressions(std::slice::from_ref(statement)).into_iter().filter_map(Expr::as_attribute_expr);
+            let attributes = syntax::expressions(std::slice::from_ref(statement))
+                .into_iter()
+                .filter_map(Expr::as_attribute_expr);
             let has_receiver = reads.remove("self");
-            reads.extend(attributes.filter(|attribute| has_receiver && self.module.source(&*attribute.value) == "self").map(|attribute| attribute.attr.to_string()));
-            let source = if has_receiver { source.replace("self.", "") } else { source };
+            reads.extend(
+                attributes
+                    .filter(|attribute| {
+                        has_receiver && self.module.source(&*attribute.value) == "self"
+                    })
+                    .map(|attribute| attribute.attr.to_string()),
+            );
+            let source = if has_receiver {
+                source.replace("self.", "")
+            } else {
+                source
+            };
             let binds = match statement {
-                Stmt::FunctionDef(ast::StmtFunctionDef { name, .. }) | Stmt::ClassDef(ast::StmtClassDef { name, .. }) => BTreeSet::from([name.to_string()]),
+                Stmt::FunctionDef(ast::StmtFunctionDef { name, .. })
+                | Stmt::ClassDef(ast::StmtClassDef { name, .. }) => {
+                    BTreeSet::from([name.to_string()])
+                }
                 _ => names.bound,
             };
-            self.steps.push(Step::Verbatim { source, reads, binds });
+            self.steps.push(Step::Verbatim {
+                source,
+                reads,
+                binds,
+            });
         }
     }
 
@@ -227,40 +356,80 @@ impl<'a> Harvester<'a> {
     fn assertion_call(&mut self, call: &ast::ExprCall) {
         let name = syntax::last_name(&call.func).unwrap_or_default();
         let skipped = if name.contains("Regex") { 2 } else { 1 };
-        match (name.to_lowercase().contains("raises"), call.arguments.args.get(skipped..)) {
+        match (
+            name.to_lowercase().contains("raises"),
+            call.arguments.args.get(skipped..),
+        ) {
             (true, Some([Expr::Lambda(lambda)])) => self.asserted(&lambda.body),
-            (true, Some([callee, arguments @ ..])) => self.emit(self.value(callee).call(arguments.iter().map(|argument| self.value(argument)))),
-            _ => call.arguments.args.iter().take(2).for_each(|argument| self.asserted(argument)),
+            (true, Some([callee, arguments @ ..])) => self.emit(
+                self.value(callee)
+                    .call(arguments.iter().map(|argument| self.value(argument))),
+            ),
+            _ => call
+                .arguments
+                .args
+                .iter()
+                .take(2)
+                .for_each(|argument| self.asserted(argument)),
         }
     }
 
     fn asserted(&mut self, test: &Expr) {
         match test {
-            Expr::BoolOp(chain) => chain.values.iter().for_each(|operand| self.asserted(operand)),
+            Expr::BoolOp(chain) => chain
+                .values
+                .iter()
+                .for_each(|operand| self.asserted(operand)),
             Expr::UnaryOp(unary) if unary.op == UnaryOp::Not => self.asserted(&unary.operand),
-            Expr::Compare(compare) if matches!(compare.ops[0], CmpOp::In | CmpOp::NotIn) => self.asserted(&compare.comparators[0]),
-            Expr::Compare(compare) => [&*compare.left].into_iter().chain(&compare.comparators).for_each(|side| self.asserted(side)),
-            Expr::Call(call) if syntax::last_name(test).is_some_and(|name| WRAPPERS.contains(&name)) && (call.func.is_name_expr() || matches!(syntax::root_name(test), Some("pytest" | "asyncio"))) => {
-                call.arguments.args.iter().take(1).for_each(|inner| self.asserted(inner));
+            Expr::Compare(compare) if matches!(compare.ops[0], CmpOp::In | CmpOp::NotIn) => {
+                self.asserted(&compare.comparators[0])
             }
-            Expr::Call(_) | Expr::Attribute(_) | Expr::Subscript(_) | Expr::BinOp(_) | Expr::Await(_) => self.emit(self.value(test)),
+            Expr::Compare(compare) => [&*compare.left]
+                .into_iter()
+                .chain(&compare.comparators)
+                .for_each(|side| self.asserted(side)),
+            Expr::Call(call)
+                if syntax::last_name(test).is_some_and(|name| WRAPPERS.contains(&name))
+                    && (call.func.is_name_expr()
+                        || matches!(syntax::root_name(test), Some("pytest" | "asyncio"))) =>
+            {
+                call.arguments
+                    .args
+                    .iter()
+                    .take(1)
+                    .for_each(|inner| self.asserted(inner));
+            }
+            Expr::Call(_)
+            | Expr::Attribute(_)
+            | Expr::Subscript(_)
+            | Expr::BinOp(_)
+            | Expr::Await(_) => self.emit(self.value(test)),
             _ => {}
         }
     }
 
     fn emit(&mut self, call: Value) {
-        let mut scenario = Scenario { setup: self.steps.clone(), call, known: self.known.clone() };
+        let mut scenario = Scenario {
+            setup: self.steps.clone(),
+            call,
+            known: self.known.clone(),
+        };
         scenario.slice();
         scenario.inline(|_, value| value.is_scalar());
         // The runner binds `result` itself, and the assertion stands outside any test class.
-        if scenario.setup.len() <= MAX_STEPS && !scenario.call.names().is_empty() && !scenario.variables().contains("result") {
+        if scenario.setup.len() <= MAX_STEPS
+            && !scenario.call.names().is_empty()
+            && !scenario.variables().contains("result")
+        {
             self.found.push(scenario);
         }
     }
 }
 
 fn is_expectation(context: &Expr) -> bool {
-    syntax::last_name(context).is_some_and(|name| ["raises", "warns", "subTest"].contains(&name) || name.starts_with("assert"))
+    syntax::last_name(context).is_some_and(|name| {
+        ["raises", "warns", "subTest"].contains(&name) || name.starts_with("assert")
+    })
 }
 
 #[cfg(test)]
@@ -271,13 +440,25 @@ mod tests {
     fn harvested(source: &str) -> Vec<String> {
         let module = Module::parse(&format!("from shop import Cart, price\n{source}")).unwrap();
         let known = Rc::new(module.imports());
-        TestSource::all_in(&module).iter().flat_map(|test| test.scenarios(&known)).map(|scenario| scenario.to_string()).collect()
+        TestSource::all_in(&module)
+            .iter()
+            .flat_map(|test| test.scenarios(&known))
+            .map(|scenario| scenario.to_string())
+            .collect()
     }
 
     #[test]
     fn each_asserted_call_keeps_only_the_setup_that_it_needs() {
         let source = "def test_a():\n  size = 2\n  unused = 3\n  cart = Cart()\n  assert price(size) == 99\n  with pytest.raises(KeyError):\n    cart.remove('x')\n  assert len(cart.items) == 0";
-        assert_eq!(harvested(source), ["Cart()", "price(2)", "cart = Cart(); cart.remove(\"x\")", "cart = Cart(); cart.items"]);
+        assert_eq!(
+            harvested(source),
+            [
+                "Cart()",
+                "price(2)",
+                "cart = Cart(); cart.remove(\"x\")",
+                "cart = Cart(); cart.items"
+            ]
+        );
     }
 
     #[test]
@@ -285,17 +466,28 @@ mod tests {
         let parametrised = "@pytest.mark.parametrize('a, b', [(1, 5), pytest.param(2, 6, id='x')])\ndef test_a(a, b):\n  assert price(a) == b";
         assert_eq!(harvested(parametrised), ["price(1)", "price(2)"]);
         let class = "class T:\n  def setUp(self):\n    self.cart = Cart()\n  def test_a(self):\n    self.assertEqual(3, self.cart.total())\n    self.assertRaises(E, price, -1)";
-        assert_eq!(harvested(class), ["cart = Cart(); cart.total()", "price(-1)"]);
+        assert_eq!(
+            harvested(class),
+            ["cart = Cart(); cart.total()", "price(-1)"]
+        );
     }
 
     #[test]
     fn a_call_with_an_unknown_name_is_left_out() {
-        assert_eq!(harvested("def test_a(tmp_path):\n  assert price(mystery)\n  assert price(tmp_path)"), ["price(tmp_path)"]);
+        assert_eq!(
+            harvested("def test_a(tmp_path):\n  assert price(mystery)\n  assert price(tmp_path)"),
+            ["price(tmp_path)"]
+        );
     }
 
     #[test]
     fn docstring_examples_are_calls() {
-        let found = from_docstring(&function("def f(a):\n  '''\n  >>> f([1,\n  ...    2])\n  3\n  '''\n  return 1"));
-        assert_eq!(Vec::from_iter(found.iter().map(ToString::to_string)), ["f([1, 2])"]);
+        let found = from_docstring(&function(
+            "def f(a):\n  '''\n  >>> f([1,\n  ...    2])\n  3\n  '''\n  return 1",
+        ));
+        assert_eq!(
+            Vec::from_iter(found.iter().map(ToString::to_string)),
+            ["f([1, 2])"]
+        );
     }
 }

@@ -18,10 +18,18 @@ pub struct Naturalness {
 impl Naturalness {
     pub fn new(shapes: &Shapes) -> Self {
         let inputs = shapes.inputs();
-        let examples = inputs.iter().flat_map(|id| shapes[*id].examples.iter().chain(&shapes[*id].members));
-        let texts = examples.chain(&shapes.ambient).filter_map(Value::as_str).chain(vocabulary::all_texts().map(|text| text as &str));
+        let examples = inputs
+            .iter()
+            .flat_map(|id| shapes[*id].examples.iter().chain(&shapes[*id].members));
+        let texts = examples
+            .chain(&shapes.ambient)
+            .filter_map(Value::as_str)
+            .chain(vocabulary::all_texts().map(|text| text as &str));
         Self {
-            familiar: texts.flat_map(|text| words(text).chain([text])).map(str::to_owned).collect(),
+            familiar: texts
+                .flat_map(|text| words(text).chain([text]))
+                .map(str::to_owned)
+                .collect(),
         }
     }
 
@@ -35,12 +43,17 @@ impl Naturalness {
                 Value::Int(_) | Value::Float(_) => number_cost(value, shape),
                 Value::Str(text) => self.text_cost(text, shape) - u32::from(is_example),
                 // An empty input says less about the code than a small one, so it must earn its place.
-                Value::List(items) | Value::Tuple(items) | Value::Set(items) if items.is_empty() => 10,
+                Value::List(items) | Value::Tuple(items) | Value::Set(items)
+                    if items.is_empty() =>
+                {
+                    10
+                }
                 _ => 3,
             };
             own + if fits(value, shape) { 0 } else { MISFIT }
         };
-        sites(scenario, shapes).iter().map(of_site).sum::<u32>() + STEP * scenario.setup.len() as u32
+        sites(scenario, shapes).iter().map(of_site).sum::<u32>()
+            + STEP * scenario.setup.len() as u32
     }
 
     fn text_cost(&self, text: &str, shape: &Shape) -> u32 {
@@ -48,28 +61,48 @@ impl Naturalness {
             return 7;
         }
         if self.familiar.contains(text) {
-            let is_fitting = shape.constants.contains(&Value::text(text)) || vocabulary::texts_for(&shape.name).unwrap_or(vocabulary::WORDS).contains(&text);
+            let is_fitting = shape.constants.contains(&Value::text(text))
+                || vocabulary::texts_for(&shape.name)
+                    .unwrap_or(vocabulary::WORDS)
+                    .contains(&text);
             return if is_fitting { 3 } else { 5 };
         }
-        let word_cost = |word: &str| match self.familiar.contains(word) || word.parse::<u16>().is_ok() {
-            true => 2,
-            false => 6 + word.len() as u32,
-        };
-        4 + words(text).map(word_cost).sum::<u32>() + text.chars().filter(|letter| !letter.is_alphanumeric()).count() as u32
+        let word_cost =
+            |word: &str| match self.familiar.contains(word) || word.parse::<u16>().is_ok() {
+                true => 2,
+                false => 6 + word.len() as u32,
+            };
+        4 + words(text).map(word_cost).sum::<u32>()
+            + text
+                .chars()
+                .filter(|letter| !letter.is_alphanumeric())
+                .count() as u32
     }
 }
 
 fn words(text: &str) -> impl Iterator<Item = &str> {
-    text.split(|letter: char| !letter.is_alphanumeric()).filter(|word| !word.is_empty())
+    text.split(|letter: char| !letter.is_alphanumeric())
+        .filter(|word| !word.is_empty())
 }
 
 fn number_cost(value: &Value, shape: &Shape) -> u32 {
     let number = value.as_number().unwrap_or_default();
-    let is_boundary = shape.constants.iter().filter_map(Value::as_number).any(|constant| (constant - number).abs() <= 1.0 && number.fract() == constant.fract());
+    let is_boundary = shape
+        .constants
+        .iter()
+        .filter_map(Value::as_number)
+        .any(|constant| (constant - number).abs() <= 1.0 && number.fract() == constant.fract());
     let digits = number.abs().to_string().replace('.', "");
-    let significant = if is_boundary { 1 } else { digits.trim_matches('0').len() as u32 };
+    let significant = if is_boundary {
+        1
+    } else {
+        digits.trim_matches('0').len() as u32
+    };
     // Zero and one hide mistakes in arithmetic.
-    2 + significant.max(1) + digits.len() as u32 / 2 + 2 * u32::from(number < 0.0) + u32::from(number.abs() <= 1.0)
+    2 + significant.max(1)
+        + digits.len() as u32 / 2
+        + 2 * u32::from(number < 0.0)
+        + u32::from(number.abs() <= 1.0)
 }
 
 /// Whether a value is of a kind that its shape has or may have.

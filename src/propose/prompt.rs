@@ -48,19 +48,41 @@ impl Prompt<'_> {
         let (name, module) = (self.function.qualified_name(), &self.function.module.name);
         let mut text = String::new();
         if let Some(example) = self.example {
-            let _ = write!(text, "A test that the project already has:\n```python\n{example}\n```\n\n");
+            let _ = write!(
+                text,
+                "A test that the project already has:\n```python\n{example}\n```\n\n"
+            );
         }
-        let _ = write!(text, "From the module `{module}`:\n```python\n{}{}```\n\n", self.context(), self.source(feedback));
+        let _ = write!(
+            text,
+            "From the module `{module}`:\n```python\n{}{}```\n\n",
+            self.context(),
+            self.source(feedback)
+        );
         let _ = match feedback {
             Feedback::Marked(uncovered) if !uncovered.is_empty() => {
-                write!(text, "Write one pytest test that calls `{name}` with inputs that run the lines marked `#uncovered`.")
+                write!(
+                    text,
+                    "Write one pytest test that calls `{name}` with inputs that run the lines marked `#uncovered`."
+                )
             }
-            Feedback::Marked(_) | Feedback::History([], _) => write!(text, "Write one pytest test that calls `{name}` with realistic inputs."),
+            Feedback::Marked(_) | Feedback::History([], _) => write!(
+                text,
+                "Write one pytest test that calls `{name}` with realistic inputs."
+            ),
             Feedback::Suite(count) => write!(text, "Write {count} pytest tests for `{name}`."),
             Feedback::History(tests, uncovered) => {
-                let _ = write!(text, "Its tests so far:\n```python\n{}\n```\n\n", tests.join("\n\n"));
+                let _ = write!(
+                    text,
+                    "Its tests so far:\n```python\n{}\n```\n\n",
+                    tests.join("\n\n")
+                );
                 if let Some(lines) = uncovered.filter(|lines| !lines.is_empty()) {
-                    let _ = write!(text, "They do not run lines {}. ", line_ranges(&Vec::from_iter(lines.iter().copied())));
+                    let _ = write!(
+                        text,
+                        "They do not run lines {}. ",
+                        line_ranges(&Vec::from_iter(lines.iter().copied()))
+                    );
                 }
                 write!(text, "Write one more, different pytest test for `{name}`.")
             }
@@ -71,17 +93,29 @@ impl Prompt<'_> {
     fn source(&self, feedback: &Feedback<'_>) -> String {
         let module = &self.function.module;
         // A comment cannot follow a backslash, and inside a string it would be part of the text.
-        let strings = syntax::expressions(&self.function.def.body).into_iter().filter(|expression| matches!(expression, Expr::StringLiteral(_) | Expr::FString(_) | Expr::BytesLiteral(_)));
-        let unmarkable: BTreeSet<u32> = strings.flat_map(|string| module.line(string.start())..module.line(string.end())).collect();
+        let strings = syntax::expressions(&self.function.def.body)
+            .into_iter()
+            .filter(|expression| {
+                matches!(
+                    expression,
+                    Expr::StringLiteral(_) | Expr::FString(_) | Expr::BytesLiteral(_)
+                )
+            });
+        let unmarkable: BTreeSet<u32> = strings
+            .flat_map(|string| module.line(string.start())..module.line(string.end()))
+            .collect();
         let mut source = String::new();
         let mut is_owed = false;
         for (number, line) in self.function.numbered_lines() {
             source += line;
-            is_owed |= matches!(feedback, Feedback::Marked(uncovered) if uncovered.contains(&number));
+            is_owed |=
+                matches!(feedback, Feedback::Marked(uncovered) if uncovered.contains(&number));
             if !line.ends_with('\\') && !unmarkable.contains(&number) {
                 if std::mem::take(&mut is_owed) {
                     source += MARKER;
-                } else if matches!(feedback, Feedback::History(_, Some(_))) && !line.trim().is_empty() {
+                } else if matches!(feedback, Feedback::History(_, Some(_)))
+                    && !line.trim().is_empty()
+                {
                     let _ = write!(source, "  # line {number}");
                 }
             }
@@ -93,16 +127,30 @@ impl Prompt<'_> {
     /// The definitions that the function uses, and the head of its class.
     fn context(&self) -> String {
         let module = &self.function.module;
-        let class = self.function.classes.first().and_then(|name| module.class(name));
-        let constructor = class.and_then(|class| syntax::function_in(&class.body, "__init__")).filter(|def| def.range != self.function.def.range);
+        let class = self
+            .function
+            .classes
+            .first()
+            .and_then(|name| module.class(name));
+        let constructor = class
+            .and_then(|class| syntax::function_in(&class.body, "__init__"))
+            .filter(|def| def.range != self.function.def.range);
         let definitions = [&*self.function.def].into_iter().chain(constructor);
-        let used: BTreeSet<String> = definitions.flat_map(|def| Names::of_statement(&Stmt::FunctionDef(def.clone())).free()).collect();
+        let used: BTreeSet<String> = definitions
+            .flat_map(|def| Names::of_statement(&Stmt::FunctionDef(def.clone())).free())
+            .collect();
         let mut context = String::new();
         for statement in module.top_level() {
             let shown = match statement {
-                Stmt::ClassDef(other) if used.contains(other.name.as_str()) && Some(other) != class => outline(module, other, None),
+                Stmt::ClassDef(other)
+                    if used.contains(other.name.as_str()) && Some(other) != class =>
+                {
+                    outline(module, other, None)
+                }
                 Stmt::FunctionDef(def) if used.contains(def.name.as_str()) => header(module, def),
-                _ if syntax::assignment(statement).is_some_and(|(name, _)| used.contains(name)) => format!("{}\n", module.source(statement)),
+                _ if syntax::assignment(statement).is_some_and(|(name, _)| used.contains(name)) => {
+                    format!("{}\n", module.source(statement))
+                }
                 _ => continue,
             };
             if shown.len() <= MAX_DEFINITION_BYTES && context.len() < MAX_CONTEXT_BYTES {
@@ -118,18 +166,37 @@ impl Prompt<'_> {
 }
 
 fn header(module: &Module, def: &StmtFunctionDef) -> String {
-    format!("{}{}: ...\n", module.lead(def.start()), module.source(TextRange::new(def.start(), def.parameters.end())))
+    format!(
+        "{}{}: ...\n",
+        module.lead(def.start()),
+        module.source(TextRange::new(def.start(), def.parameters.end()))
+    )
 }
 
 /// A class's fields and the headers of its public methods, without `shown_elsewhere`.
-fn outline(module: &Module, class: &ruff_python_ast::StmtClassDef, shown_elsewhere: Option<&StmtFunctionDef>) -> String {
-    let end = class.arguments.as_ref().map_or(class.name.end(), |bases| bases.end());
+fn outline(
+    module: &Module,
+    class: &ruff_python_ast::StmtClassDef,
+    shown_elsewhere: Option<&StmtFunctionDef>,
+) -> String {
+    let end = class
+        .arguments
+        .as_ref()
+        .map_or(class.name.end(), |bases| bases.end());
     let mut text = format!("{}:\n", module.source(TextRange::new(class.start(), end)));
     for member in &class.body {
         let shown = match member {
-            Stmt::FunctionDef(def) if Some(def.range) == shown_elsewhere.map(|def| def.range) => continue,
-            Stmt::FunctionDef(def) if def.name.as_str() == "__init__" || !def.name.starts_with('_') => header(module, def),
-            Stmt::AnnAssign(_) | Stmt::Assign(_) => format!("{}{}\n", module.lead(member.start()), module.source(member)),
+            Stmt::FunctionDef(def) if Some(def.range) == shown_elsewhere.map(|def| def.range) => {
+                continue;
+            }
+            Stmt::FunctionDef(def)
+                if def.name.as_str() == "__init__" || !def.name.starts_with('_') =>
+            {
+                header(module, def)
+            }
+            Stmt::AnnAssign(_) | Stmt::Assign(_) => {
+                format!("{}{}\n", module.lead(member.start()), module.source(member))
+            }
             _ => continue,
         };
         if shown.len() <= MAX_DEFINITION_BYTES && text.len() < MAX_CONTEXT_BYTES / 2 {
@@ -146,8 +213,14 @@ mod tests {
 
     #[test]
     fn uncovered_lines_are_marked_without_changing_the_code() {
-        let function = function("LIMIT = 3\nOTHER = 4\nclass Cart:\n    def __init__(self, size):\n        self.size = size\n    def show(self):\n        if self.size > \\\n                LIMIT:\n            return '''a\nb'''\n        return ''\n");
-        let prompt = Prompt { function: &function, example: None }.render(&Feedback::Marked(&BTreeSet::from([7, 9])));
+        let function = function(
+            "LIMIT = 3\nOTHER = 4\nclass Cart:\n    def __init__(self, size):\n        self.size = size\n    def show(self):\n        if self.size > \\\n                LIMIT:\n            return '''a\nb'''\n        return ''\n",
+        );
+        let prompt = Prompt {
+            function: &function,
+            example: None,
+        }
+        .render(&Feedback::Marked(&BTreeSet::from([7, 9])));
         let expected = "From the module `shop`:\n```python\nLIMIT = 3\n\nclass Cart:\n    def __init__(self, size): ...\n    def show(self):\n        if self.size > \\\n                LIMIT:  #uncovered\n            return '''a\nb'''  #uncovered\n        return ''\n```\n\nWrite one pytest test that calls `Cart.show` with inputs that run the lines marked `#uncovered`.";
         assert_eq!(prompt, expected);
     }

@@ -62,7 +62,10 @@ pub struct Scenario {
 
 impl Scenario {
     pub fn values(&self) -> impl Iterator<Item = &Value> {
-        self.setup.iter().filter_map(Step::value).chain([&self.call])
+        self.setup
+            .iter()
+            .filter_map(Step::value)
+            .chain([&self.call])
     }
 
     pub fn values_mut(&mut self) -> impl Iterator<Item = &mut Value> {
@@ -87,12 +90,18 @@ impl Scenario {
     }
 
     pub fn imports(&self) -> Vec<&Import> {
-        self.free_names().into_iter().filter_map(|name| self.known.get(name)).collect()
+        self.free_names()
+            .into_iter()
+            .filter_map(|name| self.known.get(name))
+            .collect()
     }
 
     pub fn fixtures(&self) -> Vec<String> {
         let names = self.free_names().into_iter();
-        names.filter(|name| !self.known.contains_key(*name) && !syntax::is_builtin(name)).map(str::to_owned).collect()
+        names
+            .filter(|name| !self.known.contains_key(*name) && !syntax::is_builtin(name))
+            .map(str::to_owned)
+            .collect()
     }
 
     /// Drops the steps that the call cannot depend on.
@@ -103,8 +112,15 @@ impl Scenario {
         for step in self.setup.drain(..).rev() {
             let reads = step.reads();
             // A statement that touches no variable is there for its effect on something else.
-            let has_effect = step.binds().is_empty() && (reads.iter().all(|name| !variables.contains(*name)) || reads.iter().any(|name| variables.contains(*name) && live.contains(*name)));
-            let is_loop = matches!(step, Step::Verbatim { .. }) && reads.iter().any(|name| variables.contains(*name) && live.contains(*name));
+            let has_effect = step.binds().is_empty()
+                && (reads.iter().all(|name| !variables.contains(*name))
+                    || reads
+                        .iter()
+                        .any(|name| variables.contains(*name) && live.contains(*name)));
+            let is_loop = matches!(step, Step::Verbatim { .. })
+                && reads
+                    .iter()
+                    .any(|name| variables.contains(*name) && live.contains(*name));
             if has_effect || is_loop || step.binds().iter().any(|name| live.contains(*name)) {
                 if let Step::Assign(name, _) = &step {
                     live.remove(name);
@@ -129,9 +145,19 @@ impl Scenario {
             });
             // Moving a value past later steps is safe only if they cannot change what it reads.
             let inputs: BTreeSet<&str> = &value.names() & &self.variables();
-            let is_touched = |step: &Step| step.reads().iter().chain(&step.binds()).any(|other| other == name || inputs.contains(other));
+            let is_touched = |step: &Step| {
+                step.reads()
+                    .iter()
+                    .chain(&step.binds())
+                    .any(|other| other == name || inputs.contains(other))
+            };
             let is_operand_safe = !matches!(value, Value::Code { .. });
-            if uses == 1 && !is_in_code && is_operand_safe && !self.setup[index + 1..].iter().any(is_touched) && may_inline(name, value) {
+            if uses == 1
+                && !is_in_code
+                && is_operand_safe
+                && !self.setup[index + 1..].iter().any(is_touched)
+                && may_inline(name, value)
+            {
                 let variable = Value::name(name);
                 let value = value.clone();
                 self.call.rewrite(&mut |part| {
@@ -167,7 +193,9 @@ impl Scenario {
 /// On one line, as a finding quotes it.
 impl fmt::Display for Scenario {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.setup.iter().try_for_each(|step| write!(f, "{step}; "))?;
+        self.setup
+            .iter()
+            .try_for_each(|step| write!(f, "{step}; "))?;
         self.call.fmt(f)
     }
 }

@@ -31,7 +31,12 @@ pub struct Undo(Vec<(ShapeId, Vec<Kind>)>);
 
 impl Search {
     /// `examples` are the project's own calls.
-    pub fn new(function: &Function, sources: &dyn Sources, examples: &[Scenario], seed: u64) -> Self {
+    pub fn new(
+        function: &Function,
+        sources: &dyn Sources,
+        examples: &[Scenario],
+        seed: u64,
+    ) -> Self {
         let shapes = shapes::infer(function, sources, examples);
         let mut known: Imports = library_imports().into_iter().map(Import::entry).collect();
         known.extend(shapes.imports.clone());
@@ -45,38 +50,79 @@ impl Search {
         }
     }
 
-    fn with_generator(&mut self, scenario: &Scenario, change: impl FnOnce(&mut Generator<'_>, &mut Scenario)) -> Scenario {
+    fn with_generator(
+        &mut self,
+        scenario: &Scenario,
+        change: impl FnOnce(&mut Generator<'_>, &mut Scenario),
+    ) -> Scenario {
         let mut scenario = scenario.clone();
-        change(&mut Generator::new(&self.shapes, &mut self.dice), &mut scenario);
+        change(
+            &mut Generator::new(&self.shapes, &mut self.dice),
+            &mut scenario,
+        );
         vary::conform(&mut scenario, &self.shapes);
         // A new value may use a name that the author of the example had no need to import.
-        if scenario.free_names().iter().any(|name| !scenario.known.contains_key(*name) && self.known.contains_key(*name)) {
-            scenario.known = Rc::new(self.known.iter().chain(&*scenario.known).map(|(name, import)| (name.clone(), import.clone())).collect());
+        if scenario
+            .free_names()
+            .iter()
+            .any(|name| !scenario.known.contains_key(*name) && self.known.contains_key(*name))
+        {
+            scenario.known = Rc::new(
+                self.known
+                    .iter()
+                    .chain(&*scenario.known)
+                    .map(|(name, import)| (name.clone(), import.clone()))
+                    .collect(),
+            );
         }
         scenario
     }
 
     pub fn fresh(&mut self) -> Scenario {
-        let mut scenario = entry::scenario(&self.function, &self.known, &mut Generator::new(&self.shapes, &mut self.dice));
+        let mut scenario = entry::scenario(
+            &self.function,
+            &self.known,
+            &mut Generator::new(&self.shapes, &mut self.dice),
+        );
         vary::conform(&mut scenario, &self.shapes);
         scenario
     }
 
     /// `comparisons` are those seen when `parent` ran.
-    pub fn offspring(&mut self, parent: &Scenario, comparisons: &[Comparison], donor: &Scenario) -> Scenario {
-        let receiver = entry::receiver_name(&self.shapes, &self.known).filter(|name| parent.variables().contains(name.as_str()));
+    pub fn offspring(
+        &mut self,
+        parent: &Scenario,
+        comparisons: &[Comparison],
+        donor: &Scenario,
+    ) -> Scenario {
+        let receiver = entry::receiver_name(&self.shapes, &self.known)
+            .filter(|name| parent.variables().contains(name.as_str()));
         self.with_generator(parent, |generator, scenario| {
             for _ in 0..generator.dice.weighted(&[(6, 1), (3, 2), (2, 3), (1, 5)]) {
                 let can_add = receiver.is_some() && scenario.setup.len() < MAX_STEPS;
-                let can_drop = scenario.setup.iter().any(|step| matches!(step, Step::Do(_)));
-                match generator.dice.weighted(&[(20, 0), (5, 1), (3, 2), (2, 3), (3 * u32::from(can_add), 4), (u32::from(can_drop), 5)]) {
+                let can_drop = scenario
+                    .setup
+                    .iter()
+                    .any(|step| matches!(step, Step::Do(_)));
+                match generator.dice.weighted(&[
+                    (20, 0),
+                    (5, 1),
+                    (3, 2),
+                    (2, 3),
+                    (3 * u32::from(can_add), 4),
+                    (u32::from(can_drop), 5),
+                ]) {
                     1 if !comparisons.is_empty() => {
                         let comparison = &comparisons[generator.dice.below(comparisons.len())];
                         generator.steer(scenario, comparison);
                     }
                     2 => generator.cross(scenario, donor),
                     3 => generator.simplify(scenario),
-                    4 => scenario.setup.extend(receiver.as_ref().and_then(|name| entry::change(name, generator))),
+                    4 => scenario.setup.extend(
+                        receiver
+                            .as_ref()
+                            .and_then(|name| entry::change(name, generator)),
+                    ),
                     5 => generator.prune(scenario),
                     _ => generator.vary(scenario),
                 }
@@ -113,52 +159,119 @@ impl Search {
         let mut guesses = Vec::new();
         for rank in 0..3 {
             for shape in self.shapes.inputs().into_iter().map(|id| &self.shapes[id]) {
-                let kind = shape.alternatives.get(rank).filter(|_| !shape.is_type_checked);
-                kind.into_iter().for_each(|&kind| shapes::push_new(&mut guesses, Guess { group: shape.group, kind }));
+                let kind = shape
+                    .alternatives
+                    .get(rank)
+                    .filter(|_| !shape.is_type_checked);
+                kind.into_iter().for_each(|&kind| {
+                    shapes::push_new(
+                        &mut guesses,
+                        Guess {
+                            group: shape.group,
+                            kind,
+                        },
+                    )
+                });
             }
         }
         guesses
     }
 
     pub fn assume(&mut self, guess: Guess) -> Undo {
-        let is_affected = |id: &ShapeId| self.shapes[*id].group == guess.group && self.shapes[*id].alternatives.contains(&guess.kind);
-        let affected: Vec<ShapeId> = self.shapes.inputs().into_iter().filter(is_affected).collect();
-        Undo(affected.into_iter().map(|id| (id, std::mem::replace(&mut self.shapes[id].kinds, vec![guess.kind]))).collect())
+        let is_affected = |id: &ShapeId| {
+            self.shapes[*id].group == guess.group
+                && self.shapes[*id].alternatives.contains(&guess.kind)
+        };
+        let affected: Vec<ShapeId> = self
+            .shapes
+            .inputs()
+            .into_iter()
+            .filter(is_affected)
+            .collect();
+        Undo(
+            affected
+                .into_iter()
+                .map(|id| {
+                    (
+                        id,
+                        std::mem::replace(&mut self.shapes[id].kinds, vec![guess.kind]),
+                    )
+                })
+                .collect(),
+        )
     }
 
     pub fn retract(&mut self, undo: Undo) {
-        undo.0.into_iter().for_each(|(id, kinds)| self.shapes[id].kinds = kinds);
+        undo.0
+            .into_iter()
+            .for_each(|(id, kinds)| self.shapes[id].kinds = kinds);
     }
 
     /// Whether a value goes against its annotation.
     pub fn breaks_annotations(&self, scenario: &Scenario) -> bool {
         let sites = vary::sites(scenario, &self.shapes);
-        sites.iter().any(|(value, id)| id.is_some_and(|id| self.shapes[id].is_declared && !self.shapes[id].is_type_checked && !fits(value, &self.shapes[id])))
+        sites.iter().any(|(value, id)| {
+            id.is_some_and(|id| {
+                self.shapes[id].is_declared
+                    && !self.shapes[id].is_type_checked
+                    && !fits(value, &self.shapes[id])
+            })
+        })
     }
 
     /// Whether annotations or the project's own calls vouch for every value, so that a crash is the
     /// code's fault and not a wrong guess of ours.
     pub fn is_vouched_for(&self, scenario: &Scenario) -> bool {
-        vary::sites(scenario, &self.shapes).iter().all(|(value, id)| match id.map(|id| &self.shapes[id]) {
-            // An annotation seldom says which keys or how many items the function is owed.
-            Some(shape) if matches!(value, Value::Dict(_)) && !shape.fields.is_empty() => false,
-            Some(shape) if value.items().is_some_and(|items| items.len() < shape.min_length.max(shape.exact_length.unwrap_or(0)) && !items.is_empty()) => false,
-            Some(shape) => {
-                let is_like_an_example = value.is_scalar() && shape.examples.iter().any(|example| Kind::of(example) == Kind::of(value));
-                (shape.is_declared || is_like_an_example) && fits(value, shape) && is_sensible(shape, value)
-            }
-            None => matches!(value, Value::Call(..)),
-        })
+        vary::sites(scenario, &self.shapes)
+            .iter()
+            .all(|(value, id)| match id.map(|id| &self.shapes[id]) {
+                // An annotation seldom says which keys or how many items the function is owed.
+                Some(shape) if matches!(value, Value::Dict(_)) && !shape.fields.is_empty() => false,
+                Some(shape)
+                    if value.items().is_some_and(|items| {
+                        items.len() < shape.min_length.max(shape.exact_length.unwrap_or(0))
+                            && !items.is_empty()
+                    }) =>
+                {
+                    false
+                }
+                Some(shape) => {
+                    let is_like_an_example = value.is_scalar()
+                        && shape
+                            .examples
+                            .iter()
+                            .any(|example| Kind::of(example) == Kind::of(value));
+                    (shape.is_declared || is_like_an_example)
+                        && fits(value, shape)
+                        && is_sensible(shape, value)
+                }
+                None => matches!(value, Value::Call(..)),
+            })
     }
 
     /// The name of the parameter that takes an argument of `call`.
-    pub fn parameter_name(&self, callee: &Value, position: usize, keyword: Option<&str>) -> Option<&str> {
-        Some(&self.shapes.signature(callee.last_name()?)?.parameter(position, keyword)?.name)
+    pub fn parameter_name(
+        &self,
+        callee: &Value,
+        position: usize,
+        keyword: Option<&str>,
+    ) -> Option<&str> {
+        Some(
+            &self
+                .shapes
+                .signature(callee.last_name()?)?
+                .parameter(position, keyword)?
+                .name,
+        )
     }
 
     /// Calls that report on the target's receiver without changing it.
     pub fn getters(&self) -> impl Iterator<Item = &String> {
-        let getters = self.shapes.owner.into_iter().flat_map(|class| &self.shapes.classes[class].getters);
+        let getters = self
+            .shapes
+            .owner
+            .into_iter()
+            .flat_map(|class| &self.shapes.classes[class].getters);
         getters.filter(|name| *name != self.function.name()).take(3)
     }
 }

@@ -9,7 +9,9 @@ use crate::python::Value;
 impl Generator<'_> {
     /// Drops a step, which leaves the author's values as they were.
     pub fn prune(&mut self, scenario: &mut Scenario) {
-        let droppable: Vec<usize> = (0..scenario.setup.len()).filter(|index| !matches!(scenario.setup[*index], Step::Assign(..))).collect();
+        let droppable: Vec<usize> = (0..scenario.setup.len())
+            .filter(|index| !matches!(scenario.setup[*index], Step::Assign(..)))
+            .collect();
         if let Some(&index) = self.dice.pick(&droppable) {
             scenario.setup.remove(index);
             scenario.slice();
@@ -18,7 +20,17 @@ impl Generator<'_> {
 
     pub fn simplify(&mut self, scenario: &mut Scenario) {
         let all = sites(scenario, self.shapes);
-        let weights: Vec<(u32, usize)> = all.iter().map(|(value, _)| 2 + 2 * value.children().len().max(value.as_str().map_or(0, |text| text.len() / 2)) as u32).zip(0..).collect();
+        let weights: Vec<(u32, usize)> = all
+            .iter()
+            .map(|(value, _)| {
+                2 + 2 * value
+                    .children()
+                    .len()
+                    .max(value.as_str().map_or(0, |text| text.len() / 2))
+                    as u32
+            })
+            .zip(0..)
+            .collect();
         if weights.is_empty() {
             return;
         }
@@ -30,17 +42,29 @@ impl Generator<'_> {
             _ if !shape.choices.is_empty() => {}
             Value::Int(_) | Value::Float(_) => value = self.rounder(&value, shape),
             Value::Str(text) => *text = self.plainer(text, shape),
-            Value::List(items) | Value::Tuple(items) | Value::Set(items) if shape.exact_length.is_none() && items.len() > shape.min_length => {
+            Value::List(items) | Value::Tuple(items) | Value::Set(items)
+                if shape.exact_length.is_none() && items.len() > shape.min_length =>
+            {
                 let start = self.dice.below(items.len());
                 let count = self.dice.one_of([1, 1, 2, items.len() / 2]);
                 items.drain(start..(start + count).min(items.len()));
             }
-            Value::Dict(pairs) if !pairs.is_empty() => drop(pairs.remove(self.dice.below(pairs.len()))),
+            Value::Dict(pairs) if !pairs.is_empty() => {
+                drop(pairs.remove(self.dice.below(pairs.len())))
+            }
             Value::Call(callee, arguments) => {
-                let signature = callee.last_name().and_then(|name| self.shapes.signature(name));
+                let signature = callee
+                    .last_name()
+                    .and_then(|name| self.shapes.signature(name));
                 let position = self.dice.below(arguments.len());
-                let keyword = arguments.get(position).and_then(|argument| argument.keyword.as_deref());
-                if keyword.is_some() && signature.and_then(|signature| signature.parameter(position, keyword)).is_some_and(|parameter| parameter.is_optional) {
+                let keyword = arguments
+                    .get(position)
+                    .and_then(|argument| argument.keyword.as_deref());
+                if keyword.is_some()
+                    && signature
+                        .and_then(|signature| signature.parameter(position, keyword))
+                        .is_some_and(|parameter| parameter.is_optional)
+                {
                     arguments.remove(position);
                 }
             }
@@ -52,7 +76,12 @@ impl Generator<'_> {
     fn rounder(&mut self, value: &Value, shape: &Shape) -> Value {
         let number = value.as_number().unwrap_or_default();
         let magnitude = 10f64.powf(number.abs().max(1.0).log10().floor());
-        let known: Vec<f64> = shape.examples.iter().chain(&shape.constants).filter_map(Value::as_number).collect();
+        let known: Vec<f64> = shape
+            .examples
+            .iter()
+            .chain(&shape.constants)
+            .filter_map(Value::as_number)
+            .collect();
         let rounder = match self.dice.below(6) {
             0 => (number / magnitude).round() * magnitude,
             1 => (number / 5.0).round() * 5.0,
@@ -62,7 +91,9 @@ impl Generator<'_> {
             _ => self.dice.within(1..=9) as f64,
         };
         let kind = Kind::of(value).unwrap_or(Kind::Int);
-        Some(as_number(rounder, kind, shape)).filter(|rounder| is_sensible(shape, rounder)).unwrap_or_else(|| value.clone())
+        Some(as_number(rounder, kind, shape))
+            .filter(|rounder| is_sensible(shape, rounder))
+            .unwrap_or_else(|| value.clone())
     }
 
     fn plainer(&mut self, text: &str, shape: &Shape) -> String {
@@ -70,15 +101,32 @@ impl Generator<'_> {
         let start = self.dice.below(letters.len());
         match self.dice.below(4) {
             0 => {
-                let examples = shape.examples.iter().chain(&shape.constants).filter_map(Value::as_str);
-                let plain = vocabulary::texts_for(&shape.name).unwrap_or(vocabulary::WORDS).iter().chain(vocabulary::LETTER_RUNS);
-                self.dice.pick(&Vec::from_iter(examples.chain(plain.copied()))).copied().unwrap_or(text).to_owned()
+                let examples = shape
+                    .examples
+                    .iter()
+                    .chain(&shape.constants)
+                    .filter_map(Value::as_str);
+                let plain = vocabulary::texts_for(&shape.name)
+                    .unwrap_or(vocabulary::WORDS)
+                    .iter()
+                    .chain(vocabulary::LETTER_RUNS);
+                self.dice
+                    .pick(&Vec::from_iter(examples.chain(plain.copied())))
+                    .copied()
+                    .unwrap_or(text)
+                    .to_owned()
             }
             // A whole word, with the separator before it.
             1 => {
                 let is_boundary = |index: &usize| !letters[*index].is_alphanumeric();
-                let (from, to) = ((0..start).rev().find(is_boundary), (start..letters.len()).find(is_boundary));
-                letters.drain(from.unwrap_or(0)..to.map_or(letters.len(), |to| to + usize::from(from.is_none())));
+                let (from, to) = (
+                    (0..start).rev().find(is_boundary),
+                    (start..letters.len()).find(is_boundary),
+                );
+                letters.drain(
+                    from.unwrap_or(0)
+                        ..to.map_or(letters.len(), |to| to + usize::from(from.is_none())),
+                );
                 letters.into_iter().collect()
             }
             _ => {

@@ -56,11 +56,18 @@ impl Binding {
 impl Function {
     /// In source order, without overloads and without bodies that hold no behaviour.
     pub fn all_in(module: &Rc<Module>) -> Vec<Self> {
-        fn collect(module: &Rc<Module>, body: &[Stmt], classes: &[String], found: &mut Vec<Function>) {
+        fn collect(
+            module: &Rc<Module>,
+            body: &[Stmt],
+            classes: &[String],
+            found: &mut Vec<Function>,
+        ) {
             for statement in syntax::flatten(body) {
                 match statement {
-                    Stmt::FunctionDef(def) if !helpers::is_stub_body(helpers::body_without_leading_docstring(&def.body))
-                        && !helpers::body_without_leading_docstring(&def.body).is_empty() =>
+                    Stmt::FunctionDef(def)
+                        if !helpers::is_stub_body(helpers::body_without_leading_docstring(
+                            &def.body,
+                        )) && !helpers::body_without_leading_docstring(&def.body).is_empty() =>
                     {
                         found.push(Function {
                             module: module.clone(),
@@ -69,7 +76,12 @@ impl Function {
                         });
                     }
                     Stmt::ClassDef(class) => {
-                        collect(module, &class.body, &[classes, &[class.name.to_string()]].concat(), found);
+                        collect(
+                            module,
+                            &class.body,
+                            &[classes, &[class.name.to_string()]].concat(),
+                            found,
+                        );
                     }
                     _ => {}
                 }
@@ -86,7 +98,12 @@ impl Function {
     }
 
     pub fn qualified_name(&self) -> String {
-        self.classes.iter().map(String::as_str).chain([self.name()]).collect::<Vec<_>>().join(".")
+        self.classes
+            .iter()
+            .map(String::as_str)
+            .chain([self.name()])
+            .collect::<Vec<_>>()
+            .join(".")
     }
 
     /// The name that a test imports to reach this function.
@@ -95,7 +112,11 @@ impl Function {
     }
 
     pub fn binding(&self) -> Binding {
-        if self.classes.is_empty() { Binding::Free } else { Binding::of_method(&self.def) }
+        if self.classes.is_empty() {
+            Binding::Free
+        } else {
+            Binding::of_method(&self.def)
+        }
     }
 
     pub fn def_line(&self) -> u32 {
@@ -114,7 +135,12 @@ impl Function {
 
     /// Each of [`Self::lines`] with its number.
     pub fn numbered_lines(&self) -> impl Iterator<Item = (u32, &str)> {
-        self.lines().zip(self.module.text.split('\n').skip(*self.lines().start() as usize - 1))
+        self.lines().zip(
+            self.module
+                .text
+                .split('\n')
+                .skip(*self.lines().start() as usize - 1),
+        )
     }
 
     pub fn docstring(&self) -> Option<&str> {
@@ -122,8 +148,15 @@ impl Function {
     }
 
     pub fn returns_value(&self) -> bool {
-        let mut returns = syntax::statements(&self.def.body).into_iter().filter_map(Stmt::as_return_stmt);
-        returns.any(|statement| statement.value.as_ref().is_some_and(|value| !value.is_none_literal_expr()))
+        let mut returns = syntax::statements(&self.def.body)
+            .into_iter()
+            .filter_map(Stmt::as_return_stmt);
+        returns.any(|statement| {
+            statement
+                .value
+                .as_ref()
+                .is_some_and(|value| !value.is_none_literal_expr())
+        })
     }
 
     /// Equal for two versions that differ only in comments, docstrings, annotations or formatting.
@@ -150,8 +183,16 @@ impl Transformer for Essence {
                 (def.returns, def.type_params) = (None, None);
                 def.body.retain(|statement| !is_inert(statement));
             }
-            Stmt::ClassDef(class) => class.body.retain(|statement| !helpers::is_docstring_stmt(statement)),
-            Stmt::AnnAssign(ast::StmtAnnAssign { target, value: Some(value), range, node_index, .. }) => {
+            Stmt::ClassDef(class) => class
+                .body
+                .retain(|statement| !helpers::is_docstring_stmt(statement)),
+            Stmt::AnnAssign(ast::StmtAnnAssign {
+                target,
+                value: Some(value),
+                range,
+                node_index,
+                ..
+            }) => {
                 *statement = Stmt::Assign(ast::StmtAssign {
                     targets: vec![(**target).clone()],
                     value: value.clone(),
@@ -191,8 +232,15 @@ mod tests {
     #[test]
     fn finds_methods_and_conditional_functions_but_no_stubs() {
         let source = "class A:\n  class B:\n    @property\n    def m(self):\n      def inner(): return 1\n      return inner\n  def stub(self): ...\nif x:\n  async def f(): return 1\n";
-        let found = Vec::from_iter(functions(source).iter().map(|f| (f.qualified_name(), f.lines(), f.body_lines())));
-        assert_eq!(found, [("A.B.m".into(), 3..=6, 5..=6), ("f".into(), 9..=9, 9..=9)]);
+        let found = Vec::from_iter(
+            functions(source)
+                .iter()
+                .map(|f| (f.qualified_name(), f.lines(), f.body_lines())),
+        );
+        assert_eq!(
+            found,
+            [("A.B.m".into(), 3..=6, 5..=6), ("f".into(), 9..=9, 9..=9)]
+        );
     }
 
     #[test]

@@ -5,7 +5,6 @@ use std::fmt;
 
 use ruff_python_ast::Stmt;
 
-
 /// `import module` or `from module import name`, with an absolute module path.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Import {
@@ -45,7 +44,8 @@ impl Import {
         let (aliases, source) = match statement {
             Stmt::Import(import) => (&import.names, None),
             Stmt::ImportFrom(import) => {
-                let mut path: Vec<&str> = package.split('.').filter(|part| !part.is_empty()).collect();
+                let mut path: Vec<&str> =
+                    package.split('.').filter(|part| !part.is_empty()).collect();
                 let kept = (path.len() + 1).saturating_sub(import.level as usize);
                 path.truncate(if import.level == 0 { 0 } else { kept });
                 path.extend(import.module.as_deref());
@@ -55,14 +55,25 @@ impl Import {
         };
         let import = |alias: &ruff_python_ast::Alias| Self {
             alias: alias.asname.as_ref().map(ToString::to_string),
-            ..source.as_ref().map_or_else(|| Self::module(&alias.name), |module| Self::from(module, &alias.name))
+            ..source.as_ref().map_or_else(
+                || Self::module(&alias.name),
+                |module| Self::from(module, &alias.name),
+            )
         };
-        aliases.iter().map(import).filter(|import| !import.module.is_empty()).collect()
+        aliases
+            .iter()
+            .map(import)
+            .filter(|import| !import.module.is_empty())
+            .collect()
     }
 
     pub fn bound_name(&self) -> &str {
         let first_part = self.module.split('.').next();
-        self.alias.as_deref().or(self.name.as_deref()).or(first_part).unwrap_or_default()
+        self.alias
+            .as_deref()
+            .or(self.name.as_deref())
+            .or(first_part)
+            .unwrap_or_default()
     }
 
     /// As an item of [`Imports`].
@@ -77,7 +88,9 @@ impl fmt::Display for Import {
             Some(name) => write!(f, "from {} import {name}", self.module)?,
             None => write!(f, "import {}", self.module)?,
         }
-        self.alias.iter().try_for_each(|alias| write!(f, " as {alias}"))
+        self.alias
+            .iter()
+            .try_for_each(|alias| write!(f, " as {alias}"))
     }
 }
 
@@ -87,12 +100,23 @@ mod tests {
 
     #[test]
     fn relative_imports_become_absolute() {
-        let mut module = Module::parse("import os.path, numpy as np\nfrom . import a\nfrom ..b import c as d").unwrap();
+        let mut module =
+            Module::parse("import os.path, numpy as np\nfrom . import a\nfrom ..b import c as d")
+                .unwrap();
         module.package = "top.sub".into();
         let imports = module.imports();
         assert_eq!(
-            Vec::from_iter(imports.iter().map(|(name, import)| format!("{name}: {import}"))),
-            ["a: from top.sub import a", "d: from top.b import c as d", "np: import numpy as np", "os: import os.path"]
+            Vec::from_iter(
+                imports
+                    .iter()
+                    .map(|(name, import)| format!("{name}: {import}"))
+            ),
+            [
+                "a: from top.sub import a",
+                "d: from top.b import c as d",
+                "np: import numpy as np",
+                "os: import os.path"
+            ]
         );
     }
 }

@@ -35,11 +35,19 @@ impl Module {
     }
 
     pub fn parse(text: &str) -> Result<Self> {
-        ensure!(text.len() <= MAX_SOURCE_BYTES, "it is larger than {MAX_SOURCE_BYTES} bytes");
+        ensure!(
+            text.len() <= MAX_SOURCE_BYTES,
+            "it is larger than {MAX_SOURCE_BYTES} bytes"
+        );
         let text = text.replace("\r\n", "\n").replace('\r', "\n");
         let lines = LineIndex::from_source_text(&text);
-        let parsed = ruff_python_parser::parse_module(&text)
-            .map_err(|error| anyhow!("line {}: {}", lines.line_index(error.location.start()), error.error))?;
+        let parsed = ruff_python_parser::parse_module(&text).map_err(|error| {
+            anyhow!(
+                "line {}: {}",
+                lines.line_index(error.location.start()),
+                error.error
+            )
+        })?;
         Ok(Self {
             name: String::new(),
             package: String::new(),
@@ -59,7 +67,10 @@ impl Module {
 
     /// The text from the start of the node's line up to the node.
     pub fn lead(&self, offset: TextSize) -> &str {
-        self.text[..offset.to_usize()].rsplit('\n').next().unwrap_or_default()
+        self.text[..offset.to_usize()]
+            .rsplit('\n')
+            .next()
+            .unwrap_or_default()
     }
 
     /// A statement's source, moved to the left margin.
@@ -74,7 +85,10 @@ impl Module {
     }
 
     pub fn class(&self, name: &str) -> Option<&StmtClassDef> {
-        let classes = self.top_level().into_iter().filter_map(Stmt::as_class_def_stmt);
+        let classes = self
+            .top_level()
+            .into_iter()
+            .filter_map(Stmt::as_class_def_stmt);
         classes.rev().find(|class| class.name.as_str() == name)
     }
 
@@ -88,12 +102,19 @@ impl Module {
     }
 
     pub fn imports(&self) -> Imports {
-        let imports = self.top_level().into_iter().flat_map(|statement| Import::all_in(statement, &self.package));
+        let imports = self
+            .top_level()
+            .into_iter()
+            .flat_map(|statement| Import::all_in(statement, &self.package));
         imports.map(Import::entry).collect()
     }
 
     /// The module that defines what `name` means here, and its name there.
-    pub fn definition(self: &Rc<Self>, name: &str, sources: &dyn Sources) -> Option<(Rc<Self>, String)> {
+    pub fn definition(
+        self: &Rc<Self>,
+        name: &str,
+        sources: &dyn Sources,
+    ) -> Option<(Rc<Self>, String)> {
         const MAX_REEXPORTS: usize = 4;
         let (mut module, mut name) = (self.clone(), name.to_owned());
         for _ in 0..MAX_REEXPORTS {
@@ -114,22 +135,37 @@ impl Module {
 /// Decodes as Python does: by the byte order mark, else a `coding` comment, else as UTF-8.
 pub fn decode(bytes: &[u8]) -> Result<String> {
     static DECLARATION: LazyLock<Regex> = LazyLock::new(|| {
-        Regex::new(r"(?-u)\A(?:[ \t]*(?:#[^\n]*)?\r?\n)??[ \t]*#[^\n]*?coding[:=][ \t]*([-\w.]+)").expect("a valid pattern")
+        Regex::new(r"(?-u)\A(?:[ \t]*(?:#[^\n]*)?\r?\n)??[ \t]*#[^\n]*?coding[:=][ \t]*([-\w.]+)")
+            .expect("a valid pattern")
     });
-    let declared = DECLARATION.captures(bytes).map(|found| String::from_utf8_lossy(&found[1]).to_lowercase());
+    let declared = DECLARATION
+        .captures(bytes)
+        .map(|found| String::from_utf8_lossy(&found[1]).to_lowercase());
     let label = declared.as_deref().unwrap_or("utf-8").replace('_', "-");
     if ["latin-1", "latin1", "iso-8859-1", "iso8859-1"].contains(&&*label) {
         // The web's Latin-1, which encoding_rs follows, differs from Python's.
         return Ok(bytes.iter().copied().map(char::from).collect());
     }
-    let spellings = [label.clone(), label.replace('-', ""), label.replace("cp932", "sjis").replace("-sig", "")];
+    let spellings = [
+        label.clone(),
+        label.replace('-', ""),
+        label.replace("cp932", "sjis").replace("-sig", ""),
+    ];
     let encoding = spellings
         .iter()
         .find_map(|label| encoding_rs::Encoding::for_label(label.as_bytes()))
         .with_context(|| format!("it declares the unknown encoding `{label}`"))?;
     let (text, used, is_malformed) = encoding.decode(bytes);
-    ensure!(used.is_ascii_compatible(), "it is saved as {}, which Python cannot read", used.name());
-    ensure!(!is_malformed, "it is not valid {} and declares no other encoding", used.name());
+    ensure!(
+        used.is_ascii_compatible(),
+        "it is saved as {}, which Python cannot read",
+        used.name()
+    );
+    ensure!(
+        !is_malformed,
+        "it is not valid {} and declares no other encoding",
+        used.name()
+    );
     Ok(text.into_owned())
 }
 
@@ -148,7 +184,10 @@ mod tests {
         for bytes in saved {
             let module = Module::read(bytes).unwrap();
             let value = module.constant("name").unwrap();
-            assert_eq!((module.source(value), module.line(value.start())), ("'café'", 3));
+            assert_eq!(
+                (module.source(value), module.line(value.start())),
+                ("'café'", 3)
+            );
         }
     }
 

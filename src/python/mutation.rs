@@ -26,12 +26,23 @@ impl Mutant {
     /// This mutant as a replacement within [`standalone`].
     pub fn edit(&self, function: &Function) -> (Range<usize>, String) {
         let shift = |offset: TextSize| {
-            let fuel = loop_guards(function).iter().filter(|(at, _)| *at <= offset).count() * FUEL.len();
+            let fuel = loop_guards(function)
+                .iter()
+                .filter(|(at, _)| *at <= offset)
+                .count()
+                * FUEL.len();
             preamble(function).len() + (offset - function.def.start()).to_usize() + fuel
         };
         let start = shift(self.range.start());
-        let lost_lines = self.original.matches('\n').count().saturating_sub(self.replacement.matches('\n').count());
-        (start..start + self.original.len(), format!("{}{}", self.replacement, " \\\n".repeat(lost_lines)))
+        let lost_lines = self
+            .original
+            .matches('\n')
+            .count()
+            .saturating_sub(self.replacement.matches('\n').count());
+        (
+            start..start + self.original.len(),
+            format!("{}{}", self.replacement, " \\\n".repeat(lost_lines)),
+        )
     }
 }
 
@@ -39,8 +50,12 @@ impl Mutant {
 const FUEL: &str = " __testdecision_fuel__() and ";
 
 fn loop_guards(function: &Function) -> Vec<(TextSize, String)> {
-    let loops = syntax::statements(&function.def.body).into_iter().filter_map(Stmt::as_while_stmt);
-    loops.map(|statement| (statement.start() + TextSize::of("while"), FUEL.to_owned())).collect()
+    let loops = syntax::statements(&function.def.body)
+        .into_iter()
+        .filter_map(Stmt::as_while_stmt);
+    loops
+        .map(|statement| (statement.start() + TextSize::of("while"), FUEL.to_owned()))
+        .collect()
 }
 
 /// A module that holds only this function, inside its classes.
@@ -52,13 +67,27 @@ pub fn standalone(function: &Function) -> String {
 pub fn instrumented(function: &Function) -> String {
     let mut insertions = Vec::new();
     let mut index = 0;
-    for compare in syntax::expressions(&function.def.body).into_iter().filter_map(Expr::as_compare_expr) {
-        if compare.ops.iter().any(|op| matches!(op, CmpOp::Is | CmpOp::IsNot)) {
+    for compare in syntax::expressions(&function.def.body)
+        .into_iter()
+        .filter_map(Expr::as_compare_expr)
+    {
+        if compare
+            .ops
+            .iter()
+            .any(|op| matches!(op, CmpOp::Is | CmpOp::IsNot))
+        {
             continue;
         }
-        let sides = compare.comparators.iter().enumerate().map(|(nth, operand)| ("right", index + nth, operand));
+        let sides = compare
+            .comparators
+            .iter()
+            .enumerate()
+            .map(|(nth, operand)| ("right", index + nth, operand));
         for (side, index, operand) in [("left", index, &*compare.left)].into_iter().chain(sides) {
-            insertions.push((operand.start(), format!(" __testdecision_{side}__({index}, (")));
+            insertions.push((
+                operand.start(),
+                format!(" __testdecision_{side}__({index}, ("),
+            ));
             insertions.push((operand.end(), "))".to_owned()));
         }
         index += compare.ops.len() + 1;
@@ -70,7 +99,10 @@ fn with_insertions(function: &Function, mut insertions: Vec<(TextSize, String)>)
     insertions.sort_by_key(|(offset, _)| *offset);
     let mut source = preamble(function);
     let mut position = function.def.start();
-    for (offset, text) in insertions.into_iter().chain([(function.def.end(), "\n".to_owned())]) {
+    for (offset, text) in insertions
+        .into_iter()
+        .chain([(function.def.end(), "\n".to_owned())])
+    {
         source += function.module.source(TextRange::new(position, offset));
         source += &text;
         position = offset;
@@ -125,29 +157,48 @@ impl Finder<'_> {
     }
 
     /// Swaps the operator that stands between two operands of `whole`.
-    fn swap(&mut self, whole: TextRange, operands: (&Expr, &Expr), operator: &str, others: &[&str]) {
+    fn swap(
+        &mut self,
+        whole: TextRange,
+        operands: (&Expr, &Expr),
+        operator: &str,
+        others: &[&str],
+    ) {
         let gap = TextRange::new(operands.0.end(), operands.1.start());
         let (before, between, after) = (
-            self.source(TextRange::new(whole.start(), gap.start())).to_owned(),
+            self.source(TextRange::new(whole.start(), gap.start()))
+                .to_owned(),
             self.source(gap).to_owned(),
-            self.source(TextRange::new(gap.end(), whole.end())).to_owned(),
+            self.source(TextRange::new(gap.end(), whole.end()))
+                .to_owned(),
         );
         if !between.contains('#') {
             for other in others {
-                self.replace(whole, format!("{before}{}{after}", between.replacen(operator, other, 1)));
+                self.replace(
+                    whole,
+                    format!("{before}{}{after}", between.replacen(operator, other, 1)),
+                );
             }
         }
     }
 
     fn condition(&mut self, test: &Expr) {
         // Comparisons and negations have operators of their own to swap.
-        if !matches!(test, Expr::Compare(_) | Expr::UnaryOp(_) | Expr::BooleanLiteral(_)) {
+        if !matches!(
+            test,
+            Expr::Compare(_) | Expr::UnaryOp(_) | Expr::BooleanLiteral(_)
+        ) {
             self.replace(test, format!("not ({})", self.source(test)));
         }
     }
 
     fn arithmetic(&mut self, whole: TextRange, operands: (&Expr, &Expr), operator: Operator) {
-        let is_text = |operand: &Expr| matches!(operand, Expr::StringLiteral(_) | Expr::FString(_) | Expr::List(_));
+        let is_text = |operand: &Expr| {
+            matches!(
+                operand,
+                Expr::StringLiteral(_) | Expr::FString(_) | Expr::List(_)
+            )
+        };
         let others: &[&str] = match operator {
             _ if is_text(operands.0) || is_text(operands.1) => &["-"],
             // `|` tells a sum that carries from one that does not.
@@ -171,7 +222,9 @@ impl Finder<'_> {
     fn comparison(&mut self, compare: &ast::ExprCompare) {
         let lefts = [&*compare.left].into_iter().chain(&compare.comparators);
         for ((left, right), operator) in lefts.zip(&compare.comparators).zip(&compare.ops) {
-            let is_ordered = [left, right].iter().any(|side| matches!(side, Expr::NumberLiteral(_) | Expr::BinOp(_)));
+            let is_ordered = [left, right]
+                .iter()
+                .any(|side| matches!(side, Expr::NumberLiteral(_) | Expr::BinOp(_)));
             let others: &[&str] = match operator {
                 CmpOp::Eq if is_ordered => &["!=", "<=", ">="],
                 CmpOp::NotEq if is_ordered => &["==", "<", ">"],
@@ -197,9 +250,17 @@ impl<'a> Visitor<'a> for Finder<'_> {
         match statement {
             Stmt::Expr(expression) if is_commentary(&expression.value) => return,
             // A mutant that removed the only `super()` could not stand in for the original.
-            Stmt::Expr(call) if syntax::root_name(&call.value) == Some("super") => self.replace(statement, "super()"),
-            Stmt::Expr(expression) if matches!(*expression.value, Expr::Call(_) | Expr::Await(_)) => self.replace(statement, "pass"),
-            Stmt::Assign(assign) if !assign.targets[0].is_name_expr() => self.replace(statement, "pass"),
+            Stmt::Expr(call) if syntax::root_name(&call.value) == Some("super") => {
+                self.replace(statement, "super()")
+            }
+            Stmt::Expr(expression)
+                if matches!(*expression.value, Expr::Call(_) | Expr::Await(_)) =>
+            {
+                self.replace(statement, "pass")
+            }
+            Stmt::Assign(assign) if !assign.targets[0].is_name_expr() => {
+                self.replace(statement, "pass")
+            }
             Stmt::AugAssign(assign) => {
                 self.replace(statement, "pass");
                 self.arithmetic(assign.range, (&assign.target, &assign.value), assign.op);
@@ -207,7 +268,9 @@ impl<'a> Visitor<'a> for Finder<'_> {
             // The wording of a message is not worth a test of its own.
             Stmt::Raise(_) => return self.replace(statement, "pass"),
             Stmt::Assert(assertion) => return self.visit_expr(&assertion.test),
-            Stmt::Return(ast::StmtReturn { value: Some(value), .. }) if !matches!(**value, Expr::NoneLiteral(_) | Expr::BooleanLiteral(_)) => {
+            Stmt::Return(ast::StmtReturn {
+                value: Some(value), ..
+            }) if !matches!(**value, Expr::NoneLiteral(_) | Expr::BooleanLiteral(_)) => {
                 self.replace(statement, "return None");
             }
             Stmt::Break(_) => self.replace(statement, "continue"),
@@ -215,8 +278,14 @@ impl<'a> Visitor<'a> for Finder<'_> {
             Stmt::For(each) if !each.is_async => self.replace(&*each.iter, "[]"),
             Stmt::While(repeat) => self.condition(&repeat.test),
             Stmt::If(choice) => {
-                let clauses = choice.elif_else_clauses.iter().map(|clause| (clause.start(), clause.test.as_ref(), &*clause.body));
-                for (start, test, body) in [(choice.start(), Some(&*choice.test), &*choice.body)].into_iter().chain(clauses) {
+                let clauses = choice
+                    .elif_else_clauses
+                    .iter()
+                    .map(|clause| (clause.start(), clause.test.as_ref(), &*clause.body));
+                for (start, test, body) in [(choice.start(), Some(&*choice.test), &*choice.body)]
+                    .into_iter()
+                    .chain(clauses)
+                {
                     if let Some(test) = test {
                         self.statement_line = self.function.module.line(start);
                         self.condition(test);
@@ -235,33 +304,59 @@ impl<'a> Visitor<'a> for Finder<'_> {
 
     fn visit_expr(&mut self, expression: &'a Expr) {
         match expression {
-            Expr::BinOp(binary) => self.arithmetic(binary.range, (&binary.left, &binary.right), binary.op),
+            Expr::BinOp(binary) => {
+                self.arithmetic(binary.range, (&binary.left, &binary.right), binary.op)
+            }
             Expr::Compare(compare) => self.comparison(compare),
             Expr::BoolOp(chain) => {
                 let other = if chain.op == BoolOp::And { "or" } else { "and" };
                 for pair in chain.values.windows(2) {
-                    self.swap(chain.range, (&pair[0], &pair[1]), chain.op.as_str(), &[other]);
+                    self.swap(
+                        chain.range,
+                        (&pair[0], &pair[1]),
+                        chain.op.as_str(),
+                        &[other],
+                    );
                 }
             }
             Expr::UnaryOp(unary) if unary.op != UnaryOp::UAdd => {
-                let operand = self.source(unary)[unary.op.as_str().len()..].trim_start().to_owned();
+                let operand = self.source(unary)[unary.op.as_str().len()..]
+                    .trim_start()
+                    .to_owned();
                 self.replace(unary, operand);
             }
             Expr::If(choice) => self.condition(&choice.test),
-            Expr::BooleanLiteral(flag) => self.replace(flag, if flag.value { "False" } else { "True" }),
+            Expr::BooleanLiteral(flag) => {
+                self.replace(flag, if flag.value { "False" } else { "True" })
+            }
             Expr::NumberLiteral(literal) => {
                 for step in [1, -1] {
                     let neighbour = match &literal.value {
-                        Number::Int(number) => number.as_i64().and_then(|number| number.checked_add(step)).map(|number| number.to_string()),
-                        Number::Float(number) if number.is_finite() => Some(format!("{:?}", ((number + step as f64) * 1e9).round() / 1e9)),
+                        Number::Int(number) => number
+                            .as_i64()
+                            .and_then(|number| number.checked_add(step))
+                            .map(|number| number.to_string()),
+                        Number::Float(number) if number.is_finite() => Some(format!(
+                            "{:?}",
+                            ((number + step as f64) * 1e9).round() / 1e9
+                        )),
                         _ => None,
                     };
-                    neighbour.into_iter().for_each(|neighbour| self.replace(literal, neighbour));
+                    neighbour
+                        .into_iter()
+                        .for_each(|neighbour| self.replace(literal, neighbour));
                 }
             }
             // Quotes that suit one f-string break another before Python 3.12.
             Expr::FString(_) | Expr::TString(_) => return,
-            Expr::StringLiteral(text) => self.replace(text, if text.value.is_empty() { "\"?\"" } else { "\"\"" }),
+            Expr::StringLiteral(text) => self.replace(
+                text,
+                if text.value.is_empty() {
+                    "\"?\""
+                } else {
+                    "\"\""
+                },
+            ),
             _ => {}
         }
         visitor::walk_expr(self, expression);
@@ -273,7 +368,15 @@ impl<'a> Visitor<'a> for Finder<'_> {
 
 /// Docstrings and logging, which no test should have to pin.
 fn is_commentary(expression: &Expr) -> bool {
-    const LEVELS: [&str; 7] = ["debug", "info", "warning", "error", "exception", "critical", "log"];
+    const LEVELS: [&str; 7] = [
+        "debug",
+        "info",
+        "warning",
+        "error",
+        "exception",
+        "critical",
+        "log",
+    ];
     let is_log = matches!(expression, Expr::Call(call) if call.func.is_attribute_expr())
         && syntax::last_name(expression).is_some_and(|name| LEVELS.contains(&name));
     is_log || expression.is_string_literal_expr()
@@ -287,10 +390,23 @@ mod tests {
     #[test]
     fn each_kind_of_operator_is_applied() {
         let source = "def f(a, b):\n    'Doc.'\n    log.info(a + 1)\n    if a is b or not b:\n        b.add(True)\n    elif a:\n        return a ** 2\n";
-        let shown = Vec::from_iter(mutants(&function(source)).into_iter().map(|m| (m.statement_line, m.replacement)));
+        let shown = Vec::from_iter(
+            mutants(&function(source))
+                .into_iter()
+                .map(|m| (m.statement_line, m.replacement)),
+        );
         let expected = [
-            (4, "not (a is b or not b)"), (4, "a is b and not b"), (4, "a is not b"), (4, "b"), (5, "pass"), (5, "False"),
-            (6, "not (a)"), (7, "return None"), (7, "a * 2"), (7, "3"), (7, "1"),
+            (4, "not (a is b or not b)"),
+            (4, "a is b and not b"),
+            (4, "a is not b"),
+            (4, "b"),
+            (5, "pass"),
+            (5, "False"),
+            (6, "not (a)"),
+            (7, "return None"),
+            (7, "a * 2"),
+            (7, "3"),
+            (7, "1"),
         ];
         assert_eq!(shown, expected.map(|(line, text)| (line, text.to_owned())));
     }
@@ -310,7 +426,10 @@ mod tests {
         assert!(copies.len() > 20);
         for copy in copies {
             let copy = function(&copy);
-            assert_eq!((copy.def_line(), copy.module.line(copy.def.body[1].start())), (4, 9));
+            assert_eq!(
+                (copy.def_line(), copy.module.line(copy.def.body[1].start())),
+                (4, 9)
+            );
         }
     }
 }

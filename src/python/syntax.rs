@@ -40,31 +40,46 @@ pub fn expressions(body: &[Stmt]) -> Vec<&Expr> {
 pub fn flatten(body: &[Stmt]) -> Vec<&Stmt> {
     let blocks = |statement| -> Vec<&[Stmt]> {
         match statement {
-            &Stmt::If(ref choice) => {
-                [&*choice.body].into_iter().chain(choice.elif_else_clauses.iter().map(|clause| &*clause.body)).collect()
-            }
+            &Stmt::If(ref choice) => [&*choice.body]
+                .into_iter()
+                .chain(choice.elif_else_clauses.iter().map(|clause| &*clause.body))
+                .collect(),
             Stmt::Try(attempt) => {
-                let handlers = attempt.handlers.iter().map(|ExceptHandler::ExceptHandler(handler)| &*handler.body);
+                let handlers = attempt
+                    .handlers
+                    .iter()
+                    .map(|ExceptHandler::ExceptHandler(handler)| &*handler.body);
                 handlers.chain([&*attempt.body, &attempt.orelse]).collect()
             }
             _ => Vec::new(),
         }
     };
     body.iter()
-        .flat_map(|statement| [statement].into_iter().chain(blocks(statement).into_iter().flat_map(flatten)))
+        .flat_map(|statement| {
+            [statement]
+                .into_iter()
+                .chain(blocks(statement).into_iter().flat_map(flatten))
+        })
         .collect()
 }
 
 /// The function that `name` means in a module's or class's body, passing over overloads and setters.
 pub fn function_in<'a>(body: &'a [Stmt], name: &str) -> Option<&'a StmtFunctionDef> {
-    let functions = flatten(body).into_iter().filter_map(Stmt::as_function_def_stmt);
+    let functions = flatten(body)
+        .into_iter()
+        .filter_map(Stmt::as_function_def_stmt);
     functions.rev().find(|function| {
-        function.name.as_str() == name && !is_decorated(&function.decorator_list, &["overload", "setter", "deleter"])
+        function.name.as_str() == name
+            && !is_decorated(&function.decorator_list, &["overload", "setter", "deleter"])
     })
 }
 
 pub fn assigned_in<'a>(body: &'a [Stmt], name: &str) -> Option<&'a Expr> {
-    flatten(body).into_iter().filter_map(assignment).find(|(target, _)| *target == name).map(|(_, value)| value)
+    flatten(body)
+        .into_iter()
+        .filter_map(assignment)
+        .find(|(target, _)| *target == name)
+        .map(|(_, value)| value)
 }
 
 /// The two sides of `name = value`, annotated or not.
@@ -98,7 +113,9 @@ pub fn root_name(expression: &Expr) -> Option<&str> {
 }
 
 pub fn is_decorated(decorators: &[Decorator], names: &[&str]) -> bool {
-    decorators.iter().any(|decorator| last_name(&decorator.expression).is_some_and(|name| names.contains(&name)))
+    decorators
+        .iter()
+        .any(|decorator| last_name(&decorator.expression).is_some_and(|name| names.contains(&name)))
 }
 
 pub fn string(expression: &Expr) -> Option<&str> {
@@ -140,14 +157,22 @@ impl<'a> Visitor<'a> for Names {
         match statement {
             Stmt::FunctionDef(function) => self.bound.extend([function.name.to_string()]),
             Stmt::ClassDef(class) => self.bound.extend([class.name.to_string()]),
-            _ => self.bound.extend(super::Import::all_in(statement, "").iter().map(|import| import.bound_name().to_owned())),
+            _ => self.bound.extend(
+                super::Import::all_in(statement, "")
+                    .iter()
+                    .map(|import| import.bound_name().to_owned()),
+            ),
         }
         visitor::walk_stmt(self, statement);
     }
 
     fn visit_expr(&mut self, expression: &'a Expr) {
         if let Expr::Name(name) = expression {
-            let names = if name.ctx.is_store() { &mut self.bound } else { &mut self.read };
+            let names = if name.ctx.is_store() {
+                &mut self.bound
+            } else {
+                &mut self.read
+            };
             names.insert(name.id.to_string());
         }
         visitor::walk_expr(self, expression);
@@ -160,7 +185,8 @@ impl<'a> Visitor<'a> for Names {
 
     fn visit_except_handler(&mut self, handler: &'a ExceptHandler) {
         let ExceptHandler::ExceptHandler(clause) = handler;
-        self.bound.extend(clause.name.iter().map(ToString::to_string));
+        self.bound
+            .extend(clause.name.iter().map(ToString::to_string));
         visitor::walk_except_handler(self, handler);
     }
 }
@@ -178,10 +204,16 @@ pub fn words(text: &str) -> Vec<String> {
     for (index, &letter) in letters.iter().enumerate() {
         let before = letters[..index].last().copied().unwrap_or(' ');
         let is_word_next = letters.get(index + 1).is_some_and(char::is_ascii_lowercase);
-        if letter.is_ascii_uppercase() && (before.is_ascii_lowercase() || (before.is_ascii_uppercase() && is_word_next)) {
+        if letter.is_ascii_uppercase()
+            && (before.is_ascii_lowercase() || (before.is_ascii_uppercase() && is_word_next))
+        {
             spaced.push(' ');
         }
-        spaced.push(if letter.is_ascii_alphanumeric() { letter.to_ascii_lowercase() } else { ' ' });
+        spaced.push(if letter.is_ascii_alphanumeric() {
+            letter.to_ascii_lowercase()
+        } else {
+            ' '
+        });
     }
     spaced.split_whitespace().map(str::to_owned).collect()
 }
@@ -203,7 +235,13 @@ mod tests {
 
     #[test]
     fn free_names_leave_out_what_the_code_binds() {
-        let module = Module::parse("def f(a):\n    import os\n    b = [c for c in a]\n    return g(b, os, h.i)").unwrap();
-        assert_eq!(Vec::from_iter(Names::of_statement(&module.body[0]).free()), ["g", "h"]);
+        let module = Module::parse(
+            "def f(a):\n    import os\n    b = [c for c in a]\n    return g(b, os, h.i)",
+        )
+        .unwrap();
+        assert_eq!(
+            Vec::from_iter(Names::of_statement(&module.body[0]).free()),
+            ["g", "h"]
+        );
     }
 }

@@ -39,7 +39,10 @@ pub struct Argument {
 
 impl Argument {
     pub fn positional(value: Value) -> Self {
-        Self { keyword: None, value }
+        Self {
+            keyword: None,
+            value,
+        }
     }
 
     pub fn keyword(keyword: &str, value: Value) -> Self {
@@ -64,7 +67,10 @@ impl Value {
     }
 
     pub fn call(self, arguments: impl IntoIterator<Item = Value>) -> Self {
-        Self::Call(Box::new(self), arguments.into_iter().map(Argument::positional).collect())
+        Self::Call(
+            Box::new(self),
+            arguments.into_iter().map(Argument::positional).collect(),
+        )
     }
 
     /// Source text with an operand in place of each `{}`.
@@ -89,7 +95,8 @@ impl Value {
     fn structured(expression: &Expr, source: &str) -> Option<Self> {
         let one = |expression: &Expr| Self::from_syntax(expression, source);
         let all = |items: &[Expr]| items.iter().map(one).collect();
-        let is_primary = |base: &Expr| matches!(base, Expr::Name(_) | Expr::Attribute(_) | Expr::Call(_));
+        let is_primary =
+            |base: &Expr| matches!(base, Expr::Name(_) | Expr::Attribute(_) | Expr::Call(_));
         Some(match expression {
             Expr::NoneLiteral(_) => Self::None,
             Expr::BooleanLiteral(literal) => Self::Bool(literal.value),
@@ -109,15 +116,32 @@ impl Value {
             Expr::Tuple(tuple) => Self::Tuple(all(&tuple.elts)),
             Expr::Set(set) => Self::Set(all(&set.elts)),
             Expr::Dict(dict) => {
-                let pairs = dict.items.iter().map(|item| Some((one(item.key.as_ref()?), one(&item.value))));
+                let pairs = dict
+                    .items
+                    .iter()
+                    .map(|item| Some((one(item.key.as_ref()?), one(&item.value))));
                 Self::Dict(pairs.collect::<Option<_>>()?)
             }
             Expr::Name(name) => Self::name(&name.id),
-            Expr::Attribute(attribute) if is_primary(&attribute.value) => one(&attribute.value).attribute(&attribute.attr),
+            Expr::Attribute(attribute) if is_primary(&attribute.value) => {
+                one(&attribute.value).attribute(&attribute.attr)
+            }
             Expr::Call(call) if is_primary(&call.func) => {
-                let positional = call.arguments.args.iter().map(|argument| Some(Argument::positional(one(argument))));
-                let keywords = call.arguments.keywords.iter().map(|keyword| Some(Argument::keyword(keyword.arg.as_ref()?, one(&keyword.value))));
-                Self::Call(Box::new(one(&call.func)), positional.chain(keywords).collect::<Option<_>>()?)
+                let positional = call
+                    .arguments
+                    .args
+                    .iter()
+                    .map(|argument| Some(Argument::positional(one(argument))));
+                let keywords = call.arguments.keywords.iter().map(|keyword| {
+                    Some(Argument::keyword(
+                        keyword.arg.as_ref()?,
+                        one(&keyword.value),
+                    ))
+                });
+                Self::Call(
+                    Box::new(one(&call.func)),
+                    positional.chain(keywords).collect::<Option<_>>()?,
+                )
             }
             _ => return None,
         })
@@ -127,9 +151,14 @@ impl Value {
         let children: Vec<&Expr> = match expression {
             Expr::BinOp(binary) => vec![&binary.left, &binary.right],
             Expr::UnaryOp(unary) => vec![&unary.operand],
-            Expr::Compare(compare) => [&*compare.left].into_iter().chain(&compare.comparators).collect(),
+            Expr::Compare(compare) => [&*compare.left]
+                .into_iter()
+                .chain(&compare.comparators)
+                .collect(),
             Expr::Attribute(attribute) => vec![&attribute.value],
-            Expr::Subscript(subscript) if !matches!(*subscript.slice, Expr::Slice(_) | Expr::Tuple(_)) => {
+            Expr::Subscript(subscript)
+                if !matches!(*subscript.slice, Expr::Slice(_) | Expr::Tuple(_)) =>
+            {
                 vec![&subscript.value, &subscript.slice]
             }
             _ => Vec::new(),
@@ -149,27 +178,53 @@ impl Value {
         }
         Self::Code {
             text,
-            names: if children.is_empty() { Names::of_expression(expression).free() } else { BTreeSet::new() },
-            operands: children.into_iter().map(|child| Self::from_syntax(child, source)).collect(),
+            names: if children.is_empty() {
+                Names::of_expression(expression).free()
+            } else {
+                BTreeSet::new()
+            },
+            operands: children
+                .into_iter()
+                .map(|child| Self::from_syntax(child, source))
+                .collect(),
         }
     }
 
     pub fn children(&self) -> Vec<&Value> {
         match self {
-            Self::List(items) | Self::Tuple(items) | Self::Set(items) | Self::Code { operands: items, .. } => items.iter().collect(),
+            Self::List(items)
+            | Self::Tuple(items)
+            | Self::Set(items)
+            | Self::Code {
+                operands: items, ..
+            } => items.iter().collect(),
             Self::Dict(pairs) => pairs.iter().flat_map(|(key, value)| [key, value]).collect(),
             Self::Attribute(base, _) => vec![base],
-            Self::Call(callee, arguments) => [&**callee].into_iter().chain(arguments.iter().map(|argument| &argument.value)).collect(),
+            Self::Call(callee, arguments) => [&**callee]
+                .into_iter()
+                .chain(arguments.iter().map(|argument| &argument.value))
+                .collect(),
             _ => Vec::new(),
         }
     }
 
     pub fn children_mut(&mut self) -> Vec<&mut Value> {
         match self {
-            Self::List(items) | Self::Tuple(items) | Self::Set(items) | Self::Code { operands: items, .. } => items.iter_mut().collect(),
-            Self::Dict(pairs) => pairs.iter_mut().flat_map(|(key, value)| [key, value]).collect(),
+            Self::List(items)
+            | Self::Tuple(items)
+            | Self::Set(items)
+            | Self::Code {
+                operands: items, ..
+            } => items.iter_mut().collect(),
+            Self::Dict(pairs) => pairs
+                .iter_mut()
+                .flat_map(|(key, value)| [key, value])
+                .collect(),
             Self::Attribute(base, _) => vec![base],
-            Self::Call(callee, arguments) => [&mut **callee].into_iter().chain(arguments.iter_mut().map(|argument| &mut argument.value)).collect(),
+            Self::Call(callee, arguments) => [&mut **callee]
+                .into_iter()
+                .chain(arguments.iter_mut().map(|argument| &mut argument.value))
+                .collect(),
             _ => Vec::new(),
         }
     }
@@ -177,12 +232,16 @@ impl Value {
     /// This value and all inside it, outer ones first.
     pub fn walk<'a>(&'a self, visit: &mut impl FnMut(&'a Value)) {
         visit(self);
-        self.children().into_iter().for_each(|child| child.walk(visit));
+        self.children()
+            .into_iter()
+            .for_each(|child| child.walk(visit));
     }
 
     /// Inner ones first, so that a replacement is not visited again.
     pub fn rewrite(&mut self, change: &mut impl FnMut(&mut Value)) {
-        self.children_mut().into_iter().for_each(|child| child.rewrite(change));
+        self.children_mut()
+            .into_iter()
+            .for_each(|child| child.rewrite(change));
         change(self);
     }
 
@@ -206,12 +265,23 @@ impl Value {
     }
 
     pub fn is_scalar(&self) -> bool {
-        matches!(self, Self::None | Self::Bool(_) | Self::Int(_) | Self::Float(_) | Self::Str(_) | Self::Bytes(_))
+        matches!(
+            self,
+            Self::None
+                | Self::Bool(_)
+                | Self::Int(_)
+                | Self::Float(_)
+                | Self::Str(_)
+                | Self::Bytes(_)
+        )
     }
 
     /// Made of scalars and containers alone.
     pub fn is_literal(&self) -> bool {
-        let is_container = matches!(self, Self::List(_) | Self::Tuple(_) | Self::Set(_) | Self::Dict(_));
+        let is_container = matches!(
+            self,
+            Self::List(_) | Self::Tuple(_) | Self::Set(_) | Self::Dict(_)
+        );
         self.is_scalar() || (is_container && self.children().into_iter().all(Self::is_literal))
     }
 
@@ -255,10 +325,17 @@ impl fmt::Display for Value {
             Self::Str(text) => f.write_str(&string_literal(text)),
             Self::Bytes(bytes) => write!(f, "b\"{}\"", bytes.escape_ascii()),
             Self::List(items) => write_list(f, "[", items, "]"),
-            Self::Tuple(items) => write_list(f, "(", items, if items.len() == 1 { ",)" } else { ")" }),
+            Self::Tuple(items) => {
+                write_list(f, "(", items, if items.len() == 1 { ",)" } else { ")" })
+            }
             Self::Set(items) if items.is_empty() => f.write_str("set()"),
             Self::Set(items) => write_list(f, "{", items, "}"),
-            Self::Dict(pairs) => write_list(f, "{", pairs.iter().map(|(key, value)| format!("{key}: {value}")), "}"),
+            Self::Dict(pairs) => write_list(
+                f,
+                "{",
+                pairs.iter().map(|(key, value)| format!("{key}: {value}")),
+                "}",
+            ),
             Self::Name(name) => f.write_str(name),
             Self::Attribute(base, name) => write!(f, "{base}.{name}"),
             Self::Call(callee, arguments) => {
@@ -267,7 +344,10 @@ impl fmt::Display for Value {
             }
             Self::Code { text, operands, .. } => {
                 f.write_str(&text[0])?;
-                operands.iter().zip(&text[1..]).try_for_each(|(operand, text)| write!(f, "{operand}{text}"))
+                operands
+                    .iter()
+                    .zip(&text[1..])
+                    .try_for_each(|(operand, text)| write!(f, "{operand}{text}"))
             }
         }
     }
@@ -275,12 +355,19 @@ impl fmt::Display for Value {
 
 impl fmt::Display for Argument {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.keyword.iter().try_for_each(|keyword| write!(f, "{keyword}="))?;
+        self.keyword
+            .iter()
+            .try_for_each(|keyword| write!(f, "{keyword}="))?;
         self.value.fmt(f)
     }
 }
 
-fn write_list(f: &mut fmt::Formatter<'_>, open: &str, items: impl IntoIterator<Item: fmt::Display>, close: &str) -> fmt::Result {
+fn write_list(
+    f: &mut fmt::Formatter<'_>,
+    open: &str,
+    items: impl IntoIterator<Item: fmt::Display>,
+    close: &str,
+) -> fmt::Result {
     f.write_str(open)?;
     for (index, item) in items.into_iter().enumerate() {
         write!(f, "{}{item}", if index == 0 { "" } else { ", " })?;
@@ -290,7 +377,11 @@ fn write_list(f: &mut fmt::Formatter<'_>, open: &str, items: impl IntoIterator<I
 
 /// Letters of any script stay readable; anything that could hide or reorder text is escaped.
 pub fn string_literal(text: &str) -> String {
-    let quote = if text.contains('"') && !text.contains('\'') { '\'' } else { '"' };
+    let quote = if text.contains('"') && !text.contains('\'') {
+        '\''
+    } else {
+        '"'
+    };
     let mut literal = String::from(quote);
     for character in text.chars() {
         let code = u32::from(character);

@@ -36,7 +36,9 @@ pub struct Driver {
 
 impl Driver {
     pub fn new(cancel: &Cancel) -> Result<Self> {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()?;
         Ok(Self {
             runtime: Rc::new(runtime),
             cancel: cancel.clone(),
@@ -84,7 +86,12 @@ impl Channel {
         owner: Rc<dyn Any>,
     ) -> Result<Self> {
         let runner = format!("{}\n", embedded::runner_json());
-        driver.run(async { input.write_all(runner.as_bytes()).await.context("the sandbox did not start") })?;
+        driver.run(async {
+            input
+                .write_all(runner.as_bytes())
+                .await
+                .context("the sandbox did not start")
+        })?;
         Ok(Self {
             input,
             output,
@@ -93,7 +100,11 @@ impl Channel {
         })
     }
 
-    pub fn ask<T: DeserializeOwned>(&mut self, request: &serde_json::Value, limit: Duration) -> Result<T> {
+    pub fn ask<T: DeserializeOwned>(
+        &mut self,
+        request: &serde_json::Value,
+        limit: Duration,
+    ) -> Result<T> {
         let mut line = serde_json::to_vec(request)?;
         line.push(b'\n');
         let reply = self.driver.clone().run(async {
@@ -106,7 +117,9 @@ impl Channel {
         match serde_json::from_slice(&reply) {
             Ok(Reply::Ok(value)) => Ok(value),
             Ok(Reply::Error(message)) => Err(RunnerError(message).into()),
-            Err(error) => Err(RunnerError(format!("the runner's reply is malformed: {error}")).into()),
+            Err(error) => {
+                Err(RunnerError(format!("the runner's reply is malformed: {error}")).into())
+            }
         }
     }
 
@@ -123,9 +136,15 @@ impl Channel {
                     complaint.extend_from_slice(&chunk);
                 }
                 Some(Output::Complaint(_)) => {}
-                None => bail!("the runner ended. {}", String::from_utf8_lossy(&complaint).trim()),
+                None => bail!(
+                    "the runner ended. {}",
+                    String::from_utf8_lossy(&complaint).trim()
+                ),
             }
-            ensure!(reply.len() <= MAX_REPLY_BYTES, "a reply is larger than {MAX_REPLY_BYTES} bytes");
+            ensure!(
+                reply.len() <= MAX_REPLY_BYTES,
+                "a reply is larger than {MAX_REPLY_BYTES} bytes"
+            );
         }
         Ok(reply)
     }

@@ -35,7 +35,11 @@ enum Purpose {
     Run,
 }
 
-pub fn start(key: &str, install: &dyn Fn(&mut Channel) -> Result<()>, cancel: &Cancel) -> Result<Channel> {
+pub fn start(
+    key: &str,
+    install: &dyn Fn(&mut Channel) -> Result<()>,
+    cancel: &Cancel,
+) -> Result<Channel> {
     let driver = Driver::new(cancel)?;
     let docker = driver.run(connect())?;
     driver.run(remove_expired(&docker))?;
@@ -57,7 +61,9 @@ pub fn start(key: &str, install: &dyn Fn(&mut Channel) -> Result<()>, cancel: &C
 pub async fn connect() -> Result<Docker> {
     let connect = async {
         let docker = Docker::connect_with_defaults()?.with_timeout(Duration::from_secs(900));
-        anyhow::Ok(tokio::time::timeout(Duration::from_secs(20), docker.negotiate_version()).await??)
+        anyhow::Ok(
+            tokio::time::timeout(Duration::from_secs(20), docker.negotiate_version()).await??,
+        )
     };
     connect.await.context(Problem::new(
         "cannot reach a Docker engine",
@@ -68,9 +74,14 @@ pub async fn connect() -> Result<Docker> {
 /// A running container ends itself. This catches one whose host died before starting it.
 async fn remove_expired(docker: &Docker) -> Result<()> {
     let filters = HashMap::from([("label", vec![DEADLINE_LABEL])]);
-    let options = ListContainersOptionsBuilder::new().all(true).filters(&filters).build();
+    let options = ListContainersOptionsBuilder::new()
+        .all(true)
+        .filters(&filters)
+        .build();
     for container in docker.list_containers(Some(options)).await? {
-        let deadline = container.labels.and_then(|labels| labels.get(DEADLINE_LABEL)?.parse::<u64>().ok());
+        let deadline = container
+            .labels
+            .and_then(|labels| labels.get(DEADLINE_LABEL)?.parse::<u64>().ok());
         if let (Some(id), Some(deadline)) = (container.id, deadline)
             && deadline < seconds_now()
         {
@@ -82,20 +93,28 @@ async fn remove_expired(docker: &Docker) -> Result<()> {
 
 /// Returns once the container is gone, also when the engine was already removing it.
 async fn remove(docker: &Docker, id: &str) {
-    let options = RemoveContainerOptionsBuilder::new().force(true).v(true).build();
+    let options = RemoveContainerOptionsBuilder::new()
+        .force(true)
+        .v(true)
+        .build();
     let removal = async {
         docker.remove_container(id, Some(options)).await.ok();
         while docker.inspect_container(id, None).await.is_ok() {
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
     };
-    if tokio::time::timeout(Duration::from_secs(30), removal).await.is_err() {
+    if tokio::time::timeout(Duration::from_secs(30), removal)
+        .await
+        .is_err()
+    {
         tracing::warn!("Could not remove the container {id}; remove it with `docker rm --force`");
     }
 }
 
 fn seconds_now() -> u64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_secs())
+    SystemTime::now()
+        .duration_since(UNIX_EPOCH)
+        .map_or(0, |since| since.as_secs())
 }
 
 struct Container {
@@ -109,7 +128,9 @@ impl Container {
         // Not cancellable: a container whose id we never learn could not be removed.
         let created = driver.runtime.block_on(async {
             let cpus = docker.info().await?.ncpu.unwrap_or(1).min(MAX_CPUS as i64);
-            docker.create_container(None, settings(image, purpose, cpus)).await
+            docker
+                .create_container(None, settings(image, purpose, cpus))
+                .await
         });
         Ok(Rc::new(Self {
             id: created.context("cannot create the sandbox's container")?.id,
@@ -119,10 +140,20 @@ impl Container {
     }
 
     fn attach(self: &Rc<Self>) -> Result<Channel> {
-        let options = AttachContainerOptionsBuilder::new().stream(true).stdin(true).stdout(true).stderr(true);
+        let options = AttachContainerOptionsBuilder::new()
+            .stream(true)
+            .stdin(true)
+            .stdout(true)
+            .stderr(true);
         let streams = self.driver.run(async {
-            let streams = self.docker.attach_container(&self.id, Some(options.build())).await?;
-            self.docker.start_container(&self.id, None).await.context("cannot start the sandbox's container")?;
+            let streams = self
+                .docker
+                .attach_container(&self.id, Some(options.build()))
+                .await?;
+            self.docker
+                .start_container(&self.id, None)
+                .await
+                .context("cannot start the sandbox's container")?;
             Ok(streams)
         })?;
         let output = streams.output.map(|chunk| match chunk {
@@ -130,14 +161,27 @@ impl Container {
             Ok(other) => Output::Complaint(other.into_bytes()),
             Err(error) => Output::Complaint(error.to_string().into()),
         });
-        Channel::open(self.driver.clone(), streams.input, output.boxed(), self.clone())
+        Channel::open(
+            self.driver.clone(),
+            streams.input,
+            output.boxed(),
+            self.clone(),
+        )
     }
 
     fn commit(&self, tag: &str) -> Result<()> {
-        let options = CommitContainerOptionsBuilder::new().container(&self.id).repo(ENVIRONMENTS).tag(tag);
+        let options = CommitContainerOptionsBuilder::new()
+            .container(&self.id)
+            .repo(ENVIRONMENTS)
+            .tag(tag);
         self.driver.run(async {
-            let commit = self.docker.commit_container(options.build(), ContainerConfig::default());
-            commit.await.map(drop).context("cannot save the installed environment as an image")
+            let commit = self
+                .docker
+                .commit_container(options.build(), ContainerConfig::default());
+            commit
+                .await
+                .map(drop)
+                .context("cannot save the installed environment as an image")
         })
     }
 }
@@ -152,7 +196,11 @@ fn settings(image: &str, purpose: Purpose, cpus: i64) -> ContainerCreateBody {
     let is_run = purpose == Purpose::Run;
     ContainerCreateBody {
         image: Some(image.to_owned()),
-        entrypoint: Some(["python3", "-I", "-c", embedded::BOOTSTRAP].map(String::from).into()),
+        entrypoint: Some(
+            ["python3", "-I", "-c", embedded::BOOTSTRAP]
+                .map(String::from)
+                .into(),
+        ),
         user: Some("10001:10001".into()),
         env: Some(vec![
             "TESTDECISION_WORK=/work".into(),
@@ -161,7 +209,10 @@ fn settings(image: &str, purpose: Purpose, cpus: i64) -> ContainerCreateBody {
             format!("TESTDECISION_LIFETIME={}", LIFETIME.as_secs()),
         ]),
         labels: Some(HashMap::from([
-            (DEADLINE_LABEL.into(), (seconds_now() + LIFETIME.as_secs()).to_string()),
+            (
+                DEADLINE_LABEL.into(),
+                (seconds_now() + LIFETIME.as_secs()).to_string(),
+            ),
             (OWNER_LABEL.into(), std::process::id().to_string()),
         ])),
         // When we go, for whatever reason, the runner's input closes, it ends, and the engine
@@ -179,7 +230,10 @@ fn settings(image: &str, purpose: Purpose, cpus: i64) -> ContainerCreateBody {
             memory_swap: Some(MEMORY_BYTES),
             pids_limit: Some(PROCESSES),
             nano_cpus: Some(cpus * 1_000_000_000),
-            tmpfs: Some(HashMap::from([("/work".into(), WORK_MOUNT.into()), ("/tmp".into(), TEMP_MOUNT.into())])),
+            tmpfs: Some(HashMap::from([
+                ("/work".into(), WORK_MOUNT.into()),
+                ("/tmp".into(), TEMP_MOUNT.into()),
+            ])),
             log_config: Some(HostConfigLogConfig {
                 typ: Some("none".into()),
                 config: None,

@@ -37,5 +37,9 @@ const RUNNER: &[(&str, &str)] = runner_files![
 
 /// What [`BOOTSTRAP`] expects: an object of file names and contents.
 pub fn runner_json() -> serde_json::Value {
-    RUNNER.iter().copied().chain([("tools.txt", TOOLS)]).collect()
+    RUNNER
+        .iter()
+        .copied()
+        .chain([("tools.txt", TOOLS)])
+        .collect()
 }

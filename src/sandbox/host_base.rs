@@ -18,17 +18,39 @@ print(json.dumps({
     'wheels': sysconfig.get_config_var('WHEEL_PKG_DIR') or None,
 }))";
 const TOOLS: [&str; 24] = [
-    "sh", "bash", "cat", "chmod", "chown", "cp", "dirname", "echo", "env", "false", "find", "grep", "head",
-    "ln", "ls", "mkdir", "mv", "realpath", "rm", "sed", "sleep", "touch", "true", "uname",
+    "sh", "bash", "cat", "chmod", "chown", "cp", "dirname", "echo", "env", "false", "find", "grep",
+    "head", "ln", "ls", "mkdir", "mv", "realpath", "rm", "sed", "sleep", "touch", "true", "uname",
 ];
 /// Binary wheels may rely on these without shipping them, and name lookups load the last two.
 const SYSTEM_LIBRARIES: [&str; 12] = [
-    "libdl.so.2", "libgcc_s.so.1", "libgomp.so.1", "libm.so.6", "libpthread.so.0", "libresolv.so.2",
-    "librt.so.1", "libstdc++.so.6", "libutil.so.1", "libz.so.1", "libnss_dns.so.2", "libnss_files.so.2",
+    "libdl.so.2",
+    "libgcc_s.so.1",
+    "libgomp.so.1",
+    "libm.so.6",
+    "libpthread.so.0",
+    "libresolv.so.2",
+    "librt.so.1",
+    "libstdc++.so.6",
+    "libutil.so.1",
+    "libz.so.1",
+    "libnss_dns.so.2",
+    "libnss_files.so.2",
 ];
-const DATA: [&str; 4] = ["/etc/ld.so.cache", "/etc/os-release", "/usr/lib/locale/C.utf8", "/usr/share/zoneinfo"];
-const LEFT_OUT: [&str; 7] =
-    ["site-packages", "dist-packages", "sitecustomize.py", "test", "idlelib", "posix", "right"];
+const DATA: [&str; 4] = [
+    "/etc/ld.so.cache",
+    "/etc/os-release",
+    "/usr/lib/locale/C.utf8",
+    "/usr/share/zoneinfo",
+];
+const LEFT_OUT: [&str; 7] = [
+    "site-packages",
+    "dist-packages",
+    "sitecustomize.py",
+    "test",
+    "idlelib",
+    "posix",
+    "right",
+];
 
 #[derive(Deserialize)]
 struct Python {
@@ -41,17 +63,35 @@ struct Python {
 pub fn archive() -> Result<Vec<u8>> {
     let python = describe_python()?;
     let mut files = BTreeSet::from([python.executable.clone()]);
-    for root in DATA.map(PathBuf::from).iter().chain([&python.library]).chain(&python.wheels) {
+    for root in DATA
+        .map(PathBuf::from)
+        .iter()
+        .chain([&python.library])
+        .chain(&python.wheels)
+    {
         collect(root, &mut files);
     }
     let tools: Vec<_> = TOOLS
         .iter()
-        .filter_map(|tool| ["/usr/bin", "/bin"].iter().map(|bin| Path::new(bin).join(tool)).find(|path| path.exists()))
+        .filter_map(|tool| {
+            ["/usr/bin", "/bin"]
+                .iter()
+                .map(|bin| Path::new(bin).join(tool))
+                .find(|path| path.exists())
+        })
         .collect();
-    let extensions = files.iter().filter(|file| file.extension().is_some_and(|ending| ending == "so"));
+    let extensions = files
+        .iter()
+        .filter(|file| file.extension().is_some_and(|ending| ending == "so"));
     let mut libraries = loaded_by(extensions.chain(&tools).chain([&python.executable]))?;
-    let system = libraries.iter().find(|path| path.ends_with("libc.so.6")).and_then(|libc| libc.parent());
-    let optional: Vec<_> = system.iter().flat_map(|folder| SYSTEM_LIBRARIES.map(|name| folder.join(name))).collect();
+    let system = libraries
+        .iter()
+        .find(|path| path.ends_with("libc.so.6"))
+        .and_then(|libc| libc.parent());
+    let optional: Vec<_> = system
+        .iter()
+        .flat_map(|folder| SYSTEM_LIBRARIES.map(|name| folder.join(name)))
+        .collect();
     libraries.extend(optional.into_iter().filter(|path| path.exists()));
 
     let mut root = Root::default();
@@ -59,13 +99,21 @@ pub fn archive() -> Result<Vec<u8>> {
         root.copy(file, file)?;
     }
     for tool in &tools {
-        root.copy(tool, &Path::new("/usr/bin").join(tool.file_name().unwrap_or_default()))?;
+        root.copy(
+            tool,
+            &Path::new("/usr/bin").join(tool.file_name().unwrap_or_default()),
+        )?;
     }
     root.link("/bin", Path::new("usr/bin"))?;
     for name in ["/usr/local/bin/python3", "/usr/local/bin/python"] {
         root.link(name, &python.executable)?;
     }
-    root.write(Path::new("/etc/passwd"), b"root:x:0:0::/:/bin/sh\n", 0o644, 0)?;
+    root.write(
+        Path::new("/etc/passwd"),
+        b"root:x:0:0::/:/bin/sh\n",
+        0o644,
+        0,
+    )?;
     root.write(Path::new("/etc/group"), b"root:x:0:\n", 0o644, 0)?;
     root.write(Path::new("/tmp/.keep"), b"", 0o644, 0)?;
     Ok(root.archive.into_inner()?)
@@ -73,7 +121,11 @@ pub fn archive() -> Result<Vec<u8>> {
 
 fn describe_python() -> Result<Python> {
     let described = ["python3", "/usr/bin/python3"].iter().find_map(|python| {
-        let output = Command::new(python).args(["-I", "-c", DESCRIBE]).current_dir("/").output().ok()?;
+        let output = Command::new(python)
+            .args(["-I", "-c", DESCRIBE])
+            .current_dir("/")
+            .output()
+            .ok()?;
         serde_json::from_slice(&output.stdout).ok()
     });
     described.context("found no Linux Python 3.9 or later with the venv and ensurepip modules")
@@ -87,12 +139,17 @@ fn collect(path: &Path, files: &mut BTreeSet<PathBuf>) {
     if path.is_file() {
         files.insert(path.to_owned());
     } else if let Ok(entries) = path.read_dir() {
-        entries.flatten().for_each(|entry| collect(&entry.path(), files));
+        entries
+            .flatten()
+            .for_each(|entry| collect(&entry.path(), files));
     }
 }
 
 fn loaded_by<'a>(programs: impl Iterator<Item = &'a PathBuf>) -> Result<BTreeSet<PathBuf>> {
-    let output = Command::new("ldd").args(programs).output().context("cannot run ldd")?;
+    let output = Command::new("ldd")
+        .args(programs)
+        .output()
+        .context("cannot run ldd")?;
     let libraries: BTreeSet<_> = String::from_utf8_lossy(&output.stdout)
         .lines()
         .filter_map(|line| line.rsplit_once(" (")?.0.rsplit("=> ").next())
@@ -104,14 +161,15 @@ fn loaded_by<'a>(programs: impl Iterator<Item = &'a PathBuf>) -> Result<BTreeSet
 }
 
 fn without_dots(path: &Path) -> PathBuf {
-    path.components().fold(PathBuf::new(), |mut plain, component| {
-        if component == Component::ParentDir {
-            plain.pop();
-        } else {
-            plain.push(component);
-        }
-        plain
-    })
+    path.components()
+        .fold(PathBuf::new(), |mut plain, component| {
+            if component == Component::ParentDir {
+                plain.pop();
+            } else {
+                plain.push(component);
+            }
+            plain
+        })
 }
 
 struct Root {
@@ -133,8 +191,14 @@ impl Root {
     fn copy(&mut self, source: &Path, path: &Path) -> Result<()> {
         use std::os::unix::fs::MetadataExt;
 
-        let content = std::fs::read(source).with_context(|| format!("cannot read {}", source.display()))?;
-        self.write(path, &content, 0o755, source.metadata()?.mtime().unsigned_abs())
+        let content =
+            std::fs::read(source).with_context(|| format!("cannot read {}", source.display()))?;
+        self.write(
+            path,
+            &content,
+            0o755,
+            source.metadata()?.mtime().unsigned_abs(),
+        )
     }
 
     fn write(&mut self, path: &Path, content: &[u8], mode: u32, changed: u64) -> Result<()> {
@@ -147,16 +211,26 @@ impl Root {
 
     fn link(&mut self, path: &str, target: &Path) -> Result<()> {
         let path = self.make_parents(Path::new(path))?;
-        Ok(self.archive.append_link(&mut header(tar::EntryType::Symlink, 0o777), path, target)?)
+        Ok(self
+            .archive
+            .append_link(&mut header(tar::EntryType::Symlink, 0o777), path, target)?)
     }
 
     /// Folders are open to all, even where the originals are in someone's home.
     fn make_parents<'a>(&mut self, path: &'a Path) -> Result<&'a Path> {
         let path = path.strip_prefix("/")?;
-        let parents: Vec<_> = path.ancestors().skip(1).filter(|folder| *folder != Path::new("")).collect();
+        let parents: Vec<_> = path
+            .ancestors()
+            .skip(1)
+            .filter(|folder| *folder != Path::new(""))
+            .collect();
         for folder in parents.into_iter().rev() {
             if self.folders.insert(folder.to_owned()) {
-                self.archive.append_data(&mut header(tar::EntryType::Directory, 0o755), folder, &[][..])?;
+                self.archive.append_data(
+                    &mut header(tar::EntryType::Directory, 0o755),
+                    folder,
+                    &[][..],
+                )?;
             }
         }
         Ok(path)

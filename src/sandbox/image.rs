@@ -50,7 +50,9 @@ pub fn ensure(driver: &Driver, docker: &Docker) -> Result<String> {
 pub async fn exists(docker: &Docker, name: &str) -> Result<bool> {
     match docker.inspect_image(name).await {
         Ok(_) => Ok(true),
-        Err(DockerResponseServerError { status_code: 404, .. }) => Ok(false),
+        Err(DockerResponseServerError {
+            status_code: 404, ..
+        }) => Ok(false),
         Err(error) => Err(error.into()),
     }
 }
@@ -58,10 +60,12 @@ pub async fn exists(docker: &Docker, name: &str) -> Result<bool> {
 fn certificates() -> Result<Vec<u8>> {
     let chosen = std::env::var("SSL_CERT_FILE").ok();
     let mut bundles = chosen.as_deref().into_iter().chain(CERTIFICATE_BUNDLES);
-    bundles.find_map(|path| std::fs::read(path).ok()).context(Problem::new(
-        "found no trusted certificates to give the sandbox",
-        "install ca-certificates, or set SSL_CERT_FILE to a PEM bundle",
-    ))
+    bundles
+        .find_map(|path| std::fs::read(path).ok())
+        .context(Problem::new(
+            "found no trusted certificates to give the sandbox",
+            "install ca-certificates, or set SSL_CERT_FILE to a PEM bundle",
+        ))
 }
 
 async fn base(docker: &Docker) -> Result<String> {
@@ -72,19 +76,34 @@ async fn base(docker: &Docker) -> Result<String> {
         return Ok(OFFICIAL_BASE.into());
     };
     tracing::debug!("The pull failed: {error:#}");
-    tracing::info!("No registry serves {OFFICIAL_BASE}, so the image is made from this machine's Python");
+    tracing::info!(
+        "No registry serves {OFFICIAL_BASE}, so the image is made from this machine's Python"
+    );
     let archive = host_base::archive().context(Problem::new(
         format!("cannot pull {OFFICIAL_BASE}, nor make a base image from this machine's Python"),
         format!("bring in {OFFICIAL_BASE} with `docker load`, or install Python 3.9 or later with its venv module"),
     ))?;
-    let options = CreateImageOptionsBuilder::new().from_src("-").repo(HOST_BASE).tag("latest").build();
-    let import = docker.create_image(Some(options), Some(bollard::body_full(archive.into())), None);
-    import.try_collect::<Vec<_>>().await.context("cannot import the base image")?;
+    let options = CreateImageOptionsBuilder::new()
+        .from_src("-")
+        .repo(HOST_BASE)
+        .tag("latest")
+        .build();
+    let import = docker.create_image(
+        Some(options),
+        Some(bollard::body_full(archive.into())),
+        None,
+    );
+    import
+        .try_collect::<Vec<_>>()
+        .await
+        .context("cannot import the base image")?;
     Ok(HOST_BASE.into())
 }
 
 async fn pull(docker: &Docker) -> Result<()> {
-    let options = CreateImageOptionsBuilder::new().from_image(OFFICIAL_BASE).build();
+    let options = CreateImageOptionsBuilder::new()
+        .from_image(OFFICIAL_BASE)
+        .build();
     let mut progress = std::pin::pin!(docker.create_image(Some(options), None, None));
     while let Some(update) = tokio::time::timeout(REGISTRY_PATIENCE, progress.next()).await? {
         update?;
@@ -100,9 +119,16 @@ async fn build(docker: &Docker, name: &str, base: &str, files: &[(&str, &[u8])])
         header.set_mode(0o644);
         context.append_data(&mut header, path, *content)?;
     }
-    let mut arguments: HashMap<_, _> = network_settings(|name| std::env::var(name).ok()).into_iter().collect();
+    let mut arguments: HashMap<_, _> = network_settings(|name| std::env::var(name).ok())
+        .into_iter()
+        .collect();
     arguments.insert("BASE".into(), base.into());
-    let options = BuildImageOptionsBuilder::new().t(name).buildargs(&arguments).rm(true).forcerm(true).build();
+    let options = BuildImageOptionsBuilder::new()
+        .t(name)
+        .buildargs(&arguments)
+        .rm(true)
+        .forcerm(true)
+        .build();
     let context = bollard::body_full(context.into_inner()?.into());
     let mut progress = std::pin::pin!(docker.build_image(options, None, Some(context)));
     let mut output = String::new();

@@ -63,7 +63,12 @@ pub struct Sandbox {
 impl Sandbox {
     /// Starts a sandbox that holds the project from `archive`. Its environment is installed first
     /// unless it is cached.
-    pub fn start(backend: Backend, recipe: &Recipe, archive: &[u8], cancel: &Cancel) -> Result<Self> {
+    pub fn start(
+        backend: Backend,
+        recipe: &Recipe,
+        archive: &[u8],
+        cancel: &Cancel,
+    ) -> Result<Self> {
         let install = |channel: &mut Channel| install(channel, recipe, archive);
         let mut channel = match backend {
             Backend::Docker => docker::start(&recipe.key, &install, cancel)?,
@@ -88,19 +93,30 @@ impl Sandbox {
 
     /// The files with their imports sorted and their code formatted.
     pub fn tidy(&mut self, files: &[TestFile]) -> Result<Vec<TestFile>> {
-        self.channel.ask(&json!({"op": "tidy", "files": files}), ALLOWANCE)
+        self.channel
+            .ask(&json!({"op": "tidy", "files": files}), ALLOWANCE)
     }
 
     pub fn suite(&mut self, job: &SuiteJob<'_>) -> Result<SuiteRun> {
-        self.channel.ask(&json!({"op": "suite", "job": job}), limit(job.seconds))
+        self.channel
+            .ask(&json!({"op": "suite", "job": job}), limit(job.seconds))
     }
 
     pub fn suite_mutants(&mut self, job: &MutantJob<'_>) -> Result<Vec<MutantVerdict>> {
-        self.channel.ask(&json!({"op": "suite_mutants", "job": job}), limit(job.seconds))
+        self.channel.ask(
+            &json!({"op": "suite_mutants", "job": job}),
+            limit(job.seconds),
+        )
     }
 
     /// One trial for each probe, in order.
-    pub fn try_probes(&mut self, role: Role, focus: &Focus, probes: &[Probe], plan: &Plan) -> Result<Vec<Trial>> {
+    pub fn try_probes(
+        &mut self,
+        role: Role,
+        focus: &Focus,
+        probes: &[Probe],
+        plan: &Plan,
+    ) -> Result<Vec<Trial>> {
         let request = json!({"op": "run", "probes": probes, "plan": plan});
         let trials: Vec<Trial> = self.ask_worker(role, focus, &request, plan.seconds)?;
         ensure!(
@@ -110,12 +126,22 @@ impl Sandbox {
         Ok(trials)
     }
 
-    pub fn check_examples(&mut self, focus: &Focus, docstring: &str) -> Result<Vec<ExampleMismatch>> {
+    pub fn check_examples(
+        &mut self,
+        focus: &Focus,
+        docstring: &str,
+    ) -> Result<Vec<ExampleMismatch>> {
         let request = json!({"op": "examples", "docstring": docstring});
         self.ask_worker(Role::Main, focus, &request, 0.0)
     }
 
-    fn ask_worker<T: DeserializeOwned>(&mut self, role: Role, focus: &Focus, request: &Value, seconds: f64) -> Result<T> {
+    fn ask_worker<T: DeserializeOwned>(
+        &mut self,
+        role: Role,
+        focus: &Focus,
+        request: &Value,
+        seconds: f64,
+    ) -> Result<T> {
         let mut ask = |focus: Value| {
             let request = json!({
                 "op": "worker", "role": role, "focus": focus, "request": request, "seconds": seconds + 60.0,
@@ -135,7 +161,9 @@ impl Sandbox {
 /// Fails quickly if the back end is out of reach.
 pub fn check(backend: Backend, cancel: &Cancel) -> Result<()> {
     match backend {
-        Backend::Docker => channel::Driver::new(cancel)?.run(docker::connect()).map(drop),
+        Backend::Docker => channel::Driver::new(cancel)?
+            .run(docker::connect())
+            .map(drop),
         Backend::Process => Ok(()),
     }
 }
@@ -147,7 +175,10 @@ fn limit(seconds: f64) -> Duration {
 fn unpack(channel: &mut Channel, tree: Tree, archive: &[u8]) -> Result<()> {
     let archive = base64::engine::general_purpose::STANDARD.encode(archive);
     channel
-        .ask(&json!({"op": "unpack", "tree": tree, "archive": archive}), ALLOWANCE)
+        .ask(
+            &json!({"op": "unpack", "tree": tree, "archive": archive}),
+            ALLOWANCE,
+        )
         .context("cannot copy the project into the sandbox")
 }
 
@@ -174,11 +205,21 @@ fn install(channel: &mut Channel, recipe: &Recipe, archive: &[u8]) -> Result<()>
 /// holds a credential is left out.
 fn network_settings(variable: impl Fn(&str) -> Option<String>) -> BTreeMap<String, String> {
     const NAMES: [&str; 9] = [
-        "PIP_INDEX_URL", "UV_INDEX_URL", "UV_DEFAULT_INDEX", "HTTP_PROXY", "HTTPS_PROXY", "NO_PROXY",
-        "http_proxy", "https_proxy", "no_proxy",
+        "PIP_INDEX_URL",
+        "UV_INDEX_URL",
+        "UV_DEFAULT_INDEX",
+        "HTTP_PROXY",
+        "HTTPS_PROXY",
+        "NO_PROXY",
+        "http_proxy",
+        "https_proxy",
+        "no_proxy",
     ];
     let mut settings = BTreeMap::new();
-    for (name, value) in NAMES.iter().filter_map(|&name| Some((name, variable(name)?))) {
+    for (name, value) in NAMES
+        .iter()
+        .filter_map(|&name| Some((name, variable(name)?)))
+    {
         if value.contains(['@', '?']) {
             tracing::warn!("{name} may hold a credential, so the install does not get it");
         } else {
@@ -202,9 +243,14 @@ fn digest<'a>(parts: impl IntoIterator<Item = &'a [u8]>) -> String {
 }
 
 fn cache_folder() -> Result<PathBuf> {
-    let folder = dirs::cache_dir().unwrap_or_else(std::env::temp_dir).join("testdecision/sandbox");
+    let folder = dirs::cache_dir()
+        .unwrap_or_else(std::env::temp_dir)
+        .join("testdecision/sandbox");
     std::fs::create_dir_all(&folder).with_context(|| {
-        Problem::new(format!("cannot create {}", folder.display()), "set XDG_CACHE_HOME to a writable folder")
+        Problem::new(
+            format!("cannot create {}", folder.display()),
+            "set XDG_CACHE_HOME to a writable folder",
+        )
     })?;
     Ok(folder)
 }
@@ -230,6 +276,9 @@ mod tests {
             "HTTPS_PROXY" => Some("http://user:secret@proxy.example".into()),
             _ => None,
         });
-        assert_eq!(Vec::from_iter(settings.keys()), ["PIP_INDEX_URL", "UV_INDEX_URL"]);
+        assert_eq!(
+            Vec::from_iter(settings.keys()),
+            ["PIP_INDEX_URL", "UV_INDEX_URL"]
+        );
     }
 }

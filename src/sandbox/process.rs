@@ -18,11 +18,21 @@ use crate::cancel::Cancel;
 use crate::error::Problem;
 
 /// All that the runner sees of our environment.
-const PASSED_ON: [&str; 5] = ["PATH", "PIP_CERT", "SSL_CERT_FILE", "PYENV_ROOT", "PYENV_VERSION"];
+const PASSED_ON: [&str; 5] = [
+    "PATH",
+    "PIP_CERT",
+    "SSL_CERT_FILE",
+    "PYENV_ROOT",
+    "PYENV_VERSION",
+];
 /// No core dumps, and no file over 1 GiB. Each fork sets its own limit on memory.
 const LIMITED: &str = r#"ulimit -c 0; ulimit -f 2097152; exec python3 -I -c "$0""#;
 
-pub fn start(key: &str, install: &dyn Fn(&mut Channel) -> Result<()>, cancel: &Cancel) -> Result<Channel> {
+pub fn start(
+    key: &str,
+    install: &dyn Fn(&mut Channel) -> Result<()>,
+    cancel: &Cancel,
+) -> Result<Channel> {
     let driver = Driver::new(cancel)?;
     let name = digest([embedded::TOOLS.as_bytes(), key.as_bytes()]);
     let environment = cache_folder()?.join(&name);
@@ -51,7 +61,10 @@ impl Drop for Runner {
             kill_process(pid, Signal::ALARM).ok();
         }
         self.driver.runtime.block_on(async {
-            if tokio::time::timeout(Duration::from_secs(5), child.wait()).await.is_err() {
+            if tokio::time::timeout(Duration::from_secs(5), child.wait())
+                .await
+                .is_err()
+            {
                 child.kill().await.ok();
             }
         });
@@ -65,7 +78,11 @@ fn spawn(driver: &Driver, environment: &Path) -> Result<Channel> {
         .args(["-c", LIMITED, embedded::BOOTSTRAP])
         .current_dir(work.path())
         .env_clear()
-        .envs(PASSED_ON.iter().filter_map(|name| Some((name, std::env::var_os(name)?))))
+        .envs(
+            PASSED_ON
+                .iter()
+                .filter_map(|name| Some((name, std::env::var_os(name)?))),
+        )
         .env("TESTDECISION_WORK", work.path())
         .env("TESTDECISION_ENV", environment.join("env"))
         .env("TESTDECISION_TOOLS", environment.join("tools"))
@@ -75,16 +92,26 @@ fn spawn(driver: &Driver, environment: &Path) -> Result<Channel> {
         .stdout(Stdio::piped())
         .stderr(Stdio::piped())
         .spawn()
-        .context(Problem::new("cannot start the runner", "`--sandbox process` needs sh and python3 on PATH"))?;
+        .context(Problem::new(
+            "cannot start the runner",
+            "`--sandbox process` needs sh and python3 on PATH",
+        ))?;
     let input = child.stdin.take().context("the runner has no input")?;
-    let replies = chunks(child.stdout.take().context("the runner has no output")?).map(Output::Reply);
-    let complaints = chunks(child.stderr.take().context("the runner has no output")?).map(Output::Complaint);
+    let replies =
+        chunks(child.stdout.take().context("the runner has no output")?).map(Output::Reply);
+    let complaints =
+        chunks(child.stderr.take().context("the runner has no output")?).map(Output::Complaint);
     let runner = Runner {
         child,
         driver: driver.clone(),
         _work: work,
     };
-    Channel::open(driver.clone(), Box::pin(input), stream::select(replies, complaints).boxed(), Rc::new(runner))
+    Channel::open(
+        driver.clone(),
+        Box::pin(input),
+        stream::select(replies, complaints).boxed(),
+        Rc::new(runner),
+    )
 }
 
 fn chunks(pipe: impl AsyncRead + Unpin) -> impl Stream<Item = Bytes> {

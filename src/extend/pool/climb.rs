@@ -19,7 +19,8 @@ const RUNS_TO_OBSERVE: usize = 12;
 const PROPOSALS: usize = 24;
 
 fn coverage_gain(entry: &Entry, state: &Checked) -> usize {
-    entry.checked.lines.difference_count(&state.lines) + entry.checked.branches.difference_count(&state.branches)
+    entry.checked.lines.difference_count(&state.lines)
+        + entry.checked.branches.difference_count(&state.branches)
 }
 
 impl Pool for Candidates<'_> {
@@ -30,7 +31,11 @@ impl Pool for Candidates<'_> {
         let deadline = self.after_share(0.5).min(Instant::now() + self.slice);
         self.widen(state, deadline)?;
         self.sharpen(state, deadline)?;
-        Ok(self.leaders(state, PROPOSALS).into_iter().map(|id| self.candidate(id)).collect())
+        Ok(self
+            .leaders(state, PROPOSALS)
+            .into_iter()
+            .map(|id| self.candidate(id))
+            .collect())
     }
 
     fn confirm(&mut self, id: usize) -> Result<Option<Checked>> {
@@ -41,7 +46,13 @@ impl Pool for Candidates<'_> {
 impl Candidates<'_> {
     /// The entries with the largest known gain, the best first.
     pub(super) fn leaders(&self, state: &Checked, count: usize) -> Vec<usize> {
-        let rank = |(id, entry): (usize, &Entry)| (Reverse(Utility::All.of(entry.checked.gain_over(state))), entry.cost, id);
+        let rank = |(id, entry): (usize, &Entry)| {
+            (
+                Reverse(Utility::All.of(entry.checked.gain_over(state))),
+                entry.cost,
+                id,
+            )
+        };
         let mut ranked = Vec::from_iter(self.fit().map(rank));
         if ranked.len() > count {
             ranked.select_nth_unstable(count);
@@ -52,7 +63,10 @@ impl Candidates<'_> {
     }
 
     fn best_gain(&self, state: &Checked) -> u64 {
-        self.fit().map(|(_, entry)| Utility::All.of(entry.checked.gain_over(state))).max().unwrap_or(0)
+        self.fit()
+            .map(|(_, entry)| Utility::All.of(entry.checked.gain_over(state)))
+            .max()
+            .unwrap_or(0)
     }
 
     /// Breeds the leaders with entries that cover what they miss.
@@ -64,13 +78,19 @@ impl Candidates<'_> {
                 break;
             };
             let with_leader = state.with([&self.entries[leader].checked]);
-            let donors = Vec::from_iter(self.fit().filter(|(_, entry)| coverage_gain(entry, &with_leader) > 0).map(|(id, _)| id));
+            let donors = Vec::from_iter(
+                self.fit()
+                    .filter(|(_, entry)| coverage_gain(entry, &with_leader) > 0)
+                    .map(|(id, _)| id),
+            );
             if donors.is_empty() || stalls == MAX_STALLS || Instant::now() > deadline {
                 break;
             }
             let gain = coverage_gain(&self.entries[leader], state);
             let brood = self.brood(&parents, &donors, deadline)?;
-            let has_risen = brood.iter().any(|id| self.entries[*id].is_fit && coverage_gain(&self.entries[*id], state) > gain);
+            let has_risen = brood.iter().any(|id| {
+                self.entries[*id].is_fit && coverage_gain(&self.entries[*id], state) > gain
+            });
             stalls = if has_risen { 0 } else { stalls + 1 };
         }
         Ok(())
@@ -82,26 +102,44 @@ impl Candidates<'_> {
         for round in 0..MAX_ROUNDS {
             let mut live = self.lab.subject.live_mutants(state);
             live.difference_with(&self.lab.slow_mutants);
-            let floor = self.fit().map(|(_, entry)| coverage_gain(entry, state)).max().unwrap_or(0);
-            let is_done = round > 0 && (stalls == MAX_STALLS || Instant::now() > deadline || live.is_clear());
+            let floor = self
+                .fit()
+                .map(|(_, entry)| coverage_gain(entry, state))
+                .max()
+                .unwrap_or(0);
+            let is_done =
+                round > 0 && (stalls == MAX_STALLS || Instant::now() > deadline || live.is_clear());
             if is_done || (floor == 0 && live.is_clear()) {
                 break;
             }
-            let contenders = Vec::from_iter(self.fit().filter(|(_, entry)| coverage_gain(entry, state) == floor).map(|(id, _)| id));
+            let contenders = Vec::from_iter(
+                self.fit()
+                    .filter(|(_, entry)| coverage_gain(entry, state) == floor)
+                    .map(|(id, _)| id),
+            );
             let mut queue = self.samples_for(&live, &contenders);
             let leaders = self.leaders(state, PARENTS);
             if round > 0 {
-                let killers = self.fit().filter(|(_, entry)| !entry.checked.mutants.is_disjoint(&live)).map(|(id, _)| id);
+                let killers = self
+                    .fit()
+                    .filter(|(_, entry)| !entry.checked.mutants.is_disjoint(&live))
+                    .map(|(id, _)| id);
                 let donors = Vec::from_iter(killers.chain(queue.iter().copied()));
                 let parents = [&leaders[..], &queue[..queue.len().min(PARENTS)]].concat();
                 let mut brood = self.brood(&parents, &donors, deadline)?;
-                brood.retain(|id| self.entries[*id].is_fit && coverage_gain(&self.entries[*id], state) >= floor);
+                brood.retain(|id| {
+                    self.entries[*id].is_fit && coverage_gain(&self.entries[*id], state) >= floor
+                });
                 queue.splice(0..0, brood);
             }
             queue.splice(0..0, leaders);
             let gain = self.best_gain(state);
             self.judge(&self.affordable(queue, &live), &live, deadline)?;
-            stalls = if self.best_gain(state) == gain { stalls + 1 } else { 0 };
+            stalls = if self.best_gain(state) == gain {
+                stalls + 1
+            } else {
+                0
+            };
         }
         Ok(())
     }
@@ -113,7 +151,10 @@ impl Candidates<'_> {
         let dice = &mut self.search.dice;
         let mut sample = || {
             let line = *dice.pick(&lines)?;
-            (0..TRIES).filter_map(|_| dice.pick(contenders)).find(|id| self.entries[**id].checked.lines.contains(line)).copied()
+            (0..TRIES)
+                .filter_map(|_| dice.pick(contenders))
+                .find(|id| self.entries[**id].checked.lines.contains(line))
+                .copied()
         };
         (0..BROOD).filter_map(|_| sample()).collect()
     }
@@ -123,8 +164,19 @@ impl Candidates<'_> {
         let (mut chosen, mut runs) = (Vec::new(), 0);
         for id in queue {
             let entry = &self.entries[id];
-            let reached = FixedBitSet::from_iter(live.ones().filter(|mutant| entry.checked.lines.contains(self.lab.subject.mutants[*mutant].1)));
-            if runs < RUNS_A_ROUND && !chosen.contains(&id) && entry.tried.as_ref().is_none_or(|tried| !reached.is_subset(tried)) {
+            let reached = FixedBitSet::from_iter(live.ones().filter(|mutant| {
+                entry
+                    .checked
+                    .lines
+                    .contains(self.lab.subject.mutants[*mutant].1)
+            }));
+            if runs < RUNS_A_ROUND
+                && !chosen.contains(&id)
+                && entry
+                    .tried
+                    .as_ref()
+                    .is_none_or(|tried| !reached.is_subset(tried))
+            {
                 runs += RUNS_TO_OBSERVE + reached.count_ones(..);
                 chosen.push(id);
             }
@@ -132,7 +184,12 @@ impl Candidates<'_> {
         chosen
     }
 
-    pub fn brood(&mut self, parents: &[usize], donors: &[usize], deadline: Instant) -> Result<Vec<usize>> {
+    pub fn brood(
+        &mut self,
+        parents: &[usize],
+        donors: &[usize],
+        deadline: Instant,
+    ) -> Result<Vec<usize>> {
         let mut scenarios = Vec::new();
         for &parent in parents.iter().cycle().take(BROOD) {
             let donor = self.search.dice.pick(donors).copied().unwrap_or(parent);

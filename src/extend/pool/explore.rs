@@ -32,11 +32,19 @@ pub struct Frontier {
 
 impl Frontier {
     pub fn consider(&mut self, id: usize, entry: &Entry) {
-        let mut is_new = !entry.checked.is_within(if entry.is_fit { &self.covered } else { &self.reached });
+        let mut is_new = !entry.checked.is_within(if entry.is_fit {
+            &self.covered
+        } else {
+            &self.reached
+        });
         is_new |= entry.origin != Origin::Search;
-        is_new |= self.paths.len() < MAX_PATHS && self.paths.insert((entry.checked.clone(), entry.is_fit));
+        is_new |= self.paths.len() < MAX_PATHS
+            && self.paths.insert((entry.checked.clone(), entry.is_fit));
         for comparison in &entry.comparisons {
-            let nearest = self.nearest.entry(comparison.index).or_insert((f64::MAX, id));
+            let nearest = self
+                .nearest
+                .entry(comparison.index)
+                .or_insert((f64::MAX, id));
             if comparison.distance < nearest.0 {
                 *nearest = (comparison.distance, id);
                 is_new = true;
@@ -63,7 +71,12 @@ impl Candidates<'_> {
     pub fn settle_kinds(&mut self) -> Result<()> {
         let deadline = self.after_share(0.2);
         let mut best = self.sample(deadline)?;
-        let count = |batch: &[(Scenario, Trial)], outcome| batch.iter().filter(|(_, trial)| trial.outcome == outcome).count();
+        let count = |batch: &[(Scenario, Trial)], outcome| {
+            batch
+                .iter()
+                .filter(|(_, trial)| trial.outcome == outcome)
+                .count()
+        };
         if count(&best, Outcome::Stopped) > 0 && count(&best, Outcome::Returned) == 0 {
             self.lab.is_patient = true;
             self.seen.clear();
@@ -128,30 +141,62 @@ impl Candidates<'_> {
                 let traced = self.trace(batch, deadline)?;
                 self.forget(&traced);
                 // An input of a less likely kind must earn its place.
-                let is_new = |trial: &Trial| trial.outcome.is_testable() && !self.lab.checked(trial).is_within(&self.frontier.covered);
+                let is_new = |trial: &Trial| {
+                    trial.outcome.is_testable()
+                        && !self.lab.checked(trial).is_within(&self.frontier.covered)
+                };
                 let gaining = Vec::from_iter(traced.into_iter().filter(|(_, trial)| is_new(trial)));
                 if self.keep(gaining, Origin::Search).is_empty() {
                     self.search.retract(undo);
                 }
             }
-            stalls = if self.frontier.size() > size { 0 } else { stalls + 1 };
+            stalls = if self.frontier.size() > size {
+                0
+            } else {
+                stalls + 1
+            };
         }
-        tracing::debug!("Explored to {}", self.progress(&self.start.with([&self.frontier.covered])));
+        tracing::debug!(
+            "Explored to {}",
+            self.progress(&self.start.with([&self.frontier.covered]))
+        );
         Ok(())
     }
 
     /// The lines that no test could cover yet, and those that have such a branch.
     fn open_lines(&self) -> Vec<usize> {
-        let (focus, covered) = (&self.lab.subject.focus, self.start.with([&self.frontier.covered]));
-        let branches = focus.branches.iter().enumerate().filter(|(index, _)| !covered.branches.contains(*index));
-        let forks = branches.filter_map(|(_, (from, _))| focus.lines.binary_search(&from.unsigned_abs()).ok());
-        (0..focus.lines.len()).filter(|line| !covered.lines.contains(*line)).chain(forks).collect()
+        let (focus, covered) = (
+            &self.lab.subject.focus,
+            self.start.with([&self.frontier.covered]),
+        );
+        let branches = focus
+            .branches
+            .iter()
+            .enumerate()
+            .filter(|(index, _)| !covered.branches.contains(*index));
+        let forks = branches
+            .filter_map(|(_, (from, _))| focus.lines.binary_search(&from.unsigned_abs()).ok());
+        (0..focus.lines.len())
+            .filter(|line| !covered.lines.contains(*line))
+            .chain(forks)
+            .collect()
     }
 
     /// For each open line that is within reach, the members that get there.
     fn doors(&self, open: &[usize]) -> Vec<Vec<usize>> {
-        let reaching = |line: &usize| Vec::from_iter(self.frontier.members.iter().copied().filter(|id| self.entries[*id].checked.lines.contains(*line)));
-        open.iter().map(reaching).filter(|members| !members.is_empty()).collect()
+        let reaching = |line: &usize| {
+            Vec::from_iter(
+                self.frontier
+                    .members
+                    .iter()
+                    .copied()
+                    .filter(|id| self.entries[*id].checked.lines.contains(*line)),
+            )
+        };
+        open.iter()
+            .map(reaching)
+            .filter(|members| !members.is_empty())
+            .collect()
     }
 
     fn breed(&mut self, doors: &[Vec<usize>]) -> Scenario {
@@ -159,8 +204,18 @@ impl Candidates<'_> {
         let parent = match dice.weighted(&[(4, 0), (9, 1), (3, 2), (4, 3)]) {
             0 => None,
             // Of two members, the later has usually come further.
-            1 => dice.pick(doors).and_then(|members| dice.pick(members).max(dice.pick(members))).copied(),
-            2 => dice.pick(&Vec::from_iter(frontier.nearest.values().filter(|(distance, _)| *distance > 0.0))).map(|(_, id)| *id),
+            1 => dice
+                .pick(doors)
+                .and_then(|members| dice.pick(members).max(dice.pick(members)))
+                .copied(),
+            2 => dice
+                .pick(&Vec::from_iter(
+                    frontier
+                        .nearest
+                        .values()
+                        .filter(|(distance, _)| *distance > 0.0),
+                ))
+                .map(|(_, id)| *id),
             _ => dice.pick(&frontier.members).copied(),
         };
         match (parent, dice.pick(&frontier.members).copied()) {

@@ -59,7 +59,13 @@ pub struct Candidates<'a> {
 }
 
 impl<'a> Candidates<'a> {
-    pub fn new(lab: Lab<'a>, sources: &dyn Sources, examples: &[Scenario], start: &Checked, seed: u64) -> Self {
+    pub fn new(
+        lab: Lab<'a>,
+        sources: &dyn Sources,
+        examples: &[Scenario],
+        start: &Checked,
+        seed: u64,
+    ) -> Self {
         Self {
             search: Search::new(lab.subject.function(), sources, examples, seed),
             lab,
@@ -94,7 +100,11 @@ impl<'a> Candidates<'a> {
     }
 
     /// Tells whether any of the model's candidates reaches the target.
-    pub fn admit_replies(&mut self, replies: Vec<Reply>, counts: &mut CandidateCounts) -> Result<bool> {
+    pub fn admit_replies(
+        &mut self,
+        replies: Vec<Reply>,
+        counts: &mut CandidateCounts,
+    ) -> Result<bool> {
         let before = self.entries.len();
         let (mut tests, mut scenarios) = (Vec::new(), Vec::new());
         for reply in replies {
@@ -109,8 +119,15 @@ impl<'a> Candidates<'a> {
                 self.search.learn(&self.entries[id].scenario);
             }
         }
-        let trials = self.lab.isolate(&Vec::from_iter(tests.iter().map(written_probe)), &FixedBitSet::new())?;
-        for (test, _) in tests.into_iter().zip(trials).filter(|(_, trial)| trial.outcome == Outcome::Returned) {
+        let trials = self.lab.isolate(
+            &Vec::from_iter(tests.iter().map(written_probe)),
+            &FixedBitSet::new(),
+        )?;
+        for (test, _) in tests
+            .into_iter()
+            .zip(trials)
+            .filter(|(_, trial)| trial.outcome == Outcome::Returned)
+        {
             counts.passed += 1;
             if test.is_elaborate && test.is_honest {
                 self.admit_written(test)?;
@@ -120,7 +137,10 @@ impl<'a> Candidates<'a> {
     }
 
     fn admit_written(&mut self, test: WrittenTest) -> Result<()> {
-        if let Some(trial) = self.lab.confirm(written_probe(&test), &self.lab.subject.live_mutants(&self.start))? {
+        if let Some(trial) = self.lab.confirm(
+            written_probe(&test),
+            &self.lab.subject.live_mutants(&self.start),
+        )? {
             self.entries.push(Entry {
                 // Search cannot vary such a test, so its offspring start afresh.
                 scenario: self.search.fresh(),
@@ -139,17 +159,29 @@ impl<'a> Candidates<'a> {
     }
 
     /// Traces the scenarios that are new.
-    fn trace(&mut self, mut scenarios: Vec<Scenario>, deadline: Instant) -> Result<Vec<(Scenario, Trial)>> {
+    fn trace(
+        &mut self,
+        mut scenarios: Vec<Scenario>,
+        deadline: Instant,
+    ) -> Result<Vec<(Scenario, Trial)>> {
         scenarios.retain(|scenario| self.seen.insert(scenario.to_string()));
-        let trials = self.lab.trace(&Vec::from_iter(scenarios.iter().map(plain_probe)), deadline)?;
+        let trials = self
+            .lab
+            .trace(&Vec::from_iter(scenarios.iter().map(plain_probe)), deadline)?;
         trials.iter().for_each(|trial| self.note_setback(trial));
         Ok(scenarios.into_iter().zip(trials).collect())
     }
 
     fn keep(&mut self, traced: Vec<(Scenario, Trial)>, origin: Origin) -> Vec<usize> {
         let first = self.entries.len();
-        for (scenario, trial) in traced.into_iter().filter(|(_, trial)| !trial.lines.is_empty()) {
-            let checked = Checked { mutants: FixedBitSet::new(), ..self.lab.checked(&trial) };
+        for (scenario, trial) in traced
+            .into_iter()
+            .filter(|(_, trial)| !trial.lines.is_empty())
+        {
+            let checked = Checked {
+                mutants: FixedBitSet::new(),
+                ..self.lab.checked(&trial)
+            };
             let entry = Entry {
                 cost: self.cost(&scenario, origin),
                 is_fit: trial.outcome.is_testable() && !self.doubted.contains(&checked),
@@ -186,11 +218,16 @@ impl<'a> Candidates<'a> {
 
     pub fn offspring(&mut self, parent: usize, donor: usize) -> Scenario {
         let (parent, donor) = (&self.entries[parent], &self.entries[donor]);
-        self.search.offspring(&parent.scenario, &parent.comparisons, &donor.scenario)
+        self.search
+            .offspring(&parent.scenario, &parent.comparisons, &donor.scenario)
     }
 
     pub fn staged(&self, id: usize) -> Staged {
-        Staged::new(&self.entries[id].scenario, self.lab.subject.function(), &self.search)
+        Staged::new(
+            &self.entries[id].scenario,
+            self.lab.subject.function(),
+            &self.search,
+        )
     }
 
     pub fn probes(&self, ids: &[usize]) -> Vec<Probe> {
@@ -200,11 +237,18 @@ impl<'a> Candidates<'a> {
     /// Finds out which of `mutants` each entry kills, and whether it can be a test at all.
     fn judge(&mut self, ids: &[usize], mutants: &FixedBitSet, deadline: Instant) -> Result<()> {
         let trials = self.lab.judge(&self.probes(ids), mutants, deadline)?;
-        for (&id, trial) in ids.iter().zip(trials).filter(|(_, trial)| trial.outcome != Outcome::Unrun) {
+        for (&id, trial) in ids
+            .iter()
+            .zip(trials)
+            .filter(|(_, trial)| trial.outcome != Outcome::Unrun)
+        {
             self.note_setback(&trial);
             let entry = &mut self.entries[id];
             entry.is_fit &= trial.outcome.is_testable();
-            entry.checked.mutants.union_with(&self.lab.checked(&trial).mutants);
+            entry
+                .checked
+                .mutants
+                .union_with(&self.lab.checked(&trial).mutants);
             entry.tried.get_or_insert_default().union_with(mutants);
         }
         Ok(())
@@ -222,26 +266,41 @@ impl<'a> Candidates<'a> {
                 }
                 None => {
                     entry.is_fit = false;
-                    *self.setbacks.entry("depends on chance, time or shared state".into()).or_default() += 1;
+                    *self
+                        .setbacks
+                        .entry("depends on chance, time or shared state".into())
+                        .or_default() += 1;
                 }
             }
         }
-        Ok(self.entries[id].is_fit.then(|| self.entries[id].checked.clone()))
+        Ok(self.entries[id]
+            .is_fit
+            .then(|| self.entries[id].checked.clone()))
     }
 
     /// Keeps tests away from the path that this entry takes.
     pub fn doubt(&mut self, id: usize) {
         let path = self.entries[id].checked.clone();
-        self.entries.iter_mut().filter(|entry| entry.checked == path).for_each(|entry| entry.is_fit = false);
+        self.entries
+            .iter_mut()
+            .filter(|entry| entry.checked == path)
+            .for_each(|entry| entry.is_fit = false);
         self.doubted.push(path);
     }
 
     fn fit(&self) -> impl Iterator<Item = (usize, &Entry)> {
-        self.entries.iter().enumerate().filter(|(_, entry)| entry.is_fit)
+        self.entries
+            .iter()
+            .enumerate()
+            .filter(|(_, entry)| entry.is_fit)
     }
 
     fn candidate(&self, id: usize) -> Candidate {
-        Candidate { id, checked: self.entries[id].checked.clone(), cost: self.entries[id].cost }
+        Candidate {
+            id,
+            checked: self.entries[id].checked.clone(),
+            cost: self.entries[id].cost,
+        }
     }
 
     pub fn test(&self, choice: &Choice) -> Option<Test> {
@@ -257,7 +316,9 @@ impl<'a> Candidates<'a> {
 
     fn note_setback(&mut self, trial: &Trial) {
         let setback = match (trial.outcome, &trial.error, &trial.reason) {
-            (Outcome::Crashed | Outcome::Failed, Some(error), _) => format!("raises `{}: {}`", error.kind, error.message),
+            (Outcome::Crashed | Outcome::Failed, Some(error), _) => {
+                format!("raises `{}: {}`", error.kind, error.message)
+            }
             (Outcome::Stopped, ..) => "hangs, floods its output or ends the interpreter".into(),
             (Outcome::Refused, _, Some(reason)) => format!("is unfit because {reason}"),
             _ => return,
@@ -271,12 +332,22 @@ impl<'a> Candidates<'a> {
             return Some("its docstring disagrees with it, so no test pins that result".into());
         }
         let (setback, _) = self.setbacks.iter().max_by_key(|(_, count)| **count)?;
-        let is_hopeless = !self.fit().any(|(_, entry)| entry.tried.is_some()) && self.fit().all(|(_, entry)| !entry.checked.is_within(&self.start));
-        is_hopeless.then(|| format!("no call to it could be made into a test; the typical one {setback}"))
+        let is_hopeless = !self.fit().any(|(_, entry)| entry.tried.is_some())
+            && self
+                .fit()
+                .all(|(_, entry)| !entry.checked.is_within(&self.start));
+        is_hopeless
+            .then(|| format!("no call to it could be made into a test; the typical one {setback}"))
     }
 
     pub fn progress(&self, state: &Checked) -> String {
         let left = self.lab.subject.everything().gain_over(state);
-        format!("{} lines, {} branches and {} mutants left, after {} candidates", left.lines, left.branches, left.mutants, self.seen.len())
+        format!(
+            "{} lines, {} branches and {} mutants left, after {} candidates",
+            left.lines,
+            left.branches,
+            left.mutants,
+            self.seen.len()
+        )
     }
 }

@@ -24,11 +24,16 @@ impl<'a> Candidates<'a> {
 
     /// Plainer versions of an entry that reach the target, the plainest first.
     pub fn plainer(&mut self, id: usize, deadline: Instant) -> Result<Vec<usize>> {
-        let (scenario, origin, cost) = (self.entries[id].scenario.clone(), self.entries[id].origin, self.entries[id].cost);
+        let (scenario, origin, cost) = (
+            self.entries[id].scenario.clone(),
+            self.entries[id].origin,
+            self.entries[id].cost,
+        );
         let mut found = Vec::new();
         // Dropping a step leaves the values, and so their origin, as they were.
         for (origin, keep_values) in [(origin, true), (Origin::Search, false)] {
-            let mut variants = Vec::from_iter((0..VARIANTS).map(|_| self.search.simpler(&scenario, keep_values)));
+            let mut variants =
+                Vec::from_iter((0..VARIANTS).map(|_| self.search.simpler(&scenario, keep_values)));
             variants.retain(|variant| self.cost(variant, origin) < cost);
             let traced = self.trace(variants, deadline)?;
             found.extend(self.keep(traced, origin));
@@ -50,7 +55,11 @@ impl Pool for Simplifier<'_, '_> {
             let Some(leader) = pool.leaders(state, 1).pop() else {
                 break;
             };
-            stalls = if previous.replace(leader) == Some(leader) { stalls + 1 } else { 0 };
+            stalls = if previous.replace(leader) == Some(leader) {
+                stalls + 1
+            } else {
+                0
+            };
             if stalls == MAX_STALLS || Instant::now() > deadline {
                 break;
             }
@@ -58,12 +67,23 @@ impl Pool for Simplifier<'_, '_> {
             let mut mutants = std::mem::take(&mut needed.mutants);
             mutants.difference_with(&state.mutants);
             let mut variants = pool.plainer(leader, deadline)?;
-            variants.retain(|id| pool.entries[*id].is_fit && needed.is_within(&state.with([&pool.entries[*id].checked])));
+            variants.retain(|id| {
+                pool.entries[*id].is_fit
+                    && needed.is_within(&state.with([&pool.entries[*id].checked]))
+            });
             // The plainest often lose a mutant, so some that differ little are judged too.
             let stride = variants.len().div_ceil(MAX_JUDGED).max(1);
-            pool.judge(&Vec::from_iter(variants.into_iter().step_by(stride)), &mutants, deadline)?;
+            pool.judge(
+                &Vec::from_iter(variants.into_iter().step_by(stride)),
+                &mutants,
+                deadline,
+            )?;
         }
-        Ok(pool.leaders(state, PROPOSALS).into_iter().map(|id| pool.candidate(id)).collect())
+        Ok(pool
+            .leaders(state, PROPOSALS)
+            .into_iter()
+            .map(|id| pool.candidate(id))
+            .collect())
     }
 
     fn confirm(&mut self, id: usize) -> Result<Option<Checked>> {

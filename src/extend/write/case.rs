@@ -25,40 +25,77 @@ pub struct Case<'a> {
 
 impl<'a> Case<'a> {
     pub fn new(staged: &'a Staged, seen: &'a Observation, checked: &'a Checked) -> Self {
-        let subjects = Vec::from_iter(seen.checks.iter().filter_map(|check| Value::parse(&check.subject)));
+        let subjects = Vec::from_iter(
+            seen.checks
+                .iter()
+                .filter_map(|check| Value::parse(&check.subject)),
+        );
         let asserted: BTreeSet<&str> = subjects.iter().flat_map(Value::names).collect();
         let receiver = match &staged.scenario.call {
             Value::Call(callee, _) => callee.names(),
             other => other.names(),
         };
         let mut scenario = staged.scenario.clone();
-        scenario.inline(|name, value| !asserted.contains(name) && !receiver.contains(name) && value.to_string().len() <= MAX_INLINE);
+        scenario.inline(|name, value| {
+            !asserted.contains(name)
+                && !receiver.contains(name)
+                && value.to_string().len() <= MAX_INLINE
+        });
         let mut flat = staged.scenario.clone();
         flat.inline(|name, _| !receiver.contains(name));
         let arguments = match flat.call {
-            Value::Call(_, arguments) => staged.parameters.iter().map(Option::as_deref).zip(arguments.into_iter().map(|argument| argument.value)).collect(),
+            Value::Call(_, arguments) => staged
+                .parameters
+                .iter()
+                .map(Option::as_deref)
+                .zip(arguments.into_iter().map(|argument| argument.value))
+                .collect(),
             _ => Vec::new(),
         };
-        Self { scenario, arguments, seen, checked, local_imports: Vec::new() }
+        Self {
+            scenario,
+            arguments,
+            seen,
+            checked,
+            local_imports: Vec::new(),
+        }
     }
 
     /// The check on the result, if that is all that the test asserts.
     pub fn sole_check(&self) -> Option<&'a Check> {
         let seen = self.seen;
         match &seen.checks[..] {
-            [check] if check.subject == "result" && seen.warns.is_none() && seen.printed.is_empty() => Some(check),
+            [check]
+                if check.subject == "result" && seen.warns.is_none() && seen.printed.is_empty() =>
+            {
+                Some(check)
+            }
             _ => None,
         }
     }
 
     pub fn imports(&self) -> BTreeSet<Import> {
         let seen = self.seen;
-        let mut imports = BTreeSet::from_iter(self.scenario.imports().into_iter().cloned().chain(draft::imports_of(seen)));
-        if seen.raises.is_some() || seen.warns.is_some() || seen.checks.iter().any(|check| check.expected.contains("pytest.")) {
+        let mut imports = BTreeSet::from_iter(
+            self.scenario
+                .imports()
+                .into_iter()
+                .cloned()
+                .chain(draft::imports_of(seen)),
+        );
+        if seen.raises.is_some()
+            || seen.warns.is_some()
+            || seen
+                .checks
+                .iter()
+                .any(|check| check.expected.contains("pytest."))
+        {
             imports.insert(Import::module("pytest"));
         }
         match seen.consumption {
-            Consumption::Await | Consumption::AsyncList => imports.extend([Import::module("asyncio")]),
+            Consumption::Await | Consumption::AsyncList => {
+                imports.extend([Import::module("asyncio")])
+            }
             Consumption::First => imports.extend([Import::from("itertools", "islice")]),
             Consumption::Plain | Consumption::List => {}
         }
@@ -67,7 +104,12 @@ impl<'a> Case<'a> {
 
     pub fn fixtures(&self) -> BTreeSet<String> {
         let mut fixtures = BTreeSet::from_iter(self.scenario.fixtures());
-        fixtures.extend(["monkeypatch", "tmp_path"].iter().filter(|_| self.seen.needs_scratch).map(ToString::to_string));
+        fixtures.extend(
+            ["monkeypatch", "tmp_path"]
+                .iter()
+                .filter(|_| self.seen.needs_scratch)
+                .map(ToString::to_string),
+        );
         fixtures.extend((!self.seen.printed.is_empty()).then(|| "capsys".to_owned()));
         fixtures
     }
@@ -87,54 +129,107 @@ impl<'a> Case<'a> {
         let fixtures = Vec::from_iter(self.fixtures()).join(", ");
         let imports = Vec::from_iter(self.local_imports.iter().map(ToString::to_string));
         let (act, assert) = self.act_and_assert();
-        let paragraphs = [imports, self.arrange(), act, assert].into_iter().filter(|lines| !lines.is_empty());
+        let paragraphs = [imports, self.arrange(), act, assert]
+            .into_iter()
+            .filter(|lines| !lines.is_empty());
         let body = Vec::from_iter(paragraphs.map(|lines| indented(&lines.join("\n"))));
         format!("def {name}({fixtures}):\n{}", body.join("\n\n"))
     }
 
     pub fn arrange(&self) -> Vec<String> {
-        let mut lines = Vec::from_iter(self.seen.needs_scratch.then(|| "monkeypatch.chdir(tmp_path)".to_owned()));
+        let mut lines = Vec::from_iter(
+            self.seen
+                .needs_scratch
+                .then(|| "monkeypatch.chdir(tmp_path)".to_owned()),
+        );
         lines.extend(self.scenario.setup.iter().map(ToString::to_string));
-        if !self.seen.printed.is_empty() && self.scenario.setup.iter().any(|step| step.value().is_none_or(|value| !value.is_literal())) {
+        if !self.seen.printed.is_empty()
+            && self
+                .scenario
+                .setup
+                .iter()
+                .any(|step| step.value().is_none_or(|value| !value.is_literal()))
+        {
             lines.push("capsys.readouterr()".into());
         }
         if self.seen.consumption == Consumption::AsyncList {
-            lines.push(format!("async def collect():\n    return [item async for item in {}]", self.scenario.call));
+            lines.push(format!(
+                "async def collect():\n    return [item async for item in {}]",
+                self.scenario.call
+            ));
         }
         lines
     }
 
     fn act_and_assert(&self) -> (Vec<String>, Vec<String>) {
         let (seen, call) = (self.seen, self.consumed(&self.scenario.call));
-        if let Some(check) = self.sole_check().filter(|check| call.len() + check.expected.len() <= MAX_ONE_LINE || check.expected.len() <= 12) {
-            return (Vec::new(), vec![assertion(&self.operand(call), check.relation, &check.expected)]);
+        if let Some(check) = self.sole_check().filter(|check| {
+            call.len() + check.expected.len() <= MAX_ONE_LINE || check.expected.len() <= 12
+        }) {
+            return (
+                Vec::new(),
+                vec![assertion(
+                    &self.operand(call),
+                    check.relation,
+                    &check.expected,
+                )],
+            );
         }
-        let uses_result = seen.checks.iter().any(|check| Value::parse(&check.subject).is_some_and(|subject| subject.names().contains("result")));
+        let uses_result = seen.checks.iter().any(|check| {
+            Value::parse(&check.subject).is_some_and(|subject| subject.names().contains("result"))
+        });
         let mut act = match &self.scenario.call {
             _ if uses_result => format!("result = {call}"),
-            Value::Call(callee, arguments) if **callee == Value::name("setattr") && arguments.len() == 3 && arguments[1].value.as_str().is_some_and(syntax::is_identifier) => {
-                format!("{}.{} = {}", arguments[0].value, arguments[1].value.as_str().unwrap_or_default(), arguments[2].value)
+            Value::Call(callee, arguments)
+                if **callee == Value::name("setattr")
+                    && arguments.len() == 3
+                    && arguments[1]
+                        .value
+                        .as_str()
+                        .is_some_and(syntax::is_identifier) =>
+            {
+                format!(
+                    "{}.{} = {}",
+                    arguments[0].value,
+                    arguments[1].value.as_str().unwrap_or_default(),
+                    arguments[2].value
+                )
             }
             Value::Call(..) => call,
             _ => format!("_ = {call}"),
         };
         if let Some(error) = &seen.raises {
-            let message = if seen.message.is_empty() { String::new() } else { format!(", match={}", pattern(&seen.message)) };
+            let message = if seen.message.is_empty() {
+                String::new()
+            } else {
+                format!(", match={}", pattern(&seen.message))
+            };
             act = format!("with pytest.raises({error}{message}):\n    {act}");
         }
         if let Some(warning) = &seen.warns {
             act = format!("with pytest.warns({warning}):\n{}", indented(&act));
         }
-        let mut assert = Vec::from_iter(seen.checks.iter().map(|check| assertion(&check.subject, check.relation, &check.expected)));
+        let mut assert = Vec::from_iter(
+            seen.checks
+                .iter()
+                .map(|check| assertion(&check.subject, check.relation, &check.expected)),
+        );
         if !seen.printed.is_empty() {
-            assert.push(format!("assert capsys.readouterr().out == {}", string_literal(&seen.printed)));
+            assert.push(format!(
+                "assert capsys.readouterr().out == {}",
+                string_literal(&seen.printed)
+            ));
         }
         (vec![act], assert)
     }
 
     /// Without parentheses, `a == b` would chain with the assertion's own comparison.
     fn operand(&self, call: String) -> String {
-        if matches!(self.scenario.call, Value::Code { .. }) && !call.ends_with(']') { format!("({call})") } else { call }
+        if matches!(self.scenario.call, Value::Code { .. }) && !call.ends_with(']') {
+            format!("({call})")
+        } else {
+            call
+        }
     }
 }
 
@@ -153,9 +248,18 @@ pub fn indented(text: &str) -> String {
 /// A literal for a regular expression that finds exactly this message.
 fn pattern(message: &str) -> String {
     let message = message.trim_end_matches(['.', ':', ',', ';', ' ']);
-    let escape = |letter: char| r"\.^$*+?()[]{}|".contains(letter).then_some('\\').into_iter().chain([letter]);
+    let escape = |letter: char| {
+        r"\.^$*+?()[]{}|"
+            .contains(letter)
+            .then_some('\\')
+            .into_iter()
+            .chain([letter])
+    };
     let escaped: String = message.chars().flat_map(escape).collect();
-    if escaped.contains('\\') && !escaped.contains('"') && escaped.chars().all(|letter| matches!(letter, ' '..='~')) {
+    if escaped.contains('\\')
+        && !escaped.contains('"')
+        && escaped.chars().all(|letter| matches!(letter, ' '..='~'))
+    {
         format!("r\"{escaped}\"")
     } else {
         string_literal(&escaped)

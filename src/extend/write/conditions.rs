@@ -23,17 +23,42 @@ pub struct Condition {
 pub fn all_in(subject: &Subject) -> Vec<Condition> {
     let (function, branches) = (subject.function(), &subject.focus.branches);
     let mut conditions = Vec::new();
-    for choice in syntax::statements(&function.def.body).into_iter().filter_map(Stmt::as_if_stmt) {
-        let clauses = choice.elif_else_clauses.iter().filter_map(|clause| Some((clause.start(), clause.test.as_ref()?, &*clause.body)));
-        for (start, test, body) in [(choice.start(), &*choice.test, &*choice.body)].into_iter().chain(clauses) {
-            let (from, to) = (function.module.line(start) as i32, function.module.line(body[0].start()) as i32);
+    for choice in syntax::statements(&function.def.body)
+        .into_iter()
+        .filter_map(Stmt::as_if_stmt)
+    {
+        let clauses = choice
+            .elif_else_clauses
+            .iter()
+            .filter_map(|clause| Some((clause.start(), clause.test.as_ref()?, &*clause.body)));
+        for (start, test, body) in [(choice.start(), &*choice.test, &*choice.body)]
+            .into_iter()
+            .chain(clauses)
+        {
+            let (from, to) = (
+                function.module.line(start) as i32,
+                function.module.line(body[0].start()) as i32,
+            );
             let taken = branches.iter().position(|arc| *arc == (from, to));
             let passed = branches.iter().position(|arc| arc.0 == from && arc.1 != to);
-            let is_about_input = syntax::Names::of_expression(test).read.iter().any(|name| function.def.parameters.includes(name));
+            let is_about_input = syntax::Names::of_expression(test)
+                .read
+                .iter()
+                .any(|name| function.def.parameters.includes(name));
             for (is_met, branch, opposite) in [(true, taken, passed), (false, passed, taken)] {
-                let is_decisive = is_met && matches!(body.last(), Some(Stmt::Return(_) | Stmt::Raise(_)));
-                if let (Some(branch), Some(words)) = (branch, Speaker(function).condition(test, is_met)) {
-                    conditions.push(Condition { words, branch, opposite, is_met, is_decisive, is_about_input });
+                let is_decisive =
+                    is_met && matches!(body.last(), Some(Stmt::Return(_) | Stmt::Raise(_)));
+                if let (Some(branch), Some(words)) =
+                    (branch, Speaker(function).condition(test, is_met))
+                {
+                    conditions.push(Condition {
+                        words,
+                        branch,
+                        opposite,
+                        is_met,
+                        is_decisive,
+                        is_about_input,
+                    });
                 }
             }
         }
@@ -54,25 +79,50 @@ impl Speaker<'_> {
 
     fn operand(&self, expression: &Expr) -> Option<String> {
         let value = self.value(expression);
-        if value.is_literal() { wording::value(&value) } else { self.noun(expression) }
+        if value.is_literal() {
+            wording::value(&value)
+        } else {
+            self.noun(expression)
+        }
     }
 
     fn condition(&self, test: &Expr, holds: bool) -> Option<String> {
         let not = if holds { "" } else { "not_" };
         match test {
-            Expr::UnaryOp(unary) if unary.op == UnaryOp::Not => self.condition(&unary.operand, !holds),
+            Expr::UnaryOp(unary) if unary.op == UnaryOp::Not => {
+                self.condition(&unary.operand, !holds)
+            }
             // Only then is it known how each operand came out.
             Expr::BoolOp(chain) if (chain.op == BoolOp::And) == holds => {
-                let parts = Vec::from_iter(chain.values.iter().filter_map(|operand| self.condition(operand, holds)));
-                Some(parts.join("_and_")).filter(|both| !both.is_empty() && both.len() <= 40).or(parts.last().cloned())
+                let parts = Vec::from_iter(
+                    chain
+                        .values
+                        .iter()
+                        .filter_map(|operand| self.condition(operand, holds)),
+                );
+                Some(parts.join("_and_"))
+                    .filter(|both| !both.is_empty() && both.len() <= 40)
+                    .or(parts.last().cloned())
             }
             Expr::BoolOp(chain) => {
-                let parts: Vec<String> = chain.values.iter().map(|operand| self.condition(operand, holds)).collect::<Option<_>>()?;
+                let parts: Vec<String> = chain
+                    .values
+                    .iter()
+                    .map(|operand| self.condition(operand, holds))
+                    .collect::<Option<_>>()?;
                 either(&parts).filter(|words| words.len() <= 36)
             }
             Expr::Compare(compare) => match (&*compare.ops, &*compare.comparators) {
-                ([operator], [right]) => self.comparison(&compare.left, if holds { *operator } else { operator.negate() }, right),
-                ([_, _], [middle, _]) => Some(format!("{}_is_{}_range", self.noun(middle)?, if holds { "in" } else { "out_of" })),
+                ([operator], [right]) => self.comparison(
+                    &compare.left,
+                    if holds { *operator } else { operator.negate() },
+                    right,
+                ),
+                ([_, _], [middle, _]) => Some(format!(
+                    "{}_is_{}_range",
+                    self.noun(middle)?,
+                    if holds { "in" } else { "out_of" }
+                )),
                 _ => None,
             },
             Expr::Call(call) if self.noun(test).is_none() => self.predicate(call, holds),
@@ -89,19 +139,48 @@ impl Speaker<'_> {
 
     fn predicate(&self, call: &ast::ExprCall, holds: bool) -> Option<String> {
         let (name, arguments) = (syntax::last_name(&call.func)?, &*call.arguments.args);
-        let receiver = call.func.as_attribute_expr().and_then(|method| self.noun(&method.value));
+        let receiver = call
+            .func
+            .as_attribute_expr()
+            .and_then(|method| self.noun(&method.value));
         let (not, verb) = if holds { ("", "s") } else { ("not_", "") };
         let negation = if holds { "" } else { "does_not_" };
         Some(match (name, arguments) {
             ("isinstance", [value, kinds]) => {
-                let kind = kinds.as_tuple_expr().and_then(|kinds| kinds.elts.first()).unwrap_or(kinds);
-                format!("{}_is_{not}{}", self.noun(value)?, wording::identifier(syntax::last_name(kind)?)?)
+                let kind = kinds
+                    .as_tuple_expr()
+                    .and_then(|kinds| kinds.elts.first())
+                    .unwrap_or(kinds);
+                format!(
+                    "{}_is_{not}{}",
+                    self.noun(value)?,
+                    wording::identifier(syntax::last_name(kind)?)?
+                )
             }
-            ("hasattr", [value, name]) => format!("{}_has_{}{}", self.noun(value)?, if holds { "" } else { "no_" }, self.operand(name)?),
-            ("startswith", [start]) => format!("{}_{negation}start{verb}_with_{}", receiver?, self.operand(start)?),
-            ("endswith", [end]) => format!("{}_{negation}end{verb}_with_{}", receiver?, self.operand(end)?),
-            (_, []) if name.starts_with("is") => format!("{}_is_{not}{}", receiver?, wording::identifier(&name[2..])?),
-            (_, [value]) if name.starts_with("is") => format!("{}_is_{not}{}", self.noun(value)?, wording::identifier(&name[2..])?),
+            ("hasattr", [value, name]) => format!(
+                "{}_has_{}{}",
+                self.noun(value)?,
+                if holds { "" } else { "no_" },
+                self.operand(name)?
+            ),
+            ("startswith", [start]) => format!(
+                "{}_{negation}start{verb}_with_{}",
+                receiver?,
+                self.operand(start)?
+            ),
+            ("endswith", [end]) => format!(
+                "{}_{negation}end{verb}_with_{}",
+                receiver?,
+                self.operand(end)?
+            ),
+            (_, []) if name.starts_with("is") => {
+                format!("{}_is_{not}{}", receiver?, wording::identifier(&name[2..])?)
+            }
+            (_, [value]) if name.starts_with("is") => format!(
+                "{}_is_{not}{}",
+                self.noun(value)?,
+                wording::identifier(&name[2..])?
+            ),
             _ => return None,
         })
     }
@@ -123,7 +202,10 @@ impl Speaker<'_> {
         if matches!(operator, In | NotIn) {
             let (item, holds) = (self.operand(left)?, operator == In);
             return Some(match (self.noun(right), self.value(left).is_literal()) {
-                (Some(whole), true) => format!("{whole}_{}_{item}", if holds { "contains" } else { "lacks" }),
+                (Some(whole), true) => format!(
+                    "{whole}_{}_{item}",
+                    if holds { "contains" } else { "lacks" }
+                ),
                 (Some(whole), false) if holds => format!("{item}_is_in_{whole}"),
                 (_, false) if !holds => format!("{item}_is_unknown"),
                 _ => return None,
@@ -132,9 +214,15 @@ impl Speaker<'_> {
         let noun = self.noun(left)?;
         if let Some(whole) = noun.strip_suffix("_length").filter(|_| left.is_call_expr()) {
             match (operator, number) {
-                (Eq | LtE, Some(0.0)) | (Lt, Some(1.0)) => return Some(format!("{whole}_is_empty")),
-                (NotEq | Gt, Some(0.0)) | (GtE, Some(1.0)) => return Some(format!("{whole}_is_not_empty")),
-                (NotEq, None) if syntax::last_name(right) == Some("len") => return Some("lengths_differ".into()),
+                (Eq | LtE, Some(0.0)) | (Lt, Some(1.0)) => {
+                    return Some(format!("{whole}_is_empty"));
+                }
+                (NotEq | Gt, Some(0.0)) | (GtE, Some(1.0)) => {
+                    return Some(format!("{whole}_is_not_empty"));
+                }
+                (NotEq, None) if syntax::last_name(right) == Some("len") => {
+                    return Some("lengths_differ".into());
+                }
                 _ => {}
             }
         }
@@ -152,8 +240,12 @@ impl Speaker<'_> {
             (Gt, _) => "exceeds",
             _ => "is_at_least",
         };
-        let limit = (number.is_some() && !matches!(operator, Eq | NotEq)).then(|| "limit".to_owned());
-        Some(format!("{noun}_{relation}_{}", self.operand(right).or(limit)?))
+        let limit =
+            (number.is_some() && !matches!(operator, Eq | NotEq)).then(|| "limit".to_owned());
+        Some(format!(
+            "{noun}_{relation}_{}",
+            self.operand(right).or(limit)?
+        ))
     }
 }
 
@@ -162,11 +254,15 @@ fn either(parts: &[String]) -> Option<String> {
     let [first, second] = parts else {
         return None;
     };
-    Some(match (first.split_once("_is_"), second.split_once("_is_")) {
-        (Some((a, state)), Some((b, other))) if state == other => format!("{a}_or_{b}_is_{state}"),
-        (Some((a, _)), Some((b, other))) if a == b => format!("{first}_or_{other}"),
-        _ => format!("{first}_or_{second}"),
-    })
+    Some(
+        match (first.split_once("_is_"), second.split_once("_is_")) {
+            (Some((a, state)), Some((b, other))) if state == other => {
+                format!("{a}_or_{b}_is_{state}")
+            }
+            (Some((a, _)), Some((b, other))) if a == b => format!("{first}_or_{other}"),
+            _ => format!("{first}_or_{second}"),
+        },
+    )
 }
 
 #[cfg(test)]
@@ -179,15 +275,26 @@ mod tests {
         for (test, holds, expected) in [
             ("size < 0", true, Some("size_is_negative")),
             ("size >= 50", false, Some("size_is_below_fifty")),
-            ("not isinstance(size, (int, float))", true, Some("size_is_not_int")),
+            (
+                "not isinstance(size, (int, float))",
+                true,
+                Some("size_is_not_int"),
+            ),
             ("self.mode.lower() == 'fast'", true, Some("mode_is_fast")),
-            ("len(rows) == 0 or len(size) == 0", true, Some("rows_or_size_is_empty")),
+            (
+                "len(rows) == 0 or len(size) == 0",
+                true,
+                Some("rows_or_size_is_empty"),
+            ),
             ("'-' in rows", true, Some("rows_contains_dash")),
             ("dp[i] > j", true, None),
         ] {
             let function = function(&format!("def f(size, rows):\n  if {test}: return 1"));
             let test = &function.def.body[0].as_if_stmt().unwrap().test;
-            assert_eq!(Speaker(&function).condition(test, holds).as_deref(), expected);
+            assert_eq!(
+                Speaker(&function).condition(test, holds).as_deref(),
+                expected
+            );
         }
     }
 }

@@ -34,7 +34,10 @@ impl Placement {
         let parameters = node_id.strip_prefix(&format!("{file}::{}", self.function));
         parameters.is_some_and(|rest| match &self.case {
             // A parametrised fixture puts its own part in the id.
-            Some((_, id)) => rest == format!("[{id}]") || (rest.starts_with('[') && rest.ends_with(&format!("-{id}]"))),
+            Some((_, id)) => {
+                rest == format!("[{id}]")
+                    || (rest.starts_with('[') && rest.ends_with(&format!("-{id}]")))
+            }
             None => rest.is_empty() || rest.starts_with('['),
         })
     }
@@ -44,22 +47,45 @@ impl Placement {
 pub fn files(tests: &[Test], subjects: &[Subject], project: &Project) -> Written {
     let mut by_module: BTreeMap<&str, BTreeMap<usize, Vec<usize>>> = BTreeMap::new();
     for (index, test) in tests.iter().enumerate() {
-        by_module.entry(&subjects[test.subject].target.path).or_default().entry(test.subject).or_default().push(index);
+        by_module
+            .entry(&subjects[test.subject].target.path)
+            .or_default()
+            .entry(test.subject)
+            .or_default()
+            .push(index);
     }
     let (mut files, mut placements) = (Vec::new(), BTreeMap::new());
     let mut taken = BTreeSet::new();
     for (module, by_subject) in by_module {
-        let mut file = File { index: files.len(), ..File::default() };
+        let mut file = File {
+            index: files.len(),
+            ..File::default()
+        };
         for (subject, indexes) in &by_subject {
             let own = Vec::from_iter(indexes.iter().map(|index| &tests[*index]));
-            placements.extend(indexes.iter().zip(file.add(&subjects[*subject], &own)).map(|(index, place)| (*index, place)));
+            placements.extend(
+                indexes
+                    .iter()
+                    .zip(file.add(&subjects[*subject], &own))
+                    .map(|(index, place)| (*index, place)),
+            );
         }
-        let topics = Vec::from_iter(by_subject.keys().map(|subject| names::topic(subjects[*subject].function())));
+        let topics = Vec::from_iter(
+            by_subject
+                .keys()
+                .map(|subject| names::topic(subjects[*subject].function())),
+        );
         let path = project.new_test_path(module, &topics, &taken);
         taken.insert(path.clone());
-        files.push(TestFile { path, content: file.content() });
+        files.push(TestFile {
+            path,
+            content: file.content(),
+        });
     }
-    Written { files, placements: placements.into_values().collect() }
+    Written {
+        files,
+        placements: placements.into_values().collect(),
+    }
 }
 
 #[derive(Default)]
@@ -77,13 +103,32 @@ impl File {
         let mut cases = Vec::new();
         for (position, test) in tests.iter().enumerate() {
             match &test.body {
-                Body::Observed(staged, seen) => cases.push((position, Case::new(staged, seen, &test.checked))),
+                Body::Observed(staged, seen) => {
+                    cases.push((position, Case::new(staged, seen, &test.checked)))
+                }
                 Body::Written(written) => {
                     let function = self.claim(names::for_written(&written.name, &topic));
                     self.import(written.imports.iter().cloned());
-                    self.blocks.extend(Vec::from_iter(written.support.iter().filter(|block| !self.blocks.contains(block)).cloned()));
-                    self.blocks.push(written.source.replacen(&format!("def {}", written.name), &format!("def {function}"), 1));
-                    placements.insert(position, Placement { file: self.index, function, case: None });
+                    self.blocks.extend(Vec::from_iter(
+                        written
+                            .support
+                            .iter()
+                            .filter(|block| !self.blocks.contains(block))
+                            .cloned(),
+                    ));
+                    self.blocks.push(written.source.replacen(
+                        &format!("def {}", written.name),
+                        &format!("def {function}"),
+                        1,
+                    ));
+                    placements.insert(
+                        position,
+                        Placement {
+                            file: self.index,
+                            function,
+                            case: None,
+                        },
+                    );
                 }
             }
         }
@@ -109,7 +154,14 @@ impl File {
             self.blocks.push(source);
             for (row, index) in group.into_iter().enumerate() {
                 let case = ids.get(row).map(|id| (row, id.clone()));
-                placements.insert(positions[index], Placement { file: self.index, function: function.clone(), case });
+                placements.insert(
+                    positions[index],
+                    Placement {
+                        file: self.index,
+                        function: function.clone(),
+                        case,
+                    },
+                );
             }
         }
         placements.into_values().collect()
@@ -120,9 +172,18 @@ impl File {
     fn import(&mut self, imports: impl IntoIterator<Item = Import>) -> Vec<Import> {
         let mut is_local = |import: &Import| {
             let name = import.bound_name();
-            name.starts_with("test") && import.name.is_some() || name.starts_with("Test") || self.imports.entry(name.to_owned()).or_insert(import.clone()) != import
+            name.starts_with("test") && import.name.is_some()
+                || name.starts_with("Test")
+                || self
+                    .imports
+                    .entry(name.to_owned())
+                    .or_insert(import.clone())
+                    != import
         };
-        imports.into_iter().filter(|import| is_local(import)).collect()
+        imports
+            .into_iter()
+            .filter(|import| is_local(import))
+            .collect()
     }
 
     fn claim(&mut self, wanted: String) -> String {
@@ -130,7 +191,11 @@ impl File {
     }
 
     fn content(&self) -> String {
-        let imports: String = self.imports.values().map(|import| format!("{import}\n")).collect();
+        let imports: String = self
+            .imports
+            .values()
+            .map(|import| format!("{import}\n"))
+            .collect();
         format!("{imports}\n\n{}\n", self.blocks.join("\n\n\n"))
     }
 }

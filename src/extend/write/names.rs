@@ -29,7 +29,9 @@ impl Phrase {
 
     fn joined(&self) -> String {
         match self {
-            Self::When(clause) => clause.strip_prefix("there_is_no_").map_or(format!("when_{clause}"), |noun| format!("without_{noun}")),
+            Self::When(clause) => clause
+                .strip_prefix("there_is_no_")
+                .map_or(format!("when_{clause}"), |noun| format!("without_{noun}")),
             Self::With(noun) => format!("with_{noun}"),
         }
     }
@@ -44,23 +46,56 @@ impl Label {
     pub fn test_name(&self, topic: &str) -> String {
         let mut case = Vec::new();
         for (index, phrase) in self.phrases.iter().enumerate() {
-            let is_alike = index > 0 && std::mem::discriminant(phrase) == std::mem::discriminant(&self.phrases[index - 1]) && !phrase.words().starts_with("there_");
-            case.push(if is_alike { format!("and_{}", phrase.words()) } else { phrase.joined() });
+            let is_alike = index > 0
+                && std::mem::discriminant(phrase)
+                    == std::mem::discriminant(&self.phrases[index - 1])
+                && !phrase.words().starts_with("there_");
+            case.push(if is_alike {
+                format!("and_{}", phrase.words())
+            } else {
+                phrase.joined()
+            });
         }
-        let name = |outcome: Option<&String>| Vec::from_iter([topic].into_iter().chain(outcome.into_iter().chain(&case).map(String::as_str))).join("_");
+        let name = |outcome: Option<&String>| {
+            Vec::from_iter(
+                [topic]
+                    .into_iter()
+                    .chain(outcome.into_iter().chain(&case).map(String::as_str)),
+            )
+            .join("_")
+        };
         let full = name(self.outcome.as_ref());
-        format!("test_{}", if full.len() + 5 > MAX_NAME && !case.is_empty() { name(None) } else { full })
+        format!(
+            "test_{}",
+            if full.len() + 5 > MAX_NAME && !case.is_empty() {
+                name(None)
+            } else {
+                full
+            }
+        )
     }
 
     pub fn row_id(&self) -> String {
-        let words = Vec::from_iter(self.phrases.iter().map(|phrase| phrase.words().trim_start_matches("there_is_"))).join("_and_");
-        if words.is_empty() { self.outcome.clone().unwrap_or("typical".into()) } else { words }
+        let words = Vec::from_iter(
+            self.phrases
+                .iter()
+                .map(|phrase| phrase.words().trim_start_matches("there_is_")),
+        )
+        .join("_and_");
+        if words.is_empty() {
+            self.outcome.clone().unwrap_or("typical".into())
+        } else {
+            words
+        }
     }
 }
 
 /// What tests call the function: `cart_total`, or `cart` for its constructor.
 pub fn topic(function: &Function) -> String {
-    let (class, name) = (syntax::snake_case(function.classes.last().map_or("", String::as_str)), syntax::snake_case(function.name()));
+    let (class, name) = (
+        syntax::snake_case(function.classes.last().map_or("", String::as_str)),
+        syntax::snake_case(function.name()),
+    );
     match function.name() {
         _ if name.is_empty() => "function".into(),
         "__init__" | "__new__" | "__post_init__" if !class.is_empty() => class,
@@ -72,14 +107,31 @@ pub fn topic(function: &Function) -> String {
 
 /// The model's own name, without any serial.
 pub fn for_written(name: &str, topic: &str) -> String {
-    let words = Vec::from_iter(syntax::words(name).into_iter().skip(1).filter(|word| !word.starts_with(char::is_numeric) && word != "case"));
-    format!("test_{}", if words.is_empty() { topic.to_owned() } else { words.join("_") })
+    let words = Vec::from_iter(
+        syntax::words(name)
+            .into_iter()
+            .skip(1)
+            .filter(|word| !word.starts_with(char::is_numeric) && word != "case"),
+    );
+    format!(
+        "test_{}",
+        if words.is_empty() {
+            topic.to_owned()
+        } else {
+            words.join("_")
+        }
+    )
 }
 
 pub fn distinct(wanted: String, taken: &mut BTreeSet<String>) -> String {
     let others = (0..).map(|round| format!("{wanted}_with_{}input", "other_".repeat(round + 1)));
-    let mut names = ["", "_in_other_form", "_in_third_form"].map(|ending| format!("{wanted}{ending}")).into_iter().chain(others);
-    names.find(|name| taken.insert(name.clone())).unwrap_or_default()
+    let mut names = ["", "_in_other_form", "_in_third_form"]
+        .map(|ending| format!("{wanted}{ending}"))
+        .into_iter()
+        .chain(others);
+    names
+        .find(|name| taken.insert(name.clone()))
+        .unwrap_or_default()
 }
 
 /// One for each case.
@@ -87,10 +139,18 @@ pub fn labels(subject: &Subject, cases: &[Case<'_>]) -> Vec<Label> {
     let conditions = conditions::all_in(subject);
     let phrases_of = |case: &Case<'_>| {
         let takes = |branch: usize| case.checked.branches.contains(branch);
-        let mut phrases = Vec::from_iter(inputs::traits(case).into_iter().map(|(weight, words)| (weight, Phrase::With(words))));
-        for condition in conditions.iter().filter(|condition| takes(condition.branch)) {
+        let mut phrases = Vec::from_iter(
+            inputs::traits(case)
+                .into_iter()
+                .map(|(weight, words)| (weight, Phrase::With(words))),
+        );
+        for condition in conditions
+            .iter()
+            .filter(|condition| takes(condition.branch))
+        {
             let is_one_sided = !condition.opposite.is_some_and(takes);
-            let is_new = !subject.before.branches.contains(condition.branch) && !subject.before.lines.is_clear();
+            let is_new = !subject.before.branches.contains(condition.branch)
+                && !subject.before.lines.is_clear();
             let weight = match (condition.is_met, condition.is_decisive) {
                 (true, true) => 7,
                 (true, false) if is_one_sided => 5,
@@ -98,30 +158,63 @@ pub fn labels(subject: &Subject, cases: &[Case<'_>]) -> Vec<Label> {
                 (false, _) if is_one_sided => 1,
                 (false, _) => continue,
             };
-            phrases.push((weight + 2 * u32::from(condition.is_about_input) + 3 * u32::from(is_new), Phrase::When(condition.words.clone())));
+            phrases.push((
+                weight + 2 * u32::from(condition.is_about_input) + 3 * u32::from(is_new),
+                Phrase::When(condition.words.clone()),
+            ));
         }
         phrases
     };
     let all = Vec::from_iter(cases.iter().map(phrases_of));
-    let room = MAX_NAME.saturating_sub(topic(subject.function()).len() + "test__when_".len()).max(20);
+    let room = MAX_NAME
+        .saturating_sub(topic(subject.function()).len() + "test__when_".len())
+        .max(20);
     let mut labels: Vec<Label> = Vec::new();
     for (index, case) in cases.iter().enumerate() {
-        let has = |other: usize, phrase: &Phrase| all[other].iter().any(|(_, known)| known == phrase);
-        let sharers = |phrase: &Phrase| (0..cases.len()).filter(|other| *other != index && has(*other, phrase)).count();
+        let has =
+            |other: usize, phrase: &Phrase| all[other].iter().any(|(_, known)| known == phrase);
+        let sharers = |phrase: &Phrase| {
+            (0..cases.len())
+                .filter(|other| *other != index && has(*other, phrase))
+                .count()
+        };
         // Later conditions are nearer to the result, and a trait that others share says less.
-        let mut ranked = Vec::from_iter(all[index].iter().rev().filter(|(_, phrase)| phrase.words().len() <= room));
-        ranked.sort_by_key(|(weight, phrase)| Reverse(*weight as i32 - [0, 4, 6][sharers(phrase).min(2)]));
+        let mut ranked = Vec::from_iter(
+            all[index]
+                .iter()
+                .rev()
+                .filter(|(_, phrase)| phrase.words().len() <= room),
+        );
+        ranked.sort_by_key(|(weight, phrase)| {
+            Reverse(*weight as i32 - [0, 4, 6][sharers(phrase).min(2)])
+        });
         let mut phrases = Vec::from_iter(ranked.first().map(|(_, phrase)| phrase.clone()));
-        let twins = Vec::from_iter((0..index).filter(|other| labels[*other].phrases.first() == phrases.first()));
+        let twins = Vec::from_iter(
+            (0..index).filter(|other| labels[*other].phrases.first() == phrases.first()),
+        );
         if let Some(first) = phrases.first().filter(|_| !twins.is_empty()) {
             let tells_apart = |phrase: &Phrase| twins.iter().all(|twin| !has(*twin, phrase));
-            match ranked.iter().map(|(_, phrase)| phrase).find(|phrase| tells_apart(phrase)) {
-                Some(second) if first.words().len() + second.words().len() + "_and_".len() <= room => phrases.push(second.clone()),
+            match ranked
+                .iter()
+                .map(|(_, phrase)| phrase)
+                .find(|phrase| tells_apart(phrase))
+            {
+                Some(second)
+                    if first.words().len() + second.words().len() + "_and_".len() <= room =>
+                {
+                    phrases.push(second.clone())
+                }
                 Some(second) => phrases = vec![second.clone()],
                 None => {}
             }
         }
-        labels.push(label(case, phrases, ranked.first().is_some_and(|(weight, phrase)| *weight >= 7 && matches!(phrase, Phrase::When(_)))));
+        labels.push(label(
+            case,
+            phrases,
+            ranked
+                .first()
+                .is_some_and(|(weight, phrase)| *weight >= 7 && matches!(phrase, Phrase::When(_))),
+        ));
     }
     labels
 }
@@ -130,20 +223,51 @@ pub fn labels(subject: &Subject, cases: &[Case<'_>]) -> Vec<Label> {
 fn label(case: &Case<'_>, phrases: Vec<Phrase>, is_explained: bool) -> Label {
     let seen = case.seen;
     if let Some(error) = &seen.raises {
-        let sentence = seen.message.split([':', ',', ';', '.', '(', '\'', '"']).next().unwrap_or_default();
-        let words = Vec::from_iter(syntax::words(sentence).into_iter().take_while(|word| word.chars().all(char::is_alphabetic)));
+        let sentence = seen
+            .message
+            .split([':', ',', ';', '.', '(', '\'', '"'])
+            .next()
+            .unwrap_or_default();
+        let words = Vec::from_iter(
+            syntax::words(sentence)
+                .into_iter()
+                .take_while(|word| word.chars().all(char::is_alphabetic)),
+        );
         return match words.len() {
-            _ if is_explained => Label { outcome: Some("raises".into()), phrases },
-            2..=MAX_MESSAGE_WORDS => Label { outcome: Some(format!("raises_{}", words.join("_"))), phrases: Vec::new() },
-            _ => Label { outcome: Some(format!("raises_{}", syntax::snake_case(error))), phrases },
+            _ if is_explained => Label {
+                outcome: Some("raises".into()),
+                phrases,
+            },
+            2..=MAX_MESSAGE_WORDS => Label {
+                outcome: Some(format!("raises_{}", words.join("_"))),
+                phrases: Vec::new(),
+            },
+            _ => Label {
+                outcome: Some(format!("raises_{}", syntax::snake_case(error))),
+                phrases,
+            },
         };
     }
-    let result = seen.checks.iter().find(|check| check.subject == "result" && check.relation != Relation::Instance);
+    let result = seen
+        .checks
+        .iter()
+        .find(|check| check.subject == "result" && check.relation != Relation::Instance);
     let outcome = match result.and_then(|check| Value::parse(&check.expected)) {
         _ if seen.warns.is_some() => Some("warns".into()),
-        Some(value) if value.as_number().is_some_and(|number| number != 0.0 && number != -1.0) => None,
+        Some(value)
+            if value
+                .as_number()
+                .is_some_and(|number| number != 0.0 && number != -1.0) =>
+        {
+            None
+        }
         // A result that echoes an argument would only repeat the rest of the name.
-        Some(Value::Str(text)) if text.len() == 1 || (!text.is_empty() && case.scenario.to_string().contains(&text)) => None,
+        Some(Value::Str(text))
+            if text.len() == 1
+                || (!text.is_empty() && case.scenario.to_string().contains(&text)) =>
+        {
+            None
+        }
         Some(value) => wording::value(&value).map(|words| format!("returns_{words}")),
         None if !seen.printed.is_empty() => Some("prints".into()),
         None => None,

@@ -7,15 +7,61 @@ use crate::python::{Value, syntax};
 
 const MAX_WORDS: usize = 3;
 const SMALL: [&str; 20] = [
-    "zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine", "ten", "eleven", "twelve", "thirteen", "fourteen", "fifteen",
-    "sixteen", "seventeen", "eighteen", "nineteen",
+    "zero",
+    "one",
+    "two",
+    "three",
+    "four",
+    "five",
+    "six",
+    "seven",
+    "eight",
+    "nine",
+    "ten",
+    "eleven",
+    "twelve",
+    "thirteen",
+    "fourteen",
+    "fifteen",
+    "sixteen",
+    "seventeen",
+    "eighteen",
+    "nineteen",
 ];
-const TENS: [&str; 8] = ["twenty", "thirty", "forty", "fifty", "sixty", "seventy", "eighty", "ninety"];
+const TENS: [&str; 8] = [
+    "twenty", "thirty", "forty", "fifty", "sixty", "seventy", "eighty", "ninety",
+];
 const MARKS: [(&str, &str); 30] = [
-    (" ", "space"), ("\n", "newline"), ("\t", "tab"), ("-", "dash"), ("_", "underscore"), (".", "dot"), (",", "comma"), (":", "colon"),
-    (";", "semicolon"), ("/", "slash"), ("\\", "backslash"), ("#", "hash"), ("*", "star"), ("+", "plus"), ("=", "equals_sign"), ("%", "percent"),
-    ("@", "at_sign"), ("$", "dollar"), ("?", "question_mark"), ("!", "exclamation_mark"), ("|", "pipe"), ("\"", "double_quote"), ("'", "quote"),
-    ("(", "open_paren"), (")", "close_paren"), ("[", "open_bracket"), ("]", "close_bracket"), ("{", "open_brace"), ("}", "close_brace"), ("&", "ampersand"),
+    (" ", "space"),
+    ("\n", "newline"),
+    ("\t", "tab"),
+    ("-", "dash"),
+    ("_", "underscore"),
+    (".", "dot"),
+    (",", "comma"),
+    (":", "colon"),
+    (";", "semicolon"),
+    ("/", "slash"),
+    ("\\", "backslash"),
+    ("#", "hash"),
+    ("*", "star"),
+    ("+", "plus"),
+    ("=", "equals_sign"),
+    ("%", "percent"),
+    ("@", "at_sign"),
+    ("$", "dollar"),
+    ("?", "question_mark"),
+    ("!", "exclamation_mark"),
+    ("|", "pipe"),
+    ("\"", "double_quote"),
+    ("'", "quote"),
+    ("(", "open_paren"),
+    (")", "close_paren"),
+    ("[", "open_bracket"),
+    ("]", "close_bracket"),
+    ("{", "open_brace"),
+    ("}", "close_brace"),
+    ("&", "ampersand"),
 ];
 
 /// Only numbers that take a word or two.
@@ -29,7 +75,9 @@ pub fn number(number: f64) -> Option<String> {
         20..100 if whole.is_multiple_of(10) => Some(TENS[whole / 10 - 2].into()),
         20..100 => Some(format!("{}_{}", TENS[whole / 10 - 2], SMALL[whole % 10])),
         100..1000 if whole.is_multiple_of(100) => Some(format!("{}_hundred", SMALL[whole / 100])),
-        1000..20_000 if whole.is_multiple_of(1000) => Some(format!("{}_thousand", SMALL[whole / 1000])),
+        1000..20_000 if whole.is_multiple_of(1000) => {
+            Some(format!("{}_thousand", SMALL[whole / 1000]))
+        }
         _ => None,
     }
 }
@@ -38,10 +86,19 @@ pub fn text(text: &str) -> Option<String> {
     if text.is_empty() {
         return Some("empty".into());
     }
-    let mark = MARKS.iter().find(|(mark, _)| *mark == text).map(|(_, name)| (*name).to_owned());
+    let mark = MARKS
+        .iter()
+        .find(|(mark, _)| *mark == text)
+        .map(|(_, name)| (*name).to_owned());
     let words = syntax::words(text);
-    let is_wordy = (1..=MAX_WORDS).contains(&words.len()) && text.len() <= 24 && text.is_ascii() && words.iter().all(|word| word.starts_with(char::is_alphabetic));
-    mark.or(is_wordy.then(|| words.join("_"))).or_else(|| number(text.parse().ok()?))
+    let is_wordy = (1..=MAX_WORDS).contains(&words.len())
+        && text.len() <= 24
+        && text.is_ascii()
+        && words
+            .iter()
+            .all(|word| word.starts_with(char::is_alphabetic));
+    mark.or(is_wordy.then(|| words.join("_")))
+        .or_else(|| number(text.parse().ok()?))
 }
 
 pub fn value(value: &Value) -> Option<String> {
@@ -60,7 +117,9 @@ pub fn value(value: &Value) -> Option<String> {
 pub fn identifier(name: &str) -> Option<String> {
     let words = syntax::words(name);
     let joined = words.join("_");
-    let stem = joined.trim_end_matches(char::is_numeric).trim_end_matches('_');
+    let stem = joined
+        .trim_end_matches(char::is_numeric)
+        .trim_end_matches('_');
     let ordinal = match joined[stem.len()..].trim_start_matches('_') {
         "1" if stem.len() > 1 => "first_",
         "2" if stem.len() > 1 => "second_",
@@ -73,17 +132,29 @@ pub fn identifier(name: &str) -> Option<String> {
 
 /// What an expression is about. A short local's name means nothing outside the function.
 pub fn noun(expression: &Expr, is_parameter: &dyn Fn(&str) -> bool) -> Option<String> {
-    const TRANSPARENT: [&str; 10] = ["lower", "upper", "strip", "lstrip", "rstrip", "casefold", "keys", "int", "float", "str"];
+    const TRANSPARENT: [&str; 10] = [
+        "lower", "upper", "strip", "lstrip", "rstrip", "casefold", "keys", "int", "float", "str",
+    ];
     match expression {
-        Expr::Name(name) => identifier(&name.id).filter(|_| is_parameter(&name.id) || name.id.len() > 3),
+        Expr::Name(name) => {
+            identifier(&name.id).filter(|_| is_parameter(&name.id) || name.id.len() > 3)
+        }
         Expr::Attribute(attribute) => identifier(&attribute.attr),
-        Expr::Subscript(subscript) => match (syntax::string(&subscript.slice), subscript.slice.as_number_literal_expr()) {
+        Expr::Subscript(subscript) => match (
+            syntax::string(&subscript.slice),
+            subscript.slice.as_number_literal_expr(),
+        ) {
             (Some(key), _) => text(key),
-            (_, Some(index)) if index.value.as_int().is_some_and(|index| *index == 0) => Some(format!("first_of_{}", noun(&subscript.value, is_parameter)?)),
+            (_, Some(index)) if index.value.as_int().is_some_and(|index| *index == 0) => Some(
+                format!("first_of_{}", noun(&subscript.value, is_parameter)?),
+            ),
             _ => None,
         },
         Expr::Call(call) => {
-            let (first, receiver) = (call.arguments.args.first(), call.func.as_attribute_expr().map(|method| &*method.value));
+            let (first, receiver) = (
+                call.arguments.args.first(),
+                call.func.as_attribute_expr().map(|method| &*method.value),
+            );
             match syntax::last_name(expression)? {
                 "get" => text(syntax::string(first?)?),
                 "len" => Some(format!("{}_length", noun(first?, is_parameter)?)),

@@ -36,7 +36,9 @@ fn listed(expression: &Expr) -> Vec<&Expr> {
     match expression {
         Expr::Tuple(tuple) => tuple.elts.iter().collect(),
         Expr::List(list) => list.elts.iter().collect(),
-        Expr::BinOp(union) if union.op == Operator::BitOr => [listed(&union.left), listed(&union.right)].concat(),
+        Expr::BinOp(union) if union.op == Operator::BitOr => {
+            [listed(&union.left), listed(&union.right)].concat()
+        }
         _ => vec![expression],
     }
 }
@@ -48,29 +50,54 @@ impl Reader<'_> {
         }
         match annotation {
             Expr::NoneLiteral(_) => self.shapes[shape].is_nullable = true,
-            Expr::BinOp(union) => [&union.left, &union.right].iter().for_each(|side| self.annotate(shape, side, depth)),
+            Expr::BinOp(union) => [&union.left, &union.right]
+                .iter()
+                .for_each(|side| self.annotate(shape, side, depth)),
             Expr::StringLiteral(quoted) => {
                 let parsed = Module::parse(quoted.value.to_str()).ok();
                 // Its ranges belong to another text, so a `Literal` in it cannot be read.
-                for statement in parsed.iter().filter(|parsed| !parsed.text.contains("Literal")).flat_map(|parsed| &parsed.body) {
-                    statement.as_expr_stmt().into_iter().for_each(|inner| self.annotate(shape, &inner.value, depth + 1));
+                for statement in parsed
+                    .iter()
+                    .filter(|parsed| !parsed.text.contains("Literal"))
+                    .flat_map(|parsed| &parsed.body)
+                {
+                    statement
+                        .as_expr_stmt()
+                        .into_iter()
+                        .for_each(|inner| self.annotate(shape, &inner.value, depth + 1));
                 }
             }
             _ => {
-                let arguments = annotation.as_subscript_expr().map(|generic| listed(&generic.slice)).unwrap_or_default();
-                let whole = annotation.as_subscript_expr().map(|generic| match &*generic.slice {
-                    Expr::Tuple(tuple) => tuple.elts.iter().collect(),
-                    single => vec![single],
-                });
+                let arguments = annotation
+                    .as_subscript_expr()
+                    .map(|generic| listed(&generic.slice))
+                    .unwrap_or_default();
+                let whole = annotation
+                    .as_subscript_expr()
+                    .map(|generic| match &*generic.slice {
+                        Expr::Tuple(tuple) => tuple.elts.iter().collect(),
+                        single => vec![single],
+                    });
                 match syntax::last_name(annotation).unwrap_or_default() {
                     name @ ("Optional" | "Union") => {
                         self.shapes[shape].is_nullable |= name == "Optional";
-                        arguments.iter().for_each(|member| self.annotate(shape, member, depth));
+                        arguments
+                            .iter()
+                            .for_each(|member| self.annotate(shape, member, depth));
                     }
-                    "Annotated" | "Final" | "Required" | "NotRequired" => arguments.iter().take(1).for_each(|inner| self.annotate(shape, inner, depth)),
+                    "Annotated" | "Final" | "Required" | "NotRequired" => arguments
+                        .iter()
+                        .take(1)
+                        .for_each(|inner| self.annotate(shape, inner, depth)),
                     "Literal" => {
-                        for choice in arguments.iter().filter_map(|choice| self.constant(choice)).collect::<Vec<_>>() {
-                            Kind::of(&choice).into_iter().for_each(|kind| self.declare(shape, kind));
+                        for choice in arguments
+                            .iter()
+                            .filter_map(|choice| self.constant(choice))
+                            .collect::<Vec<_>>()
+                        {
+                            Kind::of(&choice)
+                                .into_iter()
+                                .for_each(|kind| self.declare(shape, kind));
                             self.shapes[shape].choices.push(choice);
                         }
                     }
@@ -85,11 +112,22 @@ impl Reader<'_> {
             if let Some(alias) = module.constant(&name) {
                 return self.within(&module, |reader| reader.annotate(shape, alias, depth + 1));
             }
-            if let Some(class) = module.class(&name).filter(|class| class.bases().iter().any(|base| syntax::last_name(base) == Some("TypedDict"))) {
+            if let Some(class) = module.class(&name).filter(|class| {
+                class
+                    .bases()
+                    .iter()
+                    .any(|base| syntax::last_name(base) == Some("TypedDict"))
+            }) {
                 self.declare(shape, Kind::Dict);
-                for field in class.body.iter().filter_map(|statement| statement.as_ann_assign_stmt()) {
+                for field in class
+                    .body
+                    .iter()
+                    .filter_map(|statement| statement.as_ann_assign_stmt())
+                {
                     let part = self.shapes.field_of(shape, module.source(&*field.target));
-                    self.within(&module, |reader| reader.annotate(part, &field.annotation, depth + 1));
+                    self.within(&module, |reader| {
+                        reader.annotate(part, &field.annotation, depth + 1)
+                    });
                 }
                 return;
             }
@@ -106,7 +144,9 @@ impl Reader<'_> {
             (Kind::Dict, _) => vec![self.shapes.key_of(shape), self.shapes.entry_of(shape)],
             (Kind::Tuple, [_, .., last]) if !last.is_ellipsis_literal_expr() => {
                 self.shapes[shape].exact_length = Some(arguments.len());
-                (0..arguments.len() as i64).map(|index| self.shapes.item_of(shape, index)).collect()
+                (0..arguments.len() as i64)
+                    .map(|index| self.shapes.item_of(shape, index))
+                    .collect()
             }
             (Kind::List | Kind::Set | Kind::Tuple, _) => vec![self.shapes.element_of(shape)],
             (Kind::Callable, [parameters, result]) => {
@@ -116,7 +156,10 @@ impl Reader<'_> {
             }
             _ => Vec::new(),
         };
-        parts.into_iter().zip(arguments).for_each(|(part, argument)| self.annotate(part, argument, depth + 1));
+        parts
+            .into_iter()
+            .zip(arguments)
+            .for_each(|(part, argument)| self.annotate(part, argument, depth + 1));
     }
 
     fn declare(&mut self, shape: ShapeId, kind: Kind) {
@@ -130,12 +173,20 @@ impl Reader<'_> {
         self.shapes[subject].is_type_checked = true;
         for checked in listed(types) {
             // As in `type(x) == type([])`.
-            let sample = checked.as_call_expr().and_then(|call| self.constant(call.arguments.args.first()?));
+            let sample = checked
+                .as_call_expr()
+                .and_then(|call| self.constant(call.arguments.args.first()?));
             let name = syntax::last_name(checked).unwrap_or_default();
             let class = self.class_named(name);
-            class.into_iter().for_each(|class| push_new(&mut self.shapes[subject].classes, class));
-            let kind = class.map(|_| Kind::Object).or_else(|| Kind::of(sample.as_ref()?)).or_else(|| kind_named(name));
-            kind.into_iter().for_each(|kind| push_new(&mut self.shapes[subject].kinds, kind));
+            class
+                .into_iter()
+                .for_each(|class| push_new(&mut self.shapes[subject].classes, class));
+            let kind = class
+                .map(|_| Kind::Object)
+                .or_else(|| Kind::of(sample.as_ref()?))
+                .or_else(|| kind_named(name));
+            kind.into_iter()
+                .for_each(|kind| push_new(&mut self.shapes[subject].kinds, kind));
             self.shapes[subject].is_nullable |= name == "NoneType" || sample == Some(Value::None);
         }
     }
@@ -147,12 +198,29 @@ impl Reader<'_> {
             return;
         }
         let name = regex::escape(name);
-        let forms = format!(r"(?m)^\s*(?:{name}\s*\(([^)]+)\)|{name} : (.+)|:type {name}:(.+)|:param (.+) {name}:)");
-        let found = Regex::new(&forms).ok().and_then(|forms| Some(forms.captures(docstring)?.iter().skip(1).flatten().next()?.as_str()));
-        let kinds = found.into_iter().flat_map(|text| text.split(|letter: char| !letter.is_alphanumeric()));
+        let forms = format!(
+            r"(?m)^\s*(?:{name}\s*\(([^)]+)\)|{name} : (.+)|:type {name}:(.+)|:param (.+) {name}:)"
+        );
+        let found = Regex::new(&forms).ok().and_then(|forms| {
+            Some(
+                forms
+                    .captures(docstring)?
+                    .iter()
+                    .skip(1)
+                    .flatten()
+                    .next()?
+                    .as_str(),
+            )
+        });
+        let kinds = found
+            .into_iter()
+            .flat_map(|text| text.split(|letter: char| !letter.is_alphanumeric()));
         let mut current = shape;
         // `list of str` names the container first and then what it holds.
-        for kind in kinds.filter_map(|word| kind_named(word).or_else(|| kind_named(word.strip_suffix('s')?))).collect::<Vec<_>>() {
+        for kind in kinds
+            .filter_map(|word| kind_named(word).or_else(|| kind_named(word.strip_suffix('s')?)))
+            .collect::<Vec<_>>()
+        {
             self.shapes.vote(current, kind, 4.0);
             if !matches!(kind, Kind::List | Kind::Set | Kind::Array) {
                 break;

@@ -21,18 +21,31 @@ impl Given {
     /// A string, or each of a tuple of them.
     fn texts(&self, position: usize) -> Vec<String> {
         let mut texts = Vec::new();
-        self.value(position).iter().for_each(|value| value.walk(&mut |part| texts.extend(part.as_str().map(str::to_owned))));
+        self.value(position).iter().for_each(|value| {
+            value.walk(&mut |part| texts.extend(part.as_str().map(str::to_owned)))
+        });
         texts
     }
 }
 
 impl Reader<'_> {
     pub fn call(&mut self, call: &ExprCall) -> ShapeId {
-        let given = Given(call.arguments.args.iter().map(|argument| (self.expression(argument), self.constant(argument))).collect());
+        let given = Given(
+            call.arguments
+                .args
+                .iter()
+                .map(|argument| (self.expression(argument), self.constant(argument)))
+                .collect(),
+        );
         let mut arguments: Vec<_> = given.0.iter().map(|(shape, _)| (None, *shape)).collect();
         for keyword in &call.arguments.keywords {
             let shape = self.expression(&keyword.value);
-            arguments.extend(keyword.arg.as_ref().map(|name| (Some(name.to_string()), shape)));
+            arguments.extend(
+                keyword
+                    .arg
+                    .as_ref()
+                    .map(|name| (Some(name.to_string()), shape)),
+            );
         }
         let result = match &*call.func {
             Expr::Name(name) => match self.scope.variables.get(name.id.as_str()).copied() {
@@ -41,7 +54,9 @@ impl Reader<'_> {
                     self.shapes[callable].exact_length = Some(arguments.len());
                     Some(self.shapes.entry_of(callable))
                 }
-                None => self.project_function(&name.id, &arguments).or_else(|| self.function(&name.id, call, &given)),
+                None => self
+                    .project_function(&name.id, &arguments)
+                    .or_else(|| self.function(&name.id, call, &given)),
             },
             Expr::Attribute(method) => self.method_or_library(method, call, &given, &arguments),
             _ => None,
@@ -49,12 +64,33 @@ impl Reader<'_> {
         result.unwrap_or_else(|| self.shapes.add(""))
     }
 
-    fn project_function(&mut self, name: &str, arguments: &[(Option<String>, ShapeId)]) -> Option<ShapeId> {
-        let (module, name) = self.scope.module.definition(name, self.sources).filter(|_| self.may_follow())?;
-        self.read_function(&module, module.function(&name)?, Binding::Free, None, arguments).1
+    fn project_function(
+        &mut self,
+        name: &str,
+        arguments: &[(Option<String>, ShapeId)],
+    ) -> Option<ShapeId> {
+        let (module, name) = self
+            .scope
+            .module
+            .definition(name, self.sources)
+            .filter(|_| self.may_follow())?;
+        self.read_function(
+            &module,
+            module.function(&name)?,
+            Binding::Free,
+            None,
+            arguments,
+        )
+        .1
     }
 
-    fn method_or_library(&mut self, method: &ExprAttribute, call: &ExprCall, given: &Given, arguments: &[(Option<String>, ShapeId)]) -> Option<ShapeId> {
+    fn method_or_library(
+        &mut self,
+        method: &ExprAttribute,
+        call: &ExprCall,
+        given: &Given,
+        arguments: &[(Option<String>, ShapeId)],
+    ) -> Option<ShapeId> {
         let name = method.attr.as_str();
         if let Some(Value::Str(pattern)) = self.constant(&method.value)
             && ["match", "search", "fullmatch", "findall", "finditer", "sub"].contains(&name)
@@ -62,35 +98,75 @@ impl Reader<'_> {
             return self.matched(given.shape(usize::from(name == "sub"))?, Some(pattern));
         }
         let library = syntax::root_name(&method.value).filter(|root| {
-            ["re", "math", "np", "numpy", "os", "copy", "collections", "itertools", "bisect", "heapq"].contains(root)
+            [
+                "re",
+                "math",
+                "np",
+                "numpy",
+                "os",
+                "copy",
+                "collections",
+                "itertools",
+                "bisect",
+                "heapq",
+            ]
+            .contains(root)
                 && !self.scope.variables.contains_key(*root)
                 && !method.value.is_call_expr()
         });
         match library {
-            Some("re") => self.matched(given.shape(if name.starts_with("sub") { 2 } else { 1 })?, given.texts(0).pop()),
+            Some("re") => self.matched(
+                given.shape(if name.starts_with("sub") { 2 } else { 1 })?,
+                given.texts(0).pop(),
+            ),
             Some("os") => self.matched(given.shape(0)?, None),
             Some("math") => {
                 for (shape, _) in &given.0 {
                     self.shapes.require(*shape, works_with::NUMBER);
-                    self.shapes.vote(*shape, if ["gcd", "factorial", "comb", "isqrt"].contains(&name) { Kind::Int } else { Kind::Float }, 1.0);
+                    self.shapes.vote(
+                        *shape,
+                        if ["gcd", "factorial", "comb", "isqrt"].contains(&name) {
+                            Kind::Int
+                        } else {
+                            Kind::Float
+                        },
+                        1.0,
+                    );
                 }
                 Some(self.fresh(Kind::Float))
             }
-            Some("np" | "numpy") if ["zeros", "ones", "empty", "arange", "eye", "full", "linspace"].contains(&name) => Some(self.fresh(Kind::Array)),
-            Some("np" | "numpy") if ["array", "asarray", "mean", "median", "std", "sum", "max", "min", "argmax", "argmin", "argsort", "dot", "diff", "unique", "cumsum"].contains(&name) => {
+            Some("np" | "numpy")
+                if [
+                    "zeros", "ones", "empty", "arange", "eye", "full", "linspace",
+                ]
+                .contains(&name) =>
+            {
+                Some(self.fresh(Kind::Array))
+            }
+            Some("np" | "numpy")
+                if [
+                    "array", "asarray", "mean", "median", "std", "sum", "max", "min", "argmax",
+                    "argmin", "argsort", "dot", "diff", "unique", "cumsum",
+                ]
+                .contains(&name) =>
+            {
                 let element = self.iterated(given.shape(0)?);
-                self.shapes.require(element, &[Kind::Int, Kind::Float, Kind::List]);
+                self.shapes
+                    .require(element, &[Kind::Int, Kind::Float, Kind::List]);
                 Some(self.list_of(element))
             }
             Some(_) => self.function(name, call, given),
             None => {
-                let is_super = syntax::last_name(&method.value) == Some("super") && method.value.is_call_expr();
+                let is_super = syntax::last_name(&method.value) == Some("super")
+                    && method.value.is_call_expr();
                 let receiver = match is_super {
                     true => *self.scope.variables.get("self")?,
                     false => self.expression(&method.value),
                 };
                 match self.shapes[receiver].classes.first() {
-                    Some(&class) => self.project_method(class, name, usize::from(is_super), receiver, arguments),
+                    Some(&class) => {
+                        self.project_method(class, name, usize::from(is_super), receiver, arguments)
+                    }
                     None => self.method(receiver, name, given),
                 }
             }
@@ -99,7 +175,9 @@ impl Reader<'_> {
 
     fn matched(&mut self, text: ShapeId, pattern: Option<String>) -> Option<ShapeId> {
         self.insist(text, works_with::TEXT);
-        pattern.into_iter().for_each(|pattern| push_new(&mut self.shapes[text].patterns, pattern));
+        pattern
+            .into_iter()
+            .for_each(|pattern| push_new(&mut self.shapes[text].patterns, pattern));
         None
     }
 
@@ -126,8 +204,19 @@ impl Reader<'_> {
                 self.fresh(Kind::Bool)
             }
             "int" | "float" | "Decimal" => {
-                self.shapes.require(first, if given.0.len() > 1 { works_with::TEXT } else { works_with::NUMERAL });
-                let number = self.fresh(if name == "int" { Kind::Int } else { Kind::Float });
+                self.shapes.require(
+                    first,
+                    if given.0.len() > 1 {
+                        works_with::TEXT
+                    } else {
+                        works_with::NUMERAL
+                    },
+                );
+                let number = self.fresh(if name == "int" {
+                    Kind::Int
+                } else {
+                    Kind::Float
+                });
                 // Converting a sum rounds it; converting a bare value most often parses it.
                 if !matches!(call.arguments.args[0], Expr::BinOp(_)) {
                     self.shapes.vote(first, Kind::Str, 0.7);
@@ -171,7 +260,8 @@ impl Reader<'_> {
                 }
                 element
             }
-            "list" | "tuple" | "set" | "frozenset" | "sorted" | "reversed" | "iter" | "deque" | "any" | "all" | "Counter" | "accumulate" => {
+            "list" | "tuple" | "set" | "frozenset" | "sorted" | "reversed" | "iter" | "deque"
+            | "any" | "all" | "Counter" | "accumulate" => {
                 let element = self.iterated(first);
                 self.list_of(element)
             }
@@ -181,7 +271,11 @@ impl Reader<'_> {
                 self.list_of(pair)
             }
             "zip" | "product" | "zip_longest" => {
-                let elements: Vec<_> = given.0.iter().map(|(shape, _)| self.iterated(*shape)).collect();
+                let elements: Vec<_> = given
+                    .0
+                    .iter()
+                    .map(|(shape, _)| self.iterated(*shape))
+                    .collect();
                 let row = self.tuple_of(elements);
                 self.list_of(row)
             }
@@ -204,7 +298,14 @@ impl Reader<'_> {
     fn method(&mut self, receiver: ShapeId, name: &str, given: &Given) -> Option<ShapeId> {
         match name {
             "append" | "add" | "insert" | "remove" | "discard" | "appendleft" => {
-                self.insist(receiver, if ["add", "discard"].contains(&name) { &[Kind::Set] } else { &[Kind::List, Kind::Set] });
+                self.insist(
+                    receiver,
+                    if ["add", "discard"].contains(&name) {
+                        &[Kind::Set]
+                    } else {
+                        &[Kind::List, Kind::Set]
+                    },
+                );
                 let element = self.shapes.element_of(receiver);
                 let (item, value) = given.0.last()?;
                 if value.is_none() {
@@ -214,11 +315,16 @@ impl Reader<'_> {
             }
             "sort" | "reverse" | "extend" => {
                 self.insist(receiver, &[Kind::List]);
-                let (element, added) = (self.shapes.element_of(receiver), self.iterated(given.shape(0)?));
+                let (element, added) = (
+                    self.shapes.element_of(receiver),
+                    self.iterated(given.shape(0)?),
+                );
                 self.shapes.group(element, added);
                 None
             }
-            "get" | "setdefault" | "pop" if name != "pop" || !given.texts(0).is_empty() || given.0.len() > 1 => {
+            "get" | "setdefault" | "pop"
+                if name != "pop" || !given.texts(0).is_empty() || given.0.len() > 1 =>
+            {
                 self.insist(receiver, &[Kind::Dict]);
                 let entry = match given.value(0) {
                     Some(Value::Str(key)) => {
@@ -228,7 +334,10 @@ impl Reader<'_> {
                     }
                     _ => self.look_up(receiver, given.shape(0)?),
                 };
-                given.value(1).iter().for_each(|default| self.shapes.learn_value(entry, default, true));
+                given
+                    .value(1)
+                    .iter()
+                    .for_each(|default| self.shapes.learn_value(entry, default, true));
                 Some(entry)
             }
             "pop" | "popleft" => {
@@ -253,21 +362,33 @@ impl Reader<'_> {
                 Some(self.fresh(Kind::Int))
             }
             "copy" => Some(receiver),
-            "union" | "intersection" | "difference" | "issubset" | "issuperset" => self.same(receiver, &[Kind::Set]),
-            "astype" | "reshape" | "flatten" | "ravel" | "tolist" | "sum" | "mean" | "min" | "max" | "dot" | "any" | "all" | "transpose" => {
+            "union" | "intersection" | "difference" | "issubset" | "issuperset" => {
+                self.same(receiver, &[Kind::Set])
+            }
+            "astype" | "reshape" | "flatten" | "ravel" | "tolist" | "sum" | "mean" | "min"
+            | "max" | "dot" | "any" | "all" | "transpose" => {
                 self.same(receiver, &[Kind::Array, Kind::Frame])
             }
-            "iterrows" | "groupby" | "dropna" | "fillna" | "sort_values" | "reset_index" | "apply" => self.same(receiver, &[Kind::Frame]),
-            "strftime" | "isoformat" | "weekday" | "isoweekday" => self.same(receiver, &[Kind::Date, Kind::DateTime]).and(None),
+            "iterrows" | "groupby" | "dropna" | "fillna" | "sort_values" | "reset_index"
+            | "apply" => self.same(receiver, &[Kind::Frame]),
+            "strftime" | "isoformat" | "weekday" | "isoweekday" => {
+                self.same(receiver, &[Kind::Date, Kind::DateTime]).and(None)
+            }
             "timestamp" | "astimezone" | "date" => self.same(receiver, &[Kind::DateTime]),
             "total_seconds" => self.same(receiver, &[Kind::Duration]).and(None),
-            "read_text" | "write_text" | "exists" | "is_file" | "mkdir" => self.same(receiver, &[Kind::Path]).and(None),
+            "read_text" | "write_text" | "exists" | "is_file" | "mkdir" => {
+                self.same(receiver, &[Kind::Path]).and(None)
+            }
             "decode" | "hex" => self.same(receiver, &[Kind::Bytes]).and(None),
             "is_integer" => self.same(receiver, &[Kind::Float]).and(None),
-            "bit_length" | "bit_count" | "to_bytes" => self.same(receiver, works_with::WHOLE).and(None),
+            "bit_length" | "bit_count" | "to_bytes" => {
+                self.same(receiver, works_with::WHOLE).and(None)
+            }
             _ => self.text_method(receiver, name, given).or_else(|| {
                 self.insist(receiver, &[Kind::Object]);
-                Some(self.shapes.part(receiver, name, |shape, next| *shape.methods.entry(name.to_owned()).or_insert(next)))
+                Some(self.shapes.part(receiver, name, |shape, next| {
+                    *shape.methods.entry(name.to_owned()).or_insert(next)
+                }))
             }),
         }
     }
@@ -287,23 +408,47 @@ impl Reader<'_> {
         };
         let result = match name {
             _ if sample.is_some() => {
-                sample.into_iter().for_each(|sample| push_new(&mut self.shapes[text].constants, Value::text(sample)));
+                sample.into_iter().for_each(|sample| {
+                    push_new(&mut self.shapes[text].constants, Value::text(sample))
+                });
                 self.fresh(Kind::Bool)
             }
             "startswith" | "removeprefix" | "endswith" | "removesuffix" => {
                 let shape = &mut self.shapes[text];
-                let affixes = if ["startswith", "removeprefix"].contains(&name) { &mut shape.prefixes } else { &mut shape.suffixes };
-                given.texts(0).into_iter().for_each(|affix| push_new(affixes, affix));
-                given.shape(0).filter(|_| given.value(0).is_none()).into_iter().for_each(|affix| self.shapes.group(text, affix));
-                if name.starts_with("remove") { text } else { self.fresh(Kind::Bool) }
+                let affixes = if ["startswith", "removeprefix"].contains(&name) {
+                    &mut shape.prefixes
+                } else {
+                    &mut shape.suffixes
+                };
+                given
+                    .texts(0)
+                    .into_iter()
+                    .for_each(|affix| push_new(affixes, affix));
+                given
+                    .shape(0)
+                    .filter(|_| given.value(0).is_none())
+                    .into_iter()
+                    .for_each(|affix| self.shapes.group(text, affix));
+                if name.starts_with("remove") {
+                    text
+                } else {
+                    self.fresh(Kind::Bool)
+                }
             }
             "split" | "rsplit" | "splitlines" | "partition" | "rpartition" => {
-                let separator = given.texts(0).pop().unwrap_or_else(|| if name == "splitlines" { "\n" } else { " " }.into());
+                let separator = given
+                    .texts(0)
+                    .pop()
+                    .unwrap_or_else(|| if name == "splitlines" { "\n" } else { " " }.into());
                 let piece = self.fresh(Kind::Str);
                 let pieces = self.list_of(piece);
                 self.shapes[pieces].kinds.push(Kind::List);
                 push_new(&mut self.shapes[text].members, Value::text(&separator));
-                match self.shapes[text].pieces.get_or_insert((separator.clone(), pieces)).clone() {
+                match self.shapes[text]
+                    .pieces
+                    .get_or_insert((separator.clone(), pieces))
+                    .clone()
+                {
                     (known, pieces) if known == separator && !name.ends_with("partition") => pieces,
                     _ => self.list_of(piece),
                 }
@@ -314,11 +459,23 @@ impl Reader<'_> {
                 self.fresh(Kind::Str)
             }
             "find" | "rfind" | "replace" | "strip" | "lstrip" | "rstrip" => {
-                given.texts(0).into_iter().for_each(|part| push_new(&mut self.shapes[text].members, Value::Str(part)));
-                given.shape(0).filter(|_| given.value(0).is_none()).into_iter().for_each(|part| self.insist(part, works_with::TEXT));
-                if name.ends_with("find") { self.fresh(Kind::Int) } else { text }
+                given
+                    .texts(0)
+                    .into_iter()
+                    .for_each(|part| push_new(&mut self.shapes[text].members, Value::Str(part)));
+                given
+                    .shape(0)
+                    .filter(|_| given.value(0).is_none())
+                    .into_iter()
+                    .for_each(|part| self.insist(part, works_with::TEXT));
+                if name.ends_with("find") {
+                    self.fresh(Kind::Int)
+                } else {
+                    text
+                }
             }
-            "lower" | "upper" | "casefold" | "title" | "capitalize" | "swapcase" | "zfill" | "ljust" | "rjust" | "center" | "expandtabs" | "translate" => text,
+            "lower" | "upper" | "casefold" | "title" | "capitalize" | "swapcase" | "zfill"
+            | "ljust" | "rjust" | "center" | "expandtabs" | "translate" => text,
             "format" | "encode" => self.shapes.add(""),
             _ => return None,
         };

@@ -11,16 +11,36 @@ use crate::python::{Binding, Import, Module, Value, syntax};
 const MAX_CLASSES: usize = 24;
 const MAX_ANCESTORS: usize = 6;
 const MAX_MUTATORS: usize = 12;
-const CHANGING_METHODS: [&str; 12] =
-    ["add", "append", "appendleft", "clear", "discard", "extend", "insert", "pop", "popleft", "remove", "setdefault", "update"];
+const CHANGING_METHODS: [&str; 12] = [
+    "add",
+    "append",
+    "appendleft",
+    "clear",
+    "discard",
+    "extend",
+    "insert",
+    "pop",
+    "popleft",
+    "remove",
+    "setdefault",
+    "update",
+];
 
 pub(super) fn is_enum(class: &StmtClassDef) -> bool {
-    class.bases().iter().filter_map(syntax::last_name).any(|base| ["Enum", "IntEnum", "StrEnum", "Flag", "IntFlag"].contains(&base))
+    class
+        .bases()
+        .iter()
+        .filter_map(syntax::last_name)
+        .any(|base| ["Enum", "IntEnum", "StrEnum", "Flag", "IntFlag"].contains(&base))
 }
 
 fn is_record(class: &StmtClassDef) -> bool {
     syntax::is_decorated(&class.decorator_list, &["dataclass", "define", "frozen"])
-        || class.bases().iter().filter_map(syntax::last_name).any(|base| ["NamedTuple", "BaseModel"].contains(&base))
+        || class
+            .bases()
+            .iter()
+            .filter_map(syntax::last_name)
+            .any(|base| ["NamedTuple", "BaseModel"].contains(&base))
 }
 
 fn methods(class: &StmtClassDef) -> impl Iterator<Item = &StmtFunctionDef> {
@@ -28,23 +48,34 @@ fn methods(class: &StmtClassDef) -> impl Iterator<Item = &StmtFunctionDef> {
 }
 
 fn changes_itself(method: &StmtFunctionDef) -> bool {
-    syntax::expressions(&method.body).into_iter().any(|expression| {
-        let is_change = match expression {
-            Expr::Attribute(attribute) => !attribute.ctx.is_load(),
-            Expr::Subscript(subscript) => !subscript.ctx.is_load(),
-            Expr::Call(_) => syntax::last_name(expression).is_some_and(|name| CHANGING_METHODS.contains(&name)),
-            _ => false,
-        };
-        is_change && syntax::root_name(expression) == Some("self")
-    })
+    syntax::expressions(&method.body)
+        .into_iter()
+        .any(|expression| {
+            let is_change = match expression {
+                Expr::Attribute(attribute) => !attribute.ctx.is_load(),
+                Expr::Subscript(subscript) => !subscript.ctx.is_load(),
+                Expr::Call(_) => syntax::last_name(expression)
+                    .is_some_and(|name| CHANGING_METHODS.contains(&name)),
+                _ => false,
+            };
+            is_change && syntax::root_name(expression) == Some("self")
+        })
 }
 
 /// A method that only hands out what the instance holds.
 fn is_getter(method: &StmtFunctionDef) -> bool {
-    let calls_only_builtins = syntax::expressions(&method.body).into_iter().filter_map(Expr::as_call_expr).all(|call| {
-        call.func.as_name_expr().is_some_and(|name| syntax::is_builtin(&name.id) && name.id != "print")
-    });
-    method.parameters.len() == 1 && method.body.last().is_some_and(Stmt::is_return_stmt) && calls_only_builtins && !changes_itself(method)
+    let calls_only_builtins = syntax::expressions(&method.body)
+        .into_iter()
+        .filter_map(Expr::as_call_expr)
+        .all(|call| {
+            call.func
+                .as_name_expr()
+                .is_some_and(|name| syntax::is_builtin(&name.id) && name.id != "print")
+        });
+    method.parameters.len() == 1
+        && method.body.last().is_some_and(Stmt::is_return_stmt)
+        && calls_only_builtins
+        && !changes_itself(method)
 }
 
 impl Reader<'_> {
@@ -58,14 +89,25 @@ impl Reader<'_> {
         }
         let (index, instance) = (self.shapes.classes.len(), self.fresh(Kind::Object));
         self.shapes[instance].classes.push(index);
-        self.shapes.imports.extend([Import::from(&module.name, &name).entry()]);
+        self.shapes
+            .imports
+            .extend([Import::from(&module.name, &name).entry()]);
         self.classes.insert(key, index);
         self.homes.push((module.clone(), name.clone()));
-        let members = def.body.iter().filter_map(syntax::assignment).filter(|(member, _)| is_enum(def) && !member.starts_with('_'));
+        let members = def
+            .body
+            .iter()
+            .filter_map(syntax::assignment)
+            .filter(|(member, _)| is_enum(def) && !member.starts_with('_'));
         self.shapes.classes.push(Class {
             path: Value::name(&name),
-            constructor: Signature { name: name.clone(), parameters: Vec::new() },
-            members: members.map(|(member, _)| Value::name(&name).attribute(member)).collect(),
+            constructor: Signature {
+                name: name.clone(),
+                parameters: Vec::new(),
+            },
+            members: members
+                .map(|(member, _)| Value::name(&name).attribute(member))
+                .collect(),
             mutators: Vec::new(),
             getters: Vec::new(),
             instance,
@@ -81,12 +123,20 @@ impl Reader<'_> {
     fn lineage(&self, class: usize) -> Vec<(Rc<Module>, StmtClassDef)> {
         let mut names = vec![self.homes[class].clone()];
         let mut lineage = Vec::new();
-        while let Some((module, name)) = names.get(lineage.len()).filter(|_| lineage.len() < MAX_ANCESTORS).cloned() {
+        while let Some((module, name)) = names
+            .get(lineage.len())
+            .filter(|_| lineage.len() < MAX_ANCESTORS)
+            .cloned()
+        {
             let Some(def) = module.class(&name) else {
                 names.remove(lineage.len());
                 continue;
             };
-            names.extend(def.bases().iter().filter_map(|base| module.definition(syntax::last_name(base)?, self.sources)));
+            names.extend(
+                def.bases()
+                    .iter()
+                    .filter_map(|base| module.definition(syntax::last_name(base)?, self.sources)),
+            );
             lineage.push((module.clone(), def.clone()));
         }
         lineage
@@ -95,21 +145,42 @@ impl Reader<'_> {
     fn constructor(&mut self, class: usize, instance: ShapeId) -> Vec<Parameter> {
         let lineage = self.lineage(class);
         for (module, def) in &lineage {
-            if let Some(method) = ["__init__", "__new__"].iter().find_map(|name| syntax::function_in(&def.body, name)) {
-                return self.read_function(module, method, Binding::Instance, Some(instance), &[]).0.parameters;
+            if let Some(method) = ["__init__", "__new__"]
+                .iter()
+                .find_map(|name| syntax::function_in(&def.body, name))
+            {
+                return self
+                    .read_function(module, method, Binding::Instance, Some(instance), &[])
+                    .0
+                    .parameters;
             }
             if is_record(def) {
                 break;
             }
         }
         let mut parameters = Vec::new();
-        for (module, def) in lineage.iter().rev().filter(|(_, def)| is_record(def) || lineage.iter().any(|(_, other)| !other.bases().is_empty() && is_record(other))) {
+        for (module, def) in lineage.iter().rev().filter(|(_, def)| {
+            is_record(def)
+                || lineage
+                    .iter()
+                    .any(|(_, other)| !other.bases().is_empty() && is_record(other))
+        }) {
             for field in def.body.iter().filter_map(Stmt::as_ann_assign_stmt) {
                 let name = module.source(&*field.target);
-                if name.starts_with('_') || module.source(field).contains("ClassVar") || module.source(field).contains("init=False") {
+                if name.starts_with('_')
+                    || module.source(field).contains("ClassVar")
+                    || module.source(field).contains("init=False")
+                {
                     continue;
                 }
-                let parameter = self.within(module, |reader| reader.parameter(name, Some(&field.annotation), field.value.as_deref(), Passing::Keyword));
+                let parameter = self.within(module, |reader| {
+                    reader.parameter(
+                        name,
+                        Some(&field.annotation),
+                        field.value.as_deref(),
+                        Passing::Keyword,
+                    )
+                });
                 let attribute = self.shapes.attribute_of(instance, name);
                 self.shapes.merge(parameter.shape, attribute);
                 parameters.retain(|inherited: &Parameter| inherited.name != name);
@@ -124,15 +195,22 @@ impl Reader<'_> {
         let mut seen = Vec::new();
         for (module, def) in self.lineage(class) {
             for method in methods(&def) {
-                let is_plain = Binding::of_method(method) == Binding::Instance && !method.is_async && !method.name.starts_with('_');
+                let is_plain = Binding::of_method(method) == Binding::Instance
+                    && !method.is_async
+                    && !method.name.starts_with('_');
                 if !is_plain || seen.contains(&method.name.to_string()) {
                     continue;
                 }
                 seen.push(method.name.to_string());
                 if is_getter(method) {
-                    self.shapes.classes[class].getters.push(method.name.to_string());
-                } else if changes_itself(method) && self.shapes.classes[class].mutators.len() < MAX_MUTATORS {
-                    let (signature, _) = self.read_function(&module, method, Binding::Instance, Some(instance), &[]);
+                    self.shapes.classes[class]
+                        .getters
+                        .push(method.name.to_string());
+                } else if changes_itself(method)
+                    && self.shapes.classes[class].mutators.len() < MAX_MUTATORS
+                {
+                    let (signature, _) =
+                        self.read_function(&module, method, Binding::Instance, Some(instance), &[]);
                     self.shapes.classes[class].mutators.push(signature);
                 }
             }
@@ -140,20 +218,41 @@ impl Reader<'_> {
     }
 
     /// Follows a call into a method, passing over the first `skip` classes of the lineage.
-    pub fn project_method(&mut self, class: usize, name: &str, skip: usize, receiver: ShapeId, arguments: &[(Option<String>, ShapeId)]) -> Option<ShapeId> {
+    pub fn project_method(
+        &mut self,
+        class: usize,
+        name: &str,
+        skip: usize,
+        receiver: ShapeId,
+        arguments: &[(Option<String>, ShapeId)],
+    ) -> Option<ShapeId> {
         if !self.may_follow() {
             return None;
         }
         let lineage = self.lineage(class);
-        let (module, method) = lineage.iter().skip(skip).find_map(|(module, def)| Some((module, syntax::function_in(&def.body, name)?)))?;
-        self.read_function(module, method, Binding::of_method(method), Some(receiver), arguments).1
+        let (module, method) = lineage
+            .iter()
+            .skip(skip)
+            .find_map(|(module, def)| Some((module, syntax::function_in(&def.body, name)?)))?;
+        self.read_function(
+            module,
+            method,
+            Binding::of_method(method),
+            Some(receiver),
+            arguments,
+        )
+        .1
     }
 
     /// The enum member that `expression` names, noting that `subject` is of that enum.
     pub fn member(&mut self, expression: &Expr, subject: ShapeId) -> Option<Value> {
         let attribute = expression.as_attribute_expr()?;
         let class = self.class_named(&attribute.value.as_name_expr()?.id)?;
-        let member = self.shapes.classes[class].members.iter().find(|member| member.last_name() == Some(&attribute.attr))?.clone();
+        let member = self.shapes.classes[class]
+            .members
+            .iter()
+            .find(|member| member.last_name() == Some(&attribute.attr))?
+            .clone();
         self.insist(subject, &[Kind::Object]);
         push_new(&mut self.shapes[subject].classes, class);
         Some(member)
@@ -164,19 +263,38 @@ impl Reader<'_> {
     pub fn match_classes(&mut self, module: &Rc<Module>) {
         for input in self.shapes.inputs().into_iter().chain(self.shapes.inputs()) {
             let shape = &self.shapes[input];
-            let needed: Vec<String> = shape.attributes.keys().chain(shape.methods.keys()).cloned().collect();
+            let needed: Vec<String> = shape
+                .attributes
+                .keys()
+                .chain(shape.methods.keys())
+                .cloned()
+                .collect();
             if shape.classes.is_empty() && !shape.is_declared && !needed.is_empty() {
                 let offers = |class: &&StmtClassDef| {
                     let source = module.source(*class);
-                    needed.iter().all(|name| [format!("self.{name} "), format!("def {name}("), format!(" {name}: ")].iter().any(|form| source.contains(form)))
+                    needed.iter().all(|name| {
+                        [
+                            format!("self.{name} "),
+                            format!("def {name}("),
+                            format!(" {name}: "),
+                        ]
+                        .iter()
+                        .any(|form| source.contains(form))
+                    })
                 };
-                let found = module.top_level().into_iter().filter_map(Stmt::as_class_def_stmt).find(offers);
+                let found = module
+                    .top_level()
+                    .into_iter()
+                    .filter_map(Stmt::as_class_def_stmt)
+                    .find(offers);
                 let class = found.and_then(|class| self.class_named(&class.name));
                 self.shapes[input].classes.extend(class);
             }
             for class in self.shapes[input].classes.clone() {
                 for (name, used) in self.shapes[input].attributes.clone() {
-                    let own = self.shapes.attribute_of(self.shapes.classes[class].instance, &name);
+                    let own = self
+                        .shapes
+                        .attribute_of(self.shapes.classes[class].instance, &name);
                     self.shapes.merge(own, used);
                 }
             }

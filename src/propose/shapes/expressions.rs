@@ -23,17 +23,27 @@ impl Reader<'_> {
                     Some(instance) => self.homes[*self.shapes[*instance].classes.first()?].clone(),
                     None => self.scope.module.definition(owner, self.sources)?,
                 };
-                let class = module.class(&class).filter(|class| !super::classes::is_enum(class))?;
+                let class = module
+                    .class(&class)
+                    .filter(|class| !super::classes::is_enum(class))?;
                 // In lower case it is a field's default, not a constant.
-                let is_constant = !self.scope.variables.contains_key(owner) || !attribute.attr.contains(char::is_lowercase);
-                let written = syntax::assigned_in(&class.body, &attribute.attr).filter(|_| is_constant)?.clone();
+                let is_constant = !self.scope.variables.contains_key(owner)
+                    || !attribute.attr.contains(char::is_lowercase);
+                let written = syntax::assigned_in(&class.body, &attribute.attr)
+                    .filter(|_| is_constant)?
+                    .clone();
                 (module, written)
             }
             Expr::Call(_) | Expr::Name(_) | Expr::Subscript(_) | Expr::Compare(_) => return None,
             _ => return folded(Value::from_syntax(expression, &self.scope.module.text)),
         };
         match Value::from_syntax(&written, &module.text) {
-            Value::Call(callee, mut arguments) if matches!(callee.last_name(), Some("compile" | "frozenset" | "set" | "tuple")) && !arguments.is_empty() => {
+            Value::Call(callee, mut arguments)
+                if matches!(
+                    callee.last_name(),
+                    Some("compile" | "frozenset" | "set" | "tuple")
+                ) && !arguments.is_empty() =>
+            {
                 folded(arguments.remove(0).value)
             }
             value => folded(value),
@@ -66,7 +76,9 @@ impl Reader<'_> {
     }
 
     fn note_literal(&mut self, shape: ShapeId, value: &Value) {
-        Kind::of(value).into_iter().for_each(|kind| self.shapes.vote(shape, kind, 3.0));
+        Kind::of(value)
+            .into_iter()
+            .for_each(|kind| self.shapes.vote(shape, kind, 3.0));
         match value {
             Value::Dict(pairs) => {
                 let (key, entry) = (self.shapes.key_of(shape), self.shapes.entry_of(shape));
@@ -77,12 +89,17 @@ impl Reader<'_> {
             }
             Value::List(items) | Value::Tuple(items) | Value::Set(items) => {
                 let element = self.shapes.element_of(shape);
-                items.iter().take(MAX_CONSTANTS).for_each(|item| self.note_literal(element, item));
+                items
+                    .iter()
+                    .take(MAX_CONSTANTS)
+                    .for_each(|item| self.note_literal(element, item));
                 if matches!(value, Value::Tuple(_)) {
                     push_new(&mut self.shapes[shape].constants, value.clone());
                 }
             }
-            Value::Int(_) | Value::Float(_) | Value::Str(_) | Value::Bytes(_) if value.as_str().is_none_or(|text| text.len() <= 40) => {
+            Value::Int(_) | Value::Float(_) | Value::Str(_) | Value::Bytes(_)
+                if value.as_str().is_none_or(|text| text.len() <= 40) =>
+            {
                 push_new(&mut self.shapes[shape].constants, value.clone());
                 push_new(&mut self.shapes.ambient, value.clone());
             }
@@ -92,7 +109,10 @@ impl Reader<'_> {
 
     pub fn condition(&mut self, test: &Expr) {
         match test {
-            Expr::BoolOp(chain) => chain.values.iter().for_each(|operand| self.condition(operand)),
+            Expr::BoolOp(chain) => chain
+                .values
+                .iter()
+                .for_each(|operand| self.condition(operand)),
             Expr::UnaryOp(unary) if unary.op == UnaryOp::Not => self.condition(&unary.operand),
             _ => {
                 let shape = self.expression(test);
@@ -106,14 +126,22 @@ impl Reader<'_> {
             return self.literal(&value);
         }
         match expression {
-            Expr::Name(name) => self.scope.variables.get(name.id.as_str()).copied().unwrap_or_else(|| self.shapes.add("")),
+            Expr::Name(name) => self
+                .scope
+                .variables
+                .get(name.id.as_str())
+                .copied()
+                .unwrap_or_else(|| self.shapes.add("")),
             Expr::Attribute(attribute) => self.attribute(attribute),
             Expr::Subscript(subscript) => self.subscript(subscript),
             Expr::Call(call) => self.call(call),
             Expr::BinOp(binary) => self.binary(&binary.left, binary.op, &binary.right),
             Expr::Compare(compare) => {
                 let lefts = [&*compare.left].into_iter().chain(&compare.comparators);
-                lefts.zip(&compare.ops).zip(&compare.comparators).for_each(|((left, operator), right)| self.comparison(left, *operator, right));
+                lefts
+                    .zip(&compare.ops)
+                    .zip(&compare.comparators)
+                    .for_each(|((left, operator), right)| self.comparison(left, *operator, right));
                 self.fresh(Kind::Bool)
             }
             Expr::UnaryOp(unary) if unary.op == UnaryOp::Not => {
@@ -138,8 +166,15 @@ impl Reader<'_> {
             }
             Expr::If(choice) => {
                 self.condition(&choice.test);
-                let (body, other) = (self.expression(&choice.body), self.expression(&choice.orelse));
-                if self.constant(&choice.body).is_some() { other } else { body }
+                let (body, other) = (
+                    self.expression(&choice.body),
+                    self.expression(&choice.orelse),
+                );
+                if self.constant(&choice.body).is_some() {
+                    other
+                } else {
+                    body
+                }
             }
             Expr::Named(named) => {
                 let value = self.expression(&named.value);
@@ -147,11 +182,19 @@ impl Reader<'_> {
                 value
             }
             Expr::Tuple(tuple) => {
-                let items: Vec<_> = tuple.elts.iter().map(|item| self.expression(item)).collect();
+                let items: Vec<_> = tuple
+                    .elts
+                    .iter()
+                    .map(|item| self.expression(item))
+                    .collect();
                 self.tuple_of(items)
             }
             Expr::List(ast::ExprList { elts, .. }) | Expr::Set(ast::ExprSet { elts, .. }) => {
-                let list = self.fresh(if expression.is_set_expr() { Kind::Set } else { Kind::List });
+                let list = self.fresh(if expression.is_set_expr() {
+                    Kind::Set
+                } else {
+                    Kind::List
+                });
                 for item in elts {
                     let (element, item) = (self.shapes.element_of(list), self.expression(item));
                     self.shapes.group(element, item);
@@ -163,13 +206,24 @@ impl Reader<'_> {
                 for item in &dict.items {
                     self.expression(&item.value);
                     let key = self.shapes.key_of(shape);
-                    item.key.iter().filter_map(|key| self.constant(key)).collect::<Vec<_>>().iter().for_each(|value| self.note_literal(key, value));
+                    item.key
+                        .iter()
+                        .filter_map(|key| self.constant(key))
+                        .collect::<Vec<_>>()
+                        .iter()
+                        .for_each(|value| self.note_literal(key, value));
                 }
                 shape
             }
-            Expr::ListComp(ast::ExprListComp { elt, generators, .. })
-            | Expr::SetComp(ast::ExprSetComp { elt, generators, .. })
-            | Expr::Generator(ast::ExprGenerator { elt, generators, .. }) => {
+            Expr::ListComp(ast::ExprListComp {
+                elt, generators, ..
+            })
+            | Expr::SetComp(ast::ExprSetComp {
+                elt, generators, ..
+            })
+            | Expr::Generator(ast::ExprGenerator {
+                elt, generators, ..
+            }) => {
                 self.generators(generators);
                 let element = self.expression(elt);
                 self.list_of(element)
@@ -182,16 +236,30 @@ impl Reader<'_> {
                 dict
             }
             Expr::FString(text) => {
-                for field in text.value.elements().filter_map(|element| element.as_interpolation()) {
+                for field in text
+                    .value
+                    .elements()
+                    .filter_map(|element| element.as_interpolation())
+                {
                     let shape = self.expression(&field.expression);
-                    self.shapes.vote(shape, if field.format_spec.is_some() { Kind::Float } else { Kind::Str }, 0.4);
+                    self.shapes.vote(
+                        shape,
+                        if field.format_spec.is_some() {
+                            Kind::Float
+                        } else {
+                            Kind::Str
+                        },
+                        0.4,
+                    );
                 }
                 self.fresh(Kind::Str)
             }
             Expr::Await(ast::ExprAwait { value, .. })
             | Expr::Starred(ast::ExprStarred { value, .. })
             | Expr::YieldFrom(ast::ExprYieldFrom { value, .. })
-            | Expr::Yield(ast::ExprYield { value: Some(value), .. })
+            | Expr::Yield(ast::ExprYield {
+                value: Some(value), ..
+            })
             | Expr::Lambda(ast::ExprLambda { body: value, .. }) => self.expression(value),
             _ => self.shapes.add(""),
         }
@@ -234,15 +302,28 @@ impl Reader<'_> {
             }
             (_, Some(Value::Int(index))) => {
                 self.shapes.require(base, works_with::SUBSCRIPT);
-                self.reach(base, if index < 0 { -index } else { index.saturating_add(1) });
+                self.reach(
+                    base,
+                    if index < 0 {
+                        -index
+                    } else {
+                        index.saturating_add(1)
+                    },
+                );
                 self.shapes.item_of(base, index)
             }
             (Expr::Slice(slice), _) => {
                 self.shapes.require(base, works_with::SEQUENCE);
-                for bound in [&slice.lower, &slice.upper, &slice.step].into_iter().flatten() {
+                for bound in [&slice.lower, &slice.upper, &slice.step]
+                    .into_iter()
+                    .flatten()
+                {
                     self.index(bound);
                     if let Some(Value::Int(bound)) = self.constant(bound) {
-                        push_new(&mut self.shapes[base].lengths, (bound.unsigned_abs() as usize).min(MAX_LENGTH));
+                        push_new(
+                            &mut self.shapes[base].lengths,
+                            (bound.unsigned_abs() as usize).min(MAX_LENGTH),
+                        );
                     }
                 }
                 base
@@ -280,9 +361,18 @@ impl Reader<'_> {
     }
 
     pub fn binary(&mut self, left: &Expr, operator: Operator, right: &Expr) -> ShapeId {
-        let is_sequence = |operand: &Expr| matches!(operand, Expr::StringLiteral(_) | Expr::List(_) | Expr::Tuple(_) | Expr::FString(_));
+        let is_sequence = |operand: &Expr| {
+            matches!(
+                operand,
+                Expr::StringLiteral(_) | Expr::List(_) | Expr::Tuple(_) | Expr::FString(_)
+            )
+        };
         if operator == Operator::Mult && (is_sequence(left) || is_sequence(right)) {
-            let (sequence, count) = if is_sequence(left) { (left, right) } else { (right, left) };
+            let (sequence, count) = if is_sequence(left) {
+                (left, right)
+            } else {
+                (right, left)
+            };
             self.index(count);
             return self.expression(sequence);
         }
@@ -293,14 +383,17 @@ impl Reader<'_> {
         let result = self.shapes.add("");
         for operand in operands {
             self.shapes.group(result, operand);
-            self.shapes.require(operand, match operator {
-                Operator::Add => works_with::SUM,
-                Operator::Sub => works_with::DIFFERENCE,
-                Operator::BitAnd | Operator::BitOr | Operator::BitXor => works_with::BITS,
-                Operator::LShift | Operator::RShift => works_with::WHOLE,
-                Operator::MatMult => &[Kind::Array],
-                _ => works_with::NUMBER,
-            });
+            self.shapes.require(
+                operand,
+                match operator {
+                    Operator::Add => works_with::SUM,
+                    Operator::Sub => works_with::DIFFERENCE,
+                    Operator::BitAnd | Operator::BitOr | Operator::BitXor => works_with::BITS,
+                    Operator::LShift | Operator::RShift => works_with::WHOLE,
+                    Operator::MatMult => &[Kind::Array],
+                    _ => works_with::NUMBER,
+                },
+            );
             if matches!(operator, Operator::Mod | Operator::FloorDiv) {
                 self.shapes.vote(operand, Kind::Int, 2.0);
             }
@@ -309,7 +402,11 @@ impl Reader<'_> {
     }
 
     fn comparison(&mut self, left: &Expr, operator: CmpOp, right: &Expr) {
-        let is_type_of = |side: &Expr| side.as_call_expr().filter(|call| syntax::last_name(&call.func) == Some("type")).and_then(|call| call.arguments.args.first().cloned());
+        let is_type_of = |side: &Expr| {
+            side.as_call_expr()
+                .filter(|call| syntax::last_name(&call.func) == Some("type"))
+                .and_then(|call| call.arguments.args.first().cloned())
+        };
         if let Some(subject) = is_type_of(left) {
             let subject = self.expression(&subject);
             return self.type_check(subject, right);
@@ -318,7 +415,10 @@ impl Reader<'_> {
         if matches!(operator, CmpOp::In | CmpOp::NotIn) {
             return self.membership(first, self.constant(left), second, self.constant(right));
         }
-        let (left_value, right_value) = (self.constant(left).or_else(|| self.member(left, second)), self.constant(right).or_else(|| self.member(right, first)));
+        let (left_value, right_value) = (
+            self.constant(left).or_else(|| self.member(left, second)),
+            self.constant(right).or_else(|| self.member(right, first)),
+        );
         if matches!(operator, CmpOp::Lt | CmpOp::LtE | CmpOp::Gt | CmpOp::GtE) {
             self.shapes.require(first, works_with::ORDER);
             self.shapes.require(second, works_with::ORDER);
@@ -335,10 +435,15 @@ impl Reader<'_> {
             Some(Value::None) => return self.shapes[subject].is_nullable = true,
             Some(Value::Int(length)) if self.shapes[subject].length_of.is_some() => {
                 let measured = self.shapes[subject].length_of.unwrap_or(subject);
-                return push_new(&mut self.shapes[measured].lengths, (length.unsigned_abs() as usize).min(MAX_LENGTH));
+                return push_new(
+                    &mut self.shapes[measured].lengths,
+                    (length.unsigned_abs() as usize).min(MAX_LENGTH),
+                );
             }
             Some(constant) => {
-                Kind::of(&constant).into_iter().for_each(|kind| self.shapes.vote(subject, kind, 2.5));
+                Kind::of(&constant)
+                    .into_iter()
+                    .for_each(|kind| self.shapes.vote(subject, kind, 2.5));
                 push_new(&mut self.shapes[subject].constants, constant);
             }
             None => {
@@ -351,18 +456,29 @@ impl Reader<'_> {
         self.shapes.group(subject, other);
     }
 
-    pub fn membership(&mut self, member: ShapeId, known_member: Option<Value>, container: ShapeId, known_container: Option<Value>) {
+    pub fn membership(
+        &mut self,
+        member: ShapeId,
+        known_member: Option<Value>,
+        container: ShapeId,
+        known_container: Option<Value>,
+    ) {
         match (known_member, known_container) {
             (Some(value), _) => {
                 self.shapes.require(container, works_with::COLLECTION);
                 push_new(&mut self.shapes[container].members, value);
             }
             (None, Some(Value::Str(letters))) => {
-                letters.chars().for_each(|letter| self.compare(member, container, Some(Value::Str(letter.into()))));
+                letters.chars().for_each(|letter| {
+                    self.compare(member, container, Some(Value::Str(letter.into())))
+                });
             }
             (None, known) => {
-                self.shapes[member].is_nullable |= known.is_some_and(|known| known.children().contains(&&Value::None));
-                let keys = self.shapes[container].key.filter(|_| self.shapes[container].votes.contains_key(&Kind::Dict));
+                self.shapes[member].is_nullable |=
+                    known.is_some_and(|known| known.children().contains(&&Value::None));
+                let keys = self.shapes[container]
+                    .key
+                    .filter(|_| self.shapes[container].votes.contains_key(&Kind::Dict));
                 let element = keys.unwrap_or_else(|| self.iterated(container));
                 self.compare(member, element, None);
             }
@@ -374,7 +490,8 @@ impl Reader<'_> {
 fn folded(value: Value) -> Option<Value> {
     if let Value::Code { text, operands, .. } = &value
         && let [left, right] = &operands[..]
-        && let (Value::Int(left), Value::Int(right)) = (folded(left.clone())?, folded(right.clone())?)
+        && let (Value::Int(left), Value::Int(right)) =
+            (folded(left.clone())?, folded(right.clone())?)
     {
         return match text[1].trim_matches([' ', '(', ')']) {
             "*" => left.checked_mul(right),

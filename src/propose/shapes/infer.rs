@@ -37,7 +37,10 @@ pub fn infer(function: &Function, sources: &dyn Sources, examples: &[Scenario]) 
             shapes: Vec::new(),
             merged_into: Vec::new(),
             classes: Vec::new(),
-            target: Signature { name: function.name().into(), parameters: Vec::new() },
+            target: Signature {
+                name: function.name().into(),
+                parameters: Vec::new(),
+            },
             binding: function.binding(),
             owner: None,
             imports: Imports::new(),
@@ -49,17 +52,36 @@ pub fn infer(function: &Function, sources: &dyn Sources, examples: &[Scenario]) 
         homes: Vec::new(),
         depth: 0,
     };
-    let owner = function.classes.first().and_then(|name| reader.class_named(name));
-    let receiver = owner.filter(|_| function.classes.len() == 1).map(|class| reader.shapes.classes[class].instance);
+    let owner = function
+        .classes
+        .first()
+        .and_then(|name| reader.class_named(name));
+    let receiver = owner
+        .filter(|_| function.classes.len() == 1)
+        .map(|class| reader.shapes.classes[class].instance);
     reader.shapes.owner = owner;
     reader.shapes.target = match owner {
-        Some(class) if function.name() == "__init__" => reader.shapes.classes[class].constructor.clone(),
-        _ => reader.read_function(&function.module, &function.def, function.binding(), receiver, &[]).0,
+        Some(class) if function.name() == "__init__" => {
+            reader.shapes.classes[class].constructor.clone()
+        }
+        _ => {
+            reader
+                .read_function(
+                    &function.module,
+                    &function.def,
+                    function.binding(),
+                    receiver,
+                    &[],
+                )
+                .0
+        }
     };
     if let (Some(class), "__init__") = (owner, function.name()) {
         reader.shapes.classes[class].mutators.clear();
     }
-    examples.iter().for_each(|example| reader.shapes.learn(example, true));
+    examples
+        .iter()
+        .for_each(|example| reader.shapes.learn(example, true));
     reader.match_classes(&function.module);
     reader.shapes.conclude();
     reader.shapes
@@ -102,14 +124,27 @@ impl Reader<'_> {
             let mut parameters = reader.parameters(def);
             if binding.has_receiver() && !parameters.is_empty() {
                 let itself = parameters.remove(0);
-                reader.scope.variables.insert(itself.name, receiver.unwrap_or(itself.shape));
+                reader
+                    .scope
+                    .variables
+                    .insert(itself.name, receiver.unwrap_or(itself.shape));
             }
-            let signature = Signature { name: def.name.to_string(), parameters };
+            let signature = Signature {
+                name: def.name.to_string(),
+                parameters,
+            };
             for parameter in &signature.parameters {
-                reader.scope.variables.insert(parameter.name.clone(), parameter.shape);
+                reader
+                    .scope
+                    .variables
+                    .insert(parameter.name.clone(), parameter.shape);
             }
             for (position, (keyword, argument)) in arguments.iter().enumerate() {
-                if let Some(parameter) = reader.shapes.argument(&signature, position, keyword.as_deref()) {
+                if let Some(parameter) =
+                    reader
+                        .shapes
+                        .argument(&signature, position, keyword.as_deref())
+                {
                     // What a helper tolerates says nothing about what the target is given.
                     reader.shapes[parameter].is_nullable = false;
                     reader.shapes.merge(*argument, parameter);
@@ -123,26 +158,49 @@ impl Reader<'_> {
     }
 
     fn parameters(&mut self, def: &StmtFunctionDef) -> Vec<Parameter> {
-        fn plain(list: &[ast::ParameterWithDefault], passing: Passing) -> impl Iterator<Item = (&ast::Parameter, Option<&Expr>, Passing)> {
-            list.iter().map(move |each| (&each.parameter, each.default.as_deref(), passing))
+        fn plain(
+            list: &[ast::ParameterWithDefault],
+            passing: Passing,
+        ) -> impl Iterator<Item = (&ast::Parameter, Option<&Expr>, Passing)> {
+            list.iter()
+                .map(move |each| (&each.parameter, each.default.as_deref(), passing))
         }
         let all = &def.parameters;
         let listed = plain(&all.posonlyargs, Passing::Positional)
             .chain(plain(&all.args, Passing::Either))
-            .chain(all.vararg.as_deref().map(|rest| (rest, None, Passing::Rest)))
+            .chain(
+                all.vararg
+                    .as_deref()
+                    .map(|rest| (rest, None, Passing::Rest)),
+            )
             .chain(plain(&all.kwonlyargs, Passing::Keyword))
-            .chain(all.kwarg.as_deref().map(|rest| (rest, None, Passing::Keywords)));
+            .chain(
+                all.kwarg
+                    .as_deref()
+                    .map(|rest| (rest, None, Passing::Keywords)),
+            );
         let docstring = syntax::docstring(&def.body).unwrap_or_default();
         listed
             .map(|(parameter, default, passing)| {
-                let read = self.parameter(&parameter.name, parameter.annotation.as_deref(), default, passing);
+                let read = self.parameter(
+                    &parameter.name,
+                    parameter.annotation.as_deref(),
+                    default,
+                    passing,
+                );
                 self.read_docstring(read.shape, docstring);
                 read
             })
             .collect()
     }
 
-    pub fn parameter(&mut self, name: &str, annotation: Option<&Expr>, default: Option<&Expr>, passing: Passing) -> Parameter {
+    pub fn parameter(
+        &mut self,
+        name: &str,
+        annotation: Option<&Expr>,
+        default: Option<&Expr>,
+        passing: Passing,
+    ) -> Parameter {
         let shape = self.shapes.add(name);
         let annotated = match passing {
             Passing::Rest => {
@@ -177,8 +235,16 @@ impl Reader<'_> {
 
     fn statement(&mut self, statement: &Stmt) {
         match statement {
-            Stmt::Assign(assign) => assign.targets.iter().for_each(|target| self.assign(target, &assign.value)),
-            Stmt::AnnAssign(ast::StmtAnnAssign { target, value: Some(value), annotation, .. }) => {
+            Stmt::Assign(assign) => assign
+                .targets
+                .iter()
+                .for_each(|target| self.assign(target, &assign.value)),
+            Stmt::AnnAssign(ast::StmtAnnAssign {
+                target,
+                value: Some(value),
+                annotation,
+                ..
+            }) => {
                 self.assign(target, value);
                 if target.is_attribute_expr() {
                     let attribute = self.expression(target);
@@ -205,12 +271,17 @@ impl Reader<'_> {
                 }
             }
             Stmt::With(with) => {
-                with.items.iter().for_each(|item| drop(self.expression(&item.context_expr)));
+                for item in &with.items {
+                    self.expression(&item.context_expr);
+                }
                 self.body(&with.body);
             }
             Stmt::Try(attempt) => {
                 self.body(&attempt.body);
-                attempt.handlers.iter().for_each(|ExceptHandler::ExceptHandler(handler)| self.body(&handler.body));
+                attempt
+                    .handlers
+                    .iter()
+                    .for_each(|ExceptHandler::ExceptHandler(handler)| self.body(&handler.body));
                 self.body(&attempt.orelse);
                 self.body(&attempt.finalbody);
             }
@@ -224,14 +295,24 @@ impl Reader<'_> {
             }
             Stmt::FunctionDef(nested) => {
                 let outer = (self.scope.variables.clone(), self.scope.returned);
-                nested.parameters.iter().for_each(|parameter| drop(self.scope.variables.remove(parameter.name().as_str())));
+                self.scope
+                    .variables
+                    .retain(|name, _| !nested.parameters.includes(name));
                 self.body(&nested.body);
                 (self.scope.variables, self.scope.returned) = outer;
             }
-            Stmt::Return(ast::StmtReturn { value: Some(value), .. }) => self.scope.returned = Some(self.expression(value)),
+            Stmt::Return(ast::StmtReturn {
+                value: Some(value), ..
+            }) => self.scope.returned = Some(self.expression(value)),
             Stmt::Assert(assertion) => self.condition(&assertion.test),
-            Stmt::Delete(delete) => delete.targets.iter().for_each(|target| drop(self.expression(target))),
-            Stmt::Expr(expression) if !expression.value.is_string_literal_expr() => drop(self.expression(&expression.value)),
+            Stmt::Delete(delete) => {
+                for target in &delete.targets {
+                    self.expression(target);
+                }
+            }
+            Stmt::Expr(expression) if !expression.value.is_string_literal_expr() => {
+                drop(self.expression(&expression.value))
+            }
             _ => {}
         }
     }
@@ -240,14 +321,23 @@ impl Reader<'_> {
         if let (Expr::Tuple(targets), Expr::Tuple(values)) = (target, value)
             && targets.elts.len() == values.elts.len()
         {
-            return targets.elts.iter().zip(&values.elts).for_each(|(target, value)| self.assign(target, value));
+            return targets
+                .elts
+                .iter()
+                .zip(&values.elts)
+                .for_each(|(target, value)| self.assign(target, value));
         }
         let shape = self.expression(value);
-        let current = target.as_name_expr().and_then(|name| self.scope.variables.get(name.id.as_str())).copied();
+        let current = target
+            .as_name_expr()
+            .and_then(|name| self.scope.variables.get(name.id.as_str()))
+            .copied();
         match (current, self.constant(value)) {
             // As in `if limit is None: limit = 10`: later uses still tell about the parameter.
             (Some(_), Some(Value::None)) => {}
-            (Some(current), Some(constant)) if constant.is_scalar() => self.shapes.group(current, shape),
+            (Some(current), Some(constant)) if constant.is_scalar() => {
+                self.shapes.group(current, shape)
+            }
             (Some(current), Some(_)) => self.shapes.merge(current, shape),
             _ => self.bind(target, shape),
         }
@@ -304,7 +394,10 @@ impl Reader<'_> {
                 self.compare(subject, constant, self.constant(&value.value));
             }
             Pattern::MatchSingleton(_) => self.shapes[subject].is_nullable = true,
-            Pattern::MatchOr(any) => any.patterns.iter().for_each(|pattern| self.pattern(subject, pattern)),
+            Pattern::MatchOr(any) => any
+                .patterns
+                .iter()
+                .for_each(|pattern| self.pattern(subject, pattern)),
             Pattern::MatchClass(class) => self.type_check(subject, &class.cls),
             Pattern::MatchSequence(sequence) => {
                 self.shapes.vote(subject, Kind::List, 2.0);
@@ -317,11 +410,16 @@ impl Reader<'_> {
             Pattern::MatchMapping(mapping) => {
                 self.shapes.vote(subject, Kind::Dict, 2.0);
                 for (key, pattern) in mapping.keys.iter().zip(&mapping.patterns) {
-                    let field = self.shapes.field_of(subject, syntax::string(key).unwrap_or("key"));
+                    let field = self
+                        .shapes
+                        .field_of(subject, syntax::string(key).unwrap_or("key"));
                     self.pattern(field, pattern);
                 }
             }
-            Pattern::MatchAs(capture) => self.scope.variables.extend(capture.name.iter().map(|name| (name.to_string(), subject))),
+            Pattern::MatchAs(capture) => self
+                .scope
+                .variables
+                .extend(capture.name.iter().map(|name| (name.to_string(), subject))),
             Pattern::MatchStar(_) => {}
         }
     }

@@ -148,12 +148,25 @@ pub struct Signature {
 impl Signature {
     /// The parameter that takes the argument at `position`.
     pub fn parameter(&self, position: usize, keyword: Option<&str>) -> Option<&Parameter> {
-        let with = |passing| self.parameters.iter().find(|parameter| parameter.passing == passing);
+        let with = |passing| {
+            self.parameters
+                .iter()
+                .find(|parameter| parameter.passing == passing)
+        };
         match keyword {
-            Some(keyword) => self.parameters.iter().find(|parameter| parameter.name == keyword).or_else(|| with(Passing::Keywords)),
+            Some(keyword) => self
+                .parameters
+                .iter()
+                .find(|parameter| parameter.name == keyword)
+                .or_else(|| with(Passing::Keywords)),
             None => {
-                let is_positional = |parameter: &&Parameter| matches!(parameter.passing, Passing::Positional | Passing::Either);
-                self.parameters.get(position).filter(is_positional).or_else(|| with(Passing::Rest))
+                let is_positional = |parameter: &&Parameter| {
+                    matches!(parameter.passing, Passing::Positional | Passing::Either)
+                };
+                self.parameters
+                    .get(position)
+                    .filter(is_positional)
+                    .or_else(|| with(Passing::Rest))
             }
         }
     }
@@ -215,14 +228,22 @@ impl Shapes {
 
     /// The signature that a call to this name most likely has.
     pub fn signature(&self, callee: &str) -> Option<&Signature> {
-        let of_classes = self.classes.iter().flat_map(|class| [&class.constructor].into_iter().chain(&class.mutators));
-        [&self.target].into_iter().chain(of_classes).find(|signature| signature.name == callee)
+        let of_classes = self
+            .classes
+            .iter()
+            .flat_map(|class| [&class.constructor].into_iter().chain(&class.mutators));
+        [&self.target]
+            .into_iter()
+            .chain(of_classes)
+            .find(|signature| signature.name == callee)
     }
 
     /// The shape of the item at `index` in a sequence of `length`.
     pub fn item(&self, sequence: ShapeId, index: usize, length: usize) -> Option<ShapeId> {
         let shape = &self[sequence];
-        let by_position = [index as i64, index as i64 - length as i64].iter().find_map(|position| shape.items.get(position));
+        let by_position = [index as i64, index as i64 - length as i64]
+            .iter()
+            .find_map(|position| shape.items.get(position));
         by_position.copied().or(shape.element)
     }
 
@@ -238,7 +259,12 @@ impl Shapes {
     }
 
     /// The shape of an argument in a call.
-    pub fn argument(&self, signature: &Signature, position: usize, keyword: Option<&str>) -> Option<ShapeId> {
+    pub fn argument(
+        &self,
+        signature: &Signature,
+        position: usize,
+        keyword: Option<&str>,
+    ) -> Option<ShapeId> {
         let parameter = signature.parameter(position, keyword)?;
         match parameter.passing {
             Passing::Rest => self[parameter.shape].element,
@@ -249,10 +275,17 @@ impl Shapes {
 
     /// The shapes that inputs are built from, outer ones first.
     pub fn inputs(&self) -> Vec<ShapeId> {
-        let signatures = self.classes.iter().flat_map(|class| [&class.constructor].into_iter().chain(&class.mutators));
-        let parameters = [&self.target].into_iter().chain(signatures).flat_map(|signature| &signature.parameters);
+        let signatures = self
+            .classes
+            .iter()
+            .flat_map(|class| [&class.constructor].into_iter().chain(&class.mutators));
+        let parameters = [&self.target]
+            .into_iter()
+            .chain(signatures)
+            .flat_map(|signature| &signature.parameters);
         let mut found: Vec<ShapeId> = Vec::new();
-        let mut waiting: std::collections::VecDeque<ShapeId> = parameters.map(|parameter| parameter.shape).collect();
+        let mut waiting: std::collections::VecDeque<ShapeId> =
+            parameters.map(|parameter| parameter.shape).collect();
         while let Some(id) = waiting.pop_front().map(|id| self.resolve(id)) {
             if !found.contains(&id) {
                 found.push(id);
@@ -296,7 +329,12 @@ impl Shapes {
     }
 
     /// A part of a shape, made on first use.
-    fn part(&mut self, id: ShapeId, name: &str, slot: impl FnOnce(&mut Shape, ShapeId) -> ShapeId) -> ShapeId {
+    fn part(
+        &mut self,
+        id: ShapeId,
+        name: &str,
+        slot: impl FnOnce(&mut Shape, ShapeId) -> ShapeId,
+    ) -> ShapeId {
         let next = self.shapes.len();
         let part = slot(&mut self[id], next);
         if part == next {
@@ -318,15 +356,21 @@ impl Shapes {
     }
 
     fn item_of(&mut self, id: ShapeId, index: i64) -> ShapeId {
-        self.part(id, "", |shape, next| *shape.items.entry(index).or_insert(next))
+        self.part(id, "", |shape, next| {
+            *shape.items.entry(index).or_insert(next)
+        })
     }
 
     fn field_of(&mut self, id: ShapeId, key: &str) -> ShapeId {
-        self.part(id, key, |shape, next| *shape.fields.entry(key.to_owned()).or_insert(next))
+        self.part(id, key, |shape, next| {
+            *shape.fields.entry(key.to_owned()).or_insert(next)
+        })
     }
 
     fn attribute_of(&mut self, id: ShapeId, name: &str) -> ShapeId {
-        self.part(id, name, |shape, next| *shape.attributes.entry(name.to_owned()).or_insert(next))
+        self.part(id, name, |shape, next| {
+            *shape.attributes.entry(name.to_owned()).or_insert(next)
+        })
     }
 
     fn merge(&mut self, first: ShapeId, second: ShapeId) {
@@ -345,8 +389,15 @@ impl Shapes {
 
 impl Shape {
     pub fn parts(&self) -> impl Iterator<Item = ShapeId> {
-        let named = self.items.values().chain(self.fields.values()).chain(self.attributes.values());
-        [self.element, self.key, self.entry].into_iter().flatten().chain(named.copied())
+        let named = self
+            .items
+            .values()
+            .chain(self.fields.values())
+            .chain(self.attributes.values());
+        [self.element, self.key, self.entry]
+            .into_iter()
+            .flatten()
+            .chain(named.copied())
     }
 
     /// Takes over the evidence of `other`, and gives the pairs of parts that must merge in turn.
@@ -354,8 +405,14 @@ impl Shape {
         fn unite<T: PartialEq>(mine: &mut Vec<T>, theirs: Vec<T>) {
             theirs.into_iter().for_each(|item| push_new(mine, item));
         }
-        fn pair_up<K: Ord>(mine: &mut BTreeMap<K, ShapeId>, theirs: BTreeMap<K, ShapeId>) -> Vec<(ShapeId, ShapeId)> {
-            theirs.into_iter().map(|(key, part)| (*mine.entry(key).or_insert(part), part)).collect()
+        fn pair_up<K: Ord>(
+            mine: &mut BTreeMap<K, ShapeId>,
+            theirs: BTreeMap<K, ShapeId>,
+        ) -> Vec<(ShapeId, ShapeId)> {
+            theirs
+                .into_iter()
+                .map(|(key, part)| (*mine.entry(key).or_insert(part), part))
+                .collect()
         }
         if self.name.is_empty() {
             self.name = other.name;
@@ -385,8 +442,16 @@ impl Shape {
         self.is_grid |= other.is_grid;
         self.is_index |= other.is_index;
         self.is_measured |= other.is_measured;
-        let slots = [(&mut self.element, other.element), (&mut self.key, other.key), (&mut self.entry, other.entry), (&mut self.parsed, other.parsed)];
-        let mut pairs: Vec<_> = slots.into_iter().filter_map(|(mine, theirs)| Some((*mine.get_or_insert(theirs?), theirs?))).collect();
+        let slots = [
+            (&mut self.element, other.element),
+            (&mut self.key, other.key),
+            (&mut self.entry, other.entry),
+            (&mut self.parsed, other.parsed),
+        ];
+        let mut pairs: Vec<_> = slots
+            .into_iter()
+            .filter_map(|(mine, theirs)| Some((*mine.get_or_insert(theirs?), theirs?)))
+            .collect();
         pairs.extend(pair_up(&mut self.items, other.items));
         pairs.extend(pair_up(&mut self.fields, other.fields));
         pairs.extend(pair_up(&mut self.attributes, other.attributes));
@@ -408,8 +473,12 @@ mod works_with {
     pub const WHOLE: &[Kind] = &[Int];
     pub const NUMBER: &[Kind] = &[Int, Float, Decimal, Array];
     pub const DIFFERENCE: &[Kind] = &[Int, Float, Decimal, Array, Set, Date, DateTime, Duration];
-    pub const SUM: &[Kind] = &[Int, Float, Decimal, Array, Str, Bytes, List, Tuple, Date, DateTime, Duration];
-    pub const ORDER: &[Kind] = &[Int, Float, Decimal, Array, Str, Tuple, Date, DateTime, Duration];
+    pub const SUM: &[Kind] = &[
+        Int, Float, Decimal, Array, Str, Bytes, List, Tuple, Date, DateTime, Duration,
+    ];
+    pub const ORDER: &[Kind] = &[
+        Int, Float, Decimal, Array, Str, Tuple, Date, DateTime, Duration,
+    ];
     pub const BITS: &[Kind] = &[Int, Set];
     pub const NUMERAL: &[Kind] = &[Int, Float, Decimal, Str];
     pub const TEXT: &[Kind] = &[Str, Bytes];
