@@ -44,7 +44,13 @@ class Candidate:
         self._setup = compile(probe["setup"], "<candidate>", "exec")
         self._call = None if self.is_written else compile(probe["call"], "<candidate>", "eval")
 
-    def run(self, then: Callable[[Run], Any] | None = None, *, skip_call: bool = False) -> Run:
+    def run(
+        self,
+        then: Callable[[Run], Any] | None = None,
+        *,
+        skip_call: bool = False,
+        before_call: Callable[[], None] | None = None,
+    ) -> Run:
         """`then` sees the run while its fixtures are still in place."""
         run = Run({})
         with ExitStack() as cleanup:
@@ -56,6 +62,8 @@ class Candidate:
                     namespace[name] = self._fixture(name, cleanup)
                 exec(self._setup, namespace)
                 run.has_reached_call = True
+                if before_call:
+                    before_call()
                 if self._call is None:
                     self._run_written(namespace, cleanup)
                 elif not skip_call:

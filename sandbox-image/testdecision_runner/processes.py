@@ -72,7 +72,7 @@ class LineReader:
             left = deadline - time.monotonic()
             if left <= 0 or not select.select([self._descriptor], [], [], left)[0]:
                 return None
-            chunk = os.read(self._descriptor, 1 << 20)
+            chunk = os.read(self._descriptor, 1 << 16)
             if not chunk or len(self._buffer) > self._limit:
                 raise EOFError
             self._buffer += chunk

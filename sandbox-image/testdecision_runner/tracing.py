@@ -25,6 +25,7 @@ class Tracer:
         self.steps = 0
         self._focus = focus
         self._arcs: set[tuple[int, int]] = set()
+        self._setup_arcs: set[tuple[int, int]] = set()
         self._reporter = PythonFileReporter(focus.file, coverage.Coverage(data_file=None))
         # Parsing the file once here spares every fork from doing it.
         self._reporter.arcs()
@@ -35,7 +36,7 @@ class Tracer:
     def start(self, max_steps: int) -> None:
         file = self._focus.file
         first, last = self._focus.spec["first_line"], self._focus.spec["last_line"]
-        self._arcs = set()
+        self._arcs, self._setup_arcs = set(), set()
         self.steps = 0
         record = self._arcs.add
 
@@ -63,13 +64,18 @@ class Tracer:
         threading.settrace(on_call)
         sys.settrace(on_call)
 
+    def set_aside(self) -> None:
+        """A test is about its call, so its setup counts only if the call reaches nothing."""
+        self._setup_arcs = set(self._arcs)
+        self._arcs.clear()
+
     def stop(self) -> None:
         sys.settrace(None)
         threading.settrace(None)
 
     def reached(self) -> tuple[list[int], list[int]]:
         """Indexes into the focus's lines and branches, by Coverage.py's own rules."""
-        raw = frozenset(self._arcs)
+        raw = frozenset(self._arcs or self._setup_arcs)
         if raw not in self._translated:
             lines = self._reporter.translate_lines({line for _, line in raw if line > 0})
             arcs = self._reporter.translate_arcs(raw)

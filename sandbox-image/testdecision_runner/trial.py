@@ -106,7 +106,7 @@ class Trials:
             guards.arm(self._plan["seconds_each"])
             self._tracer.start(self._plan["max_steps"])
             try:
-                run = candidate.run()
+                run = candidate.run(before_call=self._tracer.set_aside)
             finally:
                 self._tracer.stop()
                 guards.disarm()

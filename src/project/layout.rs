@@ -159,7 +159,11 @@ impl Project {
         let stem = self.stem(path);
         let mut topics = vec![stem.clone()];
         if let [only] = functions {
-            topics.push(format!("{stem}_{only}"));
+            topics.push(if only.contains(&stem) {
+                only.clone()
+            } else {
+                format!("{stem}_{only}")
+            });
         }
         if self
             .python_files()

@@ -103,6 +103,7 @@ fn number_cost(value: &Value, shape: &Shape) -> u32 {
         + digits.len() as u32 / 2
         + 2 * u32::from(number < 0.0)
         + u32::from(number.abs() <= 1.0)
+        + u32::from(number == 0.0)
 }
 
 /// Whether a value is of a kind that its shape has or may have.

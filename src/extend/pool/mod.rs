@@ -7,7 +7,7 @@ mod climb;
 mod explore;
 mod simplify;
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -25,6 +25,8 @@ use crate::sandbox::protocol::{Comparison, Outcome, Probe, RaisedError, Trial};
 
 /// Above that of any scenario: a test as the model wrote it is taken only for what they cannot reach.
 const WRITTEN_COST: u32 = 1 << 20;
+/// About ten small numbers.
+const COST_ALLOWANCE: u32 = 400;
 
 pub struct Entry {
     pub scenario: Scenario,
@@ -42,6 +44,25 @@ pub struct Entry {
     body: Option<Body>,
 }
 
+impl Entry {
+    fn path(&self) -> Checked {
+        Checked {
+            mutants: FixedBitSet::new(),
+            ..self.checked.clone()
+        }
+    }
+}
+
+/// What is known of the entries that take one path through the code.
+#[derive(Clone, Copy)]
+struct Path {
+    lowest_cost: u32,
+    /// One of them has a result that a test can state in full.
+    has_whole_result: bool,
+    /// Its result is in doubt, so no test may pin it.
+    is_doubted: bool,
+}
+
 pub struct Candidates<'a> {
     pub lab: Lab<'a>,
     pub search: Search,
@@ -52,8 +73,7 @@ pub struct Candidates<'a> {
     start: Checked,
     seen: HashSet<String>,
     frontier: Frontier,
-    /// Paths through the code whose result is in doubt, which no test may pin.
-    doubted: Vec<Checked>,
+    paths: HashMap<Checked, Path>,
     /// Why candidates made no test, and how often.
     setbacks: BTreeMap<String, usize>,
 }
@@ -75,7 +95,7 @@ impl<'a> Candidates<'a> {
             start: start.clone(),
             seen: HashSet::new(),
             frontier: Frontier::default(),
-            doubted: Vec::new(),
+            paths: HashMap::new(),
             setbacks: BTreeMap::new(),
         }
     }
@@ -182,9 +202,21 @@ impl<'a> Candidates<'a> {
                 mutants: FixedBitSet::new(),
                 ..self.lab.checked(&trial)
             };
+            let cost = self.cost(&scenario, origin);
+            let is_fit = trial.outcome.is_testable() && {
+                let first = Path {
+                    lowest_cost: cost,
+                    has_whole_result: false,
+                    is_doubted: false,
+                };
+                let path = self.paths.entry(checked.clone()).or_insert(first);
+                path.lowest_cost = path.lowest_cost.min(cost);
+                // No further mutant is worth an input that is far harder to read than it need be.
+                !path.is_doubted && cost <= 2 * path.lowest_cost + COST_ALLOWANCE
+            };
             let entry = Entry {
-                cost: self.cost(&scenario, origin),
-                is_fit: trial.outcome.is_testable() && !self.doubted.contains(&checked),
+                cost,
+                is_fit,
                 scenario,
                 origin,
                 checked,
@@ -245,6 +277,16 @@ impl<'a> Candidates<'a> {
             self.note_setback(&trial);
             let entry = &mut self.entries[id];
             entry.is_fit &= trial.outcome.is_testable();
+            if let (Some(seen), Some(path)) =
+                (&trial.observation, self.paths.get_mut(&entry.path()))
+            {
+                let is_partial = seen
+                    .checks
+                    .iter()
+                    .any(|check| check.subject == "len(result)");
+                entry.is_fit &= !(is_partial && path.has_whole_result);
+                path.has_whole_result |= seen.checks.iter().any(|check| check.subject == "result");
+            }
             entry
                 .checked
                 .mutants
@@ -280,12 +322,14 @@ impl<'a> Candidates<'a> {
 
     /// Keeps tests away from the path that this entry takes.
     pub fn doubt(&mut self, id: usize) {
-        let path = self.entries[id].checked.clone();
+        let doubted = self.entries[id].path();
         self.entries
             .iter_mut()
-            .filter(|entry| entry.checked == path)
+            .filter(|entry| entry.path() == doubted)
             .for_each(|entry| entry.is_fit = false);
-        self.doubted.push(path);
+        self.paths
+            .entry(doubted)
+            .and_modify(|path| path.is_doubted = true);
     }
 
     fn fit(&self) -> impl Iterator<Item = (usize, &Entry)> {
@@ -328,7 +372,7 @@ impl<'a> Candidates<'a> {
 
     /// The commonest setback, when no candidate at all can be a test.
     pub fn obstacle(&self) -> Option<String> {
-        if !self.doubted.is_empty() {
+        if self.paths.values().any(|path| path.is_doubted) {
             return Some("its docstring disagrees with it, so no test pins that result".into());
         }
         let (setback, _) = self.setbacks.iter().max_by_key(|(_, count)| **count)?;

@@ -11,7 +11,7 @@ use crate::sandbox::protocol::{Check, Consumption, Observation, Relation};
 /// A longer argument is easier to read under its own name.
 const MAX_INLINE: usize = 44;
 /// Up to here, the call and its expected value share a line.
-const MAX_ONE_LINE: usize = 77;
+const MAX_ONE_LINE: usize = 73;
 
 pub struct Case<'a> {
     /// With only the variables that help the reader.
@@ -163,9 +163,10 @@ impl<'a> Case<'a> {
 
     fn act_and_assert(&self) -> (Vec<String>, Vec<String>) {
         let (seen, call) = (self.seen, self.consumed(&self.scenario.call));
-        if let Some(check) = self.sole_check().filter(|check| {
-            call.len() + check.expected.len() <= MAX_ONE_LINE || check.expected.len() <= 12
-        }) {
+        if let Some(check) = self
+            .sole_check()
+            .filter(|check| call.len() + check.expected.len() <= MAX_ONE_LINE)
+        {
             return (
                 Vec::new(),
                 vec![assertion(

@@ -5,8 +5,8 @@ use super::wording;
 use crate::propose::Step;
 use crate::python::{Value, syntax};
 
-/// Each with how much it tells a reader, from 0 to 9.
-pub fn traits(case: &Case<'_>) -> Vec<(u32, String)> {
+/// Each with how much it tells a reader, from 0 to 9. `source` is that of the function under test.
+pub fn traits(case: &Case<'_>, source: &str) -> Vec<(u32, String)> {
     let mut found = Vec::new();
     let named = Vec::from_iter(case.arguments.iter().filter_map(|(name, value)| {
         Some((name.and_then(wording::identifier), value))
@@ -19,6 +19,16 @@ pub fn traits(case: &Case<'_>) -> Vec<(u32, String)> {
             .filter(|name| name.len() > 2 || named.len() > 1)
             .unwrap_or_else(|| kind(value).into());
         found.extend(of_value(&name, value));
+        // A text that the code itself mentions is what the case is about.
+        if let Some(text) = value.as_str().filter(|text| {
+            source.contains(&format!("'{text}'")) || source.contains(&format!("\"{text}\""))
+        }) {
+            found.extend(
+                wording::text(text)
+                    .or(wording::opening(text))
+                    .map(|words| (6, format!("{name}_{words}"))),
+            );
+        }
         for (other, other_value) in named[position + 1..]
             .iter()
             .filter_map(|(other, value)| Some((other.as_ref()?, value)))
@@ -107,7 +117,7 @@ fn of_value(name: &str, value: &Value) -> Vec<(u32, String)> {
             let all = |is: fn(char) -> bool| text.chars().all(is);
             note(
                 spelt.is_some(),
-                3,
+                1,
                 format!("{name}_{}", spelt.unwrap_or_default()),
             );
             note(
@@ -131,7 +141,7 @@ fn of_value(name: &str, value: &Value) -> Vec<(u32, String)> {
             marks.for_each(|mark| note(true, 3, format!("{mark}_in_{name}")));
             wording::number(text.chars().count() as f64)
                 .into_iter()
-                .for_each(|count| note(true, 1, format!("{count}_character_{name}")));
+                .for_each(|count| note(true, 0, format!("{count}_character_{name}")));
         }
         Value::List(items) | Value::Tuple(items) | Value::Set(items) => {
             found.extend(of_items(name, items))

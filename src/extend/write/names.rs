@@ -124,6 +124,12 @@ pub fn for_written(name: &str, topic: &str) -> String {
 }
 
 pub fn distinct(wanted: String, taken: &mut BTreeSet<String>) -> String {
+    // A name that ends in `x2` would look like the second of a series.
+    let wanted = if wanted.ends_with(char::is_numeric) {
+        wanted + "_case"
+    } else {
+        wanted
+    };
     let others = (0..).map(|round| format!("{wanted}_with_{}input", "other_".repeat(round + 1)));
     let mut names = ["", "_in_other_form", "_in_third_form"]
         .map(|ending| format!("{wanted}{ending}"))
@@ -140,9 +146,12 @@ pub fn labels(subject: &Subject, cases: &[Case<'_>]) -> Vec<Label> {
     let phrases_of = |case: &Case<'_>| {
         let takes = |branch: usize| case.checked.branches.contains(branch);
         let mut phrases = Vec::from_iter(
-            inputs::traits(case)
-                .into_iter()
-                .map(|(weight, words)| (weight, Phrase::With(words))),
+            inputs::traits(
+                case,
+                subject.function().module.source(&*subject.function().def),
+            )
+            .into_iter()
+            .map(|(weight, words)| (weight, Phrase::With(words))),
         );
         for condition in conditions
             .iter()
@@ -153,8 +162,8 @@ pub fn labels(subject: &Subject, cases: &[Case<'_>]) -> Vec<Label> {
                 && !subject.before.lines.is_clear();
             let weight = match (condition.is_met, condition.is_decisive) {
                 (true, true) => 7,
-                (true, false) if is_one_sided => 5,
-                (true, false) => 3,
+                (true, false) if is_one_sided => 4,
+                (true, false) => 2,
                 (false, _) if is_one_sided => 1,
                 (false, _) => continue,
             };
@@ -189,18 +198,22 @@ pub fn labels(subject: &Subject, cases: &[Case<'_>]) -> Vec<Label> {
             Reverse(*weight as i32 - [0, 4, 6][sharers(phrase).min(2)])
         });
         let mut phrases = Vec::from_iter(ranked.first().map(|(_, phrase)| phrase.clone()));
+        let is_explained = ranked
+            .first()
+            .is_some_and(|(weight, phrase)| *weight >= 7 && matches!(phrase, Phrase::When(_)));
         let twins = Vec::from_iter(
             (0..index).filter(|other| labels[*other].phrases.first() == phrases.first()),
         );
         if let Some(first) = phrases.first().filter(|_| !twins.is_empty()) {
-            let tells_apart = |phrase: &Phrase| twins.iter().all(|twin| !has(*twin, phrase));
-            match ranked
-                .iter()
-                .map(|(_, phrase)| phrase)
-                .find(|phrase| tells_apart(phrase))
-            {
+            let others = || ranked.iter().skip(1).map(|(_, phrase)| phrase);
+            let is_unused =
+                |phrase: &&Phrase| labels.iter().all(|label| !label.phrases.contains(phrase));
+            let tells_apart = |phrase: &&Phrase| twins.iter().all(|twin| !has(*twin, phrase));
+            let subject_of = |phrase: &Phrase| phrase.words().split('_').next().map(str::to_owned);
+            match others().find(tells_apart).or(others().find(is_unused)) {
                 Some(second)
-                    if first.words().len() + second.words().len() + "_and_".len() <= room =>
+                    if first.words().len() + second.words().len() + "_and_".len() <= room
+                        && subject_of(first) != subject_of(second) =>
                 {
                     phrases.push(second.clone())
                 }
@@ -208,13 +221,7 @@ pub fn labels(subject: &Subject, cases: &[Case<'_>]) -> Vec<Label> {
                 None => {}
             }
         }
-        labels.push(label(
-            case,
-            phrases,
-            ranked
-                .first()
-                .is_some_and(|(weight, phrase)| *weight >= 7 && matches!(phrase, Phrase::When(_))),
-        ));
+        labels.push(label(case, phrases, is_explained));
     }
     labels
 }

@@ -101,6 +101,21 @@ pub fn text(text: &str) -> Option<String> {
         .or_else(|| number(text.parse().ok()?))
 }
 
+/// The start of a text that is too long for [`text`].
+pub fn opening(text: &str) -> Option<String> {
+    let words = text
+        .split_whitespace()
+        .map(|word| word.trim_matches(|letter: char| letter.is_ascii_punctuation()));
+    let words = Vec::from_iter(
+        words
+            .take_while(|word| {
+                word.len() > 1 && word.chars().all(|letter| letter.is_ascii_alphabetic())
+            })
+            .take(2),
+    );
+    (!words.is_empty()).then(|| words.join("_").to_lowercase())
+}
+
 pub fn value(value: &Value) -> Option<String> {
     match value {
         Value::None => Some("none".into()),
@@ -125,7 +140,14 @@ pub fn identifier(name: &str) -> Option<String> {
         "2" if stem.len() > 1 => "second_",
         "3" if stem.len() > 1 => "third_",
         "" => "",
-        _ => return None,
+        _ if joined.ends_with(&format!(
+            "_{}",
+            &joined[stem.len()..].trim_start_matches('_')
+        )) =>
+        {
+            return None;
+        }
+        _ => return (!stem.is_empty()).then(|| joined.clone()),
     };
     (!stem.is_empty() && words.len() <= MAX_WORDS + 1).then(|| format!("{ordinal}{stem}"))
 }
@@ -175,7 +197,7 @@ mod tests {
         assert_eq!(number(-25.0).unwrap(), "minus_twenty_five");
         assert_eq!(number(137.0), None);
         assert_eq!(identifier("list_2").unwrap(), "second_list");
-        assert_eq!(identifier("x1"), None);
+        assert_eq!(identifier("x_7"), None);
         assert_eq!(text("2024-01-15"), None);
     }
 }

@@ -251,7 +251,9 @@ impl Reader<'_> {
                     self.annotate(attribute, annotation, 0);
                 }
             }
-            Stmt::AugAssign(assign) => drop(self.binary(&assign.target, assign.op, &assign.value)),
+            Stmt::AugAssign(assign) => {
+                self.binary(&assign.target, assign.op, &assign.value);
+            }
             Stmt::For(each) => {
                 self.iterate(&each.target, &each.iter);
                 self.body(&each.body);
@@ -311,7 +313,7 @@ impl Reader<'_> {
                 }
             }
             Stmt::Expr(expression) if !expression.value.is_string_literal_expr() => {
-                drop(self.expression(&expression.value))
+                self.expression(&expression.value);
             }
             _ => {}
         }
