@@ -95,12 +95,7 @@ pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
         budget: args.budget,
         sandbox: args.sandbox,
         config: Config::load(&args.dir)?,
-        cache_scope: args
-            .dir
-            .canonicalize()
-            .unwrap_or_default()
-            .display()
-            .to_string(),
+        
         ..Options::new(&args.dir)
     };
     // All that can fail quickly does so before a model is downloaded.

@@ -2,5 +2,8 @@
 
 mod bot;
 mod eval;
+mod extend;
 mod fake_github;
 mod model;
+mod project;
+mod targets;
