@@ -30,7 +30,7 @@ impl Config {
         let invalid = |cause: String| {
             Problem::misuse(
                 format!("{FILE_NAME} is not valid: {cause}"),
-                "the only key is `setup`, a list of shell commands; see docs/configuration.md",
+                "the only key is `setup`, a list of shell commands; see docs/extend.md",
             )
         };
         if bytes.len() > MAX_BYTES {

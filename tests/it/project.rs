@@ -33,8 +33,15 @@ impl Project {
 
     /// The README's example, with its change applied.
     pub fn bookshop() -> Self {
-        let (project, examples) = (Self::new(&[]), Path::new(env!("CARGO_MANIFEST_DIR")).join("examples"));
-        let copy = Command::new("cp").arg("-R").arg(examples.join("bookshop/.")).arg(project.root()).status();
+        let (project, examples) = (
+            Self::new(&[]),
+            Path::new(env!("CARGO_MANIFEST_DIR")).join("examples"),
+        );
+        let copy = Command::new("cp")
+            .arg("-R")
+            .arg(examples.join("bookshop/."))
+            .arg(project.root())
+            .status();
         assert!(copy.unwrap().success());
         project.commit();
         project.git(&["apply", examples.join("bookshop.patch").to_str().unwrap()]);
@@ -60,7 +67,8 @@ impl Project {
 
     pub fn git(&self, arguments: &[&str]) -> String {
         let mut git = Command::new("git");
-        git.current_dir(self.root()).env("GIT_CONFIG_GLOBAL", "/dev/null");
+        git.current_dir(self.root())
+            .env("GIT_CONFIG_GLOBAL", "/dev/null");
         git.args(["-c", "user.name=Test", "-c", "user.email=test@example.com"]);
         stdout_of(git.args(arguments).output().unwrap())
     }
@@ -72,7 +80,10 @@ impl Project {
 
     pub fn command(&self, arguments: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_testdecision"));
-        command.current_dir(self.root()).args(arguments.split(' ')).env_remove("TESTDECISION_LOG");
+        command
+            .current_dir(self.root())
+            .args(arguments.split(' '))
+            .env_remove("TESTDECISION_LOG");
         command
     }
 
@@ -99,7 +110,11 @@ impl Project {
 }
 
 pub fn stdout_of(output: Output) -> String {
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    assert!(
+        output.status.success(),
+        "{}",
+        String::from_utf8_lossy(&output.stderr)
+    );
     String::from_utf8(output.stdout).unwrap()
 }
 
@@ -119,7 +134,11 @@ pub fn assert_holds_all(text: &str, parts: &[&str]) {
 
 #[track_caller]
 pub fn target<'a>(report: &'a Report, name: &str) -> &'a TargetReport {
-    report.targets.iter().find(|target| target.name == name).expect(name)
+    report
+        .targets
+        .iter()
+        .find(|target| target.name == name)
+        .expect(name)
 }
 
 pub fn source_of(report: &Report) -> String {

@@ -15,7 +15,10 @@ class Cart:
 
 #[test]
 fn changed_and_added_functions_are_listed_from_the_merge_base() {
-    let project = Project::new(&[("shop/cart.py", CART), ("other.py", "def f():\n    return 1\n")]);
+    let project = Project::new(&[
+        ("shop/cart.py", CART),
+        ("other.py", "def f():\n    return 1\n"),
+    ]);
     project.git(&["switch", "--create", "feature"]);
     project.write("shop/cart.py", CART.replace("sum(", "max("));
     project.commit();
@@ -36,8 +39,17 @@ fn changed_and_added_functions_are_listed_from_the_merge_base() {
 #[test]
 fn what_leaves_behaviour_alone_gives_no_target() {
     let project = Project::new(&[("cart.py", CART), ("old.py", "def f():\n    return 1\n")]);
-    let restyled = CART.replace("total(self):", "total(self) -> int:\n        '''The sum.'''  # cents");
-    project.write("cart.py", format!("\u{feff}{}", restyled.replace("    ", "\t").replace('\n', "\r\n")));
+    let restyled = CART.replace(
+        "total(self):",
+        "total(self) -> int:\n        '''The sum.'''  # cents",
+    );
+    project.write(
+        "cart.py",
+        format!(
+            "\u{feff}{}",
+            restyled.replace("    ", "\t").replace('\n', "\r\n")
+        ),
+    );
     std::fs::rename(project.path("old.py"), project.path("new.py")).unwrap();
     project.write("tests/test_cart.py", "def test_total():\n    assert True\n");
     project.write("conftest.py", "def helper():\n    return 1\n");
@@ -50,11 +62,21 @@ fn a_file_that_does_not_parse_costs_only_itself() {
     let project = Project::adding(CART);
     project.write("broken.py", "x = 1\ndef f(:\n");
     let output = project.run("targets");
-    assert_holds_all(&String::from_utf8_lossy(&output.stderr), &["broken.py", "line 2", "Fix it"]);
-    assert_eq!(stdout_of(output), "shop.py::Cart.total\nshop.py::Cart.count\n");
+    assert_holds_all(
+        &String::from_utf8_lossy(&output.stderr),
+        &["broken.py", "line 2", "Fix it"],
+    );
+    assert_eq!(
+        stdout_of(output),
+        "shop.py::Cart.total\nshop.py::Cart.count\n"
+    );
 }
 
 #[test]
 fn an_unknown_base_is_misuse() {
-    assert_fails(Project::adding(CART).run("targets --base mian"), 2, &["`mian`", "hint: check its spelling"]);
+    assert_fails(
+        Project::adding(CART).run("targets --base mian"),
+        2,
+        &["`mian`", "hint: check its spelling"],
+    );
 }

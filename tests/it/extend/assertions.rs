@@ -54,7 +54,12 @@ def discount(order):
     .search();
 
     for target in &report.targets {
-        assert_eq!((target.status, target.lines.after), (Status::Extended, target.lines.total), "{}", target.name);
+        assert_eq!(
+            (target.status, target.lines.after),
+            (Status::Extended, target.lines.total),
+            "{}",
+            target.name
+        );
     }
     assert_holds_all(
         &source_of(&report),
@@ -98,16 +103,37 @@ def huge():
     .search();
 
     let source = source_of(&report);
-    let assertions = Vec::from_iter(source.lines().filter(|line| line.contains("assert result[\"")));
+    let assertions = Vec::from_iter(
+        source
+            .lines()
+            .filter(|line| line.contains("assert result[\"")),
+    );
     assert_eq!(assertions, [r#"    assert result["kind"] == "ticket""#]);
-    assert_holds_all(&source, &[r#"sorted(result) == ["black", "blue", "#, "len(result) == 5000"]);
+    assert_holds_all(
+        &source,
+        &[
+            r#"sorted(result) == ["black", "blue", "#,
+            "len(result) == 5000",
+        ],
+    );
 }
 
 #[test]
 fn like_cases_share_one_test_and_each_has_a_name() {
     let source = "def grade(score: int) -> str:\n    if score >= 90:\n        return 'top'\n    if score < 0:\n        raise ValueError('no such score')\n    return 'pass'\n";
     let report = Project::adding(source).search();
-    let names = Vec::from_iter(target(&report, "grade").tests.iter().map(|test| &*test.name));
-    assert!(names.contains(&"test_grade_raises_when_score_is_negative"), "{names:?}");
-    assert!(names.contains(&"test_grade_by_score[score_is_at_least_ninety]"), "{names:?}");
+    let names = Vec::from_iter(
+        target(&report, "grade")
+            .tests
+            .iter()
+            .map(|test| &*test.name),
+    );
+    assert!(
+        names.contains(&"test_grade_raises_when_score_is_negative"),
+        "{names:?}"
+    );
+    assert!(
+        names.contains(&"test_grade_by_score[score_is_at_least_ninety]"),
+        "{names:?}"
+    );
 }

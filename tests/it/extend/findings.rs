@@ -5,7 +5,11 @@ use testdecision::report::{FindingKind, Report};
 use crate::project::{Project, source_of};
 
 fn findings(report: &Report) -> Vec<(FindingKind, &str)> {
-    report.findings.iter().map(|finding| (finding.kind, &*finding.message)).collect()
+    report
+        .findings
+        .iter()
+        .map(|finding| (finding.kind, &*finding.message))
+        .collect()
 }
 
 #[test]
@@ -16,14 +20,26 @@ fn a_moved_boundary_is_shown_and_a_renaming_is_not() {
     let report = project.search();
 
     assert_eq!(report.targets.len(), 2);
-    assert_eq!(findings(&report), [(FindingKind::BehaviourChange, "`is_bulk(144)` returned `True`, now returns `False`")]);
+    assert_eq!(
+        findings(&report),
+        [(
+            FindingKind::BehaviourChange,
+            "`is_bulk(144)` returned `True`, now returns `False`"
+        )]
+    );
 }
 
 #[test]
 fn a_crash_is_shown_only_for_input_that_the_annotations_allow() {
     let report = Project::adding("def mean(prices: list[int]) -> float:\n    return sum(prices) / len(prices)\n\ndef head(things):\n    return things[0]\n").search();
 
-    assert_eq!(findings(&report), [(FindingKind::Crash, "`mean([])` raises `ZeroDivisionError: division by zero` at line 2")]);
+    assert_eq!(
+        findings(&report),
+        [(
+            FindingKind::Crash,
+            "`mean([])` raises `ZeroDivisionError: division by zero` at line 2"
+        )]
+    );
     assert!(!source_of(&report).contains("raises"));
 }
 
@@ -33,6 +49,9 @@ fn a_result_that_the_docstring_contradicts_is_not_pinned() {
     let report = Project::adding(source).search();
 
     let message = "the docstring says that `fee(30)` gives `9`, but it gives `8`";
-    assert_eq!(findings(&report), [(FindingKind::DocstringMismatch, message)]);
+    assert_eq!(
+        findings(&report),
+        [(FindingKind::DocstringMismatch, message)]
+    );
     assert_eq!(report.targets[0].uncovered_lines, [9]);
 }

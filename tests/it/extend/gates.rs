@@ -6,8 +6,13 @@ use crate::project::{Project, assert_holds_all, target};
 
 #[test]
 fn a_test_that_breaks_one_of_the_projects_is_dropped() {
-    let project = Project::adding("GUESTS = []\n\ndef invite() -> bool:\n    GUESTS.append('guest')\n    return True\n\ndef double(number: int) -> int:\n    return 2 * number\n");
-    project.write("tests/test_guests.py", "import shop\n\ndef test_nobody_is_invited():\n    assert shop.GUESTS == []\n");
+    let project = Project::adding(
+        "GUESTS = []\n\ndef invite() -> bool:\n    GUESTS.append('guest')\n    return True\n\ndef double(number: int) -> int:\n    return 2 * number\n",
+    );
+    project.write(
+        "tests/test_guests.py",
+        "import shop\n\ndef test_nobody_is_invited():\n    assert shop.GUESTS == []\n",
+    );
     let report = project.search();
 
     assert_eq!(target(&report, "double").status, Status::Extended);
@@ -30,7 +35,10 @@ fn a_test_that_fails_under_the_projects_settings_or_another_hash_seed_is_dropped
 #[test]
 fn code_that_writes_a_file_is_tested_in_a_scratch_folder() {
     let report = Project::adding("def save() -> int:\n    with open('notes.txt', 'w') as file:\n        return file.write('hello')\n").search();
-    assert_holds_all(&report.files[0].content, &["monkeypatch.chdir(tmp_path)", "== 5"]);
+    assert_holds_all(
+        &report.files[0].content,
+        &["monkeypatch.chdir(tmp_path)", "== 5"],
+    );
 }
 
 #[test]
@@ -60,6 +68,12 @@ def test_that_failures_are_seen():
 "#;
     let project = Project::adding("");
     project.write(".env", "TOKEN=canary");
-    let file = TestFile { path: "test_walls.py".into(), content: checks.into() };
-    assert_eq!(project.failing(&[file]), ["test_walls.py::test_that_failures_are_seen"]);
+    let file = TestFile {
+        path: "test_walls.py".into(),
+        content: checks.into(),
+    };
+    assert_eq!(
+        project.failing(&[file]),
+        ["test_walls.py::test_that_failures_are_seen"]
+    );
 }

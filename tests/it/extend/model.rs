@@ -32,14 +32,27 @@ impl Model for Script {
     fn generate(&mut self, request: &Request<'_>) -> Result<Vec<String>> {
         self.prompts.push(request.prompt.to_owned());
         self.replies.front().context("the server went away")?;
-        Ok(self.replies.drain(..request.samples.min(self.replies.len())).collect())
+        Ok(self
+            .replies
+            .drain(..request.samples.min(self.replies.len()))
+            .collect())
     }
 }
 
 fn run(source: &str, strategy: Strategy, steps: u32, replies: &[&str]) -> (Report, Vec<String>) {
     let project = Project::adding(source);
-    let mut script = Script { replies: replies.iter().map(ToString::to_string).collect(), prompts: Vec::new() };
-    let report = project.extend(&Options { strategy, steps, ..project.options() }, Some(&mut script));
+    let mut script = Script {
+        replies: replies.iter().map(ToString::to_string).collect(),
+        prompts: Vec::new(),
+    };
+    let report = project.extend(
+        &Options {
+            strategy,
+            steps,
+            ..project.options()
+        },
+        Some(&mut script),
+    );
     (report, script.prompts)
 }
 
@@ -54,17 +67,39 @@ fn the_papers_loop_marks_what_is_uncovered_and_repairs_nothing() {
     ];
     let (report, prompts) = run(GRADE, Strategy::Paper, 5, &replies);
 
-    assert_eq!(Vec::from_iter(prompts.iter().map(|prompt| prompt.matches("  #uncovered").count())), [5, 3, 3, 3, 3]);
+    assert_eq!(
+        Vec::from_iter(
+            prompts
+                .iter()
+                .map(|prompt| prompt.matches("  #uncovered").count())
+        ),
+        [5, 3, 3, 3, 3]
+    );
     let target = &report.targets[0];
-    let steps = Vec::from_iter(target.tests.iter().map(|test| (test.step, &*test.name, test.gain.lines)));
+    let steps = Vec::from_iter(
+        target
+            .tests
+            .iter()
+            .map(|test| (test.step, &*test.name, test.gain.lines)),
+    );
     assert_eq!(steps, [(1, "test_top", 2), (5, "test_pass", 2)]);
     assert_eq!(target.uncovered_lines, [6]);
-    assert_eq!(target.model_candidates, CandidateCounts { proposed: 5, parsed: 4, passed: 3 });
+    assert_eq!(
+        target.model_candidates,
+        CandidateCounts {
+            proposed: 5,
+            parsed: 4,
+            passed: 3
+        }
+    );
 }
 
 #[test]
 fn the_baselines_differ_in_what_they_tell_the_model() {
-    let (top, fail) = ("def test_top():\n    assert grade(95) == 'top'\n", "def test_fail():\n    assert grade(5) == 'fail'\n");
+    let (top, fail) = (
+        "def test_top():\n    assert grade(95) == 'top'\n",
+        "def test_fail():\n    assert grade(5) == 'fail'\n",
+    );
     let (report, prompts) = run(GRADE, Strategy::Direct, 2, &[&[top, fail].concat()]);
     assert_eq!((report.test_count(), prompts.len()), (2, 1));
 
@@ -83,22 +118,41 @@ fn a_candidate_that_hangs_exits_or_floods_costs_one_step() {
         "def test_top():\n    assert grade(95) == 'top'",
     ];
     let (report, _) = run(GRADE, Strategy::Paper, 4, &replies);
-    assert_eq!(Vec::from_iter(report.targets[0].tests.iter().map(|test| test.step)), [4]);
+    assert_eq!(
+        Vec::from_iter(report.targets[0].tests.iter().map(|test| test.step)),
+        [4]
+    );
 }
 
 #[test]
 fn best_takes_the_models_input_and_the_sandboxs_result() {
     let source = "import zlib\n\ndef enter(word: str) -> str:\n    if zlib.crc32(word.encode()) == zlib.crc32(b'emas'[::-1] + b'ness'):\n        return 'open'\n    return 'shut'\n";
-    let (report, prompts) = run(source, Strategy::Best, 5, &["def test_enter():\n    assert enter('sameness') == 'wrong'"]);
+    let (report, prompts) = run(
+        source,
+        Strategy::Best,
+        5,
+        &["def test_enter():\n    assert enter('sameness') == 'wrong'"],
+    );
 
-    assert_holds_all(&prompts[0], &["return 'open'  #uncovered", "return 'shut'\n"]);
+    assert_holds_all(
+        &prompts[0],
+        &["return 'open'  #uncovered", "return 'shut'\n"],
+    );
     assert_holds_all(&source_of(&report), &["\"sameness\"", "\"open\""]);
-    assert!(report.targets[0].tests.iter().any(|test| test.origin == Origin::Model));
+    assert!(
+        report.targets[0]
+            .tests
+            .iter()
+            .any(|test| test.origin == Origin::Model)
+    );
 }
 
 #[test]
 fn search_finishes_the_job_when_the_model_dies_or_writes_no_test() {
-    for (replies, note) in [(&[][..], "the server went away"), (&["Sorry."][..], "replies held no test")] {
+    for (replies, note) in [
+        (&[][..], "the server went away"),
+        (&["Sorry."][..], "replies held no test"),
+    ] {
         let (report, _) = run(GRADE, Strategy::Best, 5, replies);
         assert_eq!(report.targets[0].lines.after, 5);
         assert_holds_all(&report.notes.join("\n"), &[note]);
