@@ -99,7 +99,7 @@ class Describer:
             yield f"sorted({subject})"
         elif isinstance(value, (list, tuple)):
             yield f"len({subject})"
-            indexes = range(len(value)) if len(value) <= 4 else (0, 1, -1)
+            indexes = range(len(value)) if len(value) < MAX_PARTS else (0, 1, -1)
             yield from (f"{subject}[{index}]" for index in indexes)
         elif not isinstance(value, SCALARS) and not inspect.isroutine(value):
             yield from (f"{subject}.{name}" for name in _public_state(value))

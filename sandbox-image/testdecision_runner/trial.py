@@ -25,6 +25,8 @@ from .tracing import Comparisons, Tracer
 HANG_FACTOR = 20
 MIN_MUTANT_SECONDS = 0.05
 MAX_REFINEMENTS = 4
+# Two runs agree on the toss of a coin half of the time.
+REPEATS_WITH_CHANCE = 16
 # A year, a month, some days and some hours, so that every field of a date moves.
 CLOCK_STRIDE_SECONDS = 400 * 86400 + 5 * 3600 + 7 * 60 + 11
 
@@ -65,6 +67,7 @@ class Trials:
         self, probe: Message, candidate: Candidate, guards: Guards, pulse: Pulse
     ) -> Message:
         surroundings = _surroundings(self._focus) if self._plan["isolate"] else None
+        dice = _dice() if self._plan["observations"] else None
         started = time.monotonic()
         run = self._trace(candidate, guards)
         seconds = time.monotonic() - started
@@ -84,7 +87,8 @@ class Trials:
 
         seen = Observation()
         if not candidate.is_written:
-            seen, unstable = self._observe_stably(probe, candidate, guards, pulse)
+            uses_chance = _dice() != dice
+            seen, unstable = self._observe_stably(probe, candidate, uses_chance, guards, pulse)
             result["observation"] = {
                 **seen.to_message(),
                 "consumption": candidate.consumption,
@@ -124,7 +128,7 @@ class Trials:
         return run
 
     def _observe_stably(
-        self, probe: Message, candidate: Candidate, guards: Guards, pulse: Pulse
+        self, probe: Message, candidate: Candidate, uses_chance: bool, guards: Guards, pulse: Pulse
     ) -> tuple[Observation, set[str]]:
         unstable = set(probe["unstable"])
 
@@ -140,8 +144,9 @@ class Trials:
                 raise Stopped
             return seen
 
+        repeats = REPEATS_WITH_CHANCE if uses_chance else self._plan["observations"]
         for _ in range(MAX_REFINEMENTS):
-            first, *others = [once(repeat) for repeat in range(self._plan["observations"])]
+            first, *others = [once(repeat) for repeat in range(repeats)]
             # Checking is far cheaper than describing, and nearly every candidate is stable.
             if not others and not _meets(candidate, first, guards, self._plan["seconds_each"]):
                 others = [once(1)]
@@ -198,6 +203,12 @@ def _meets(candidate: Candidate, seen: Observation, guards: Guards, seconds: flo
     except (Stopped, Exception):
         guards.disarm()
     return verdicts == [True] and not guards.objection
+
+
+def _dice() -> object:
+    """The state of the shared random generators, which moves when the code draws from one."""
+    numpy = sys.modules.get("numpy.random")
+    return random.getstate(), numpy and numpy.get_state()[2:]
 
 
 def _clock(repeat: int) -> AbstractContextManager[Any]:

@@ -15,7 +15,8 @@ use crate::model::{self, Model, ModelOptions};
 use crate::report::Strategy;
 use crate::sandbox::Backend;
 
-const SEARCH_BUDGET: Duration = Duration::from_secs(10);
+/// With the start of the sandbox and the gates, a task then takes up to about ten seconds.
+const SEARCH_BUDGET: Duration = Duration::from_secs(6);
 const MODEL_BUDGET: Duration = Duration::from_secs(300);
 
 #[derive(clap::Args)]
@@ -73,7 +74,7 @@ struct Flags {
     /// Run each task this many times, with the seeds 0, 1, ...
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u64).range(1..=1000))]
     seeds: u64,
-    /// Time for generation on one task [default: 5m, or 10s with `--model none`]
+    /// Time for generation on one task [default: 5m, or 6s with `--model none`]
     #[arg(long, value_name = "TIME", value_parser = super::extend::parse_budget)]
     budget: Option<Duration>,
     /// Where the tasks' code runs

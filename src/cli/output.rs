@@ -32,7 +32,8 @@ impl Pending {
         let path = &self.0;
         let written = match is_device(path) {
             true => std::fs::write(path, content),
-            false => beside(path, content).and_then(|file| Ok(drop(file.persist(path)?))),
+            false => beside(path, content)
+                .and_then(|file| file.persist(path).map(drop).map_err(Into::into)),
         };
         written.with_context(|| format!("cannot write {}", path.display()))
     }

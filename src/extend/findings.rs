@@ -111,20 +111,27 @@ pub fn crashes(pool: &mut Candidates<'_>) -> Result<Vec<Finding>> {
             error.kind.clone(),
         ))
     };
+    // No input is to blame for an undefined name.
+    let is_codes_fault = |pool: &Candidates<'_>, id: usize| {
+        let entry = &pool.entries[id];
+        entry
+            .error
+            .as_ref()
+            .is_some_and(|error| error.kind == "NameError")
+            || pool.search.is_vouched_for(&entry.scenario)
+    };
     let mut plainest = BTreeMap::new();
     for id in by_cost(pool, |entry| place(entry).is_some()) {
         let entry = &pool.entries[id];
-        if !plainest.contains_key(&place(entry)) && pool.search.is_vouched_for(&entry.scenario) {
+        if !plainest.contains_key(&place(entry)) && is_codes_fault(pool, id) {
             plainest.insert(place(entry), id);
         }
     }
     let mut findings = Vec::new();
     for (wanted, id) in plainest.into_iter().take(MAX_FINDINGS) {
         let id = shrink(pool, id, |pool, variants| {
-            let is_alike = |id: &usize| {
-                place(&pool.entries[*id]) == wanted
-                    && pool.search.is_vouched_for(&pool.entries[*id].scenario)
-            };
+            let is_alike =
+                |id: &usize| place(&pool.entries[*id]) == wanted && is_codes_fault(pool, *id);
             Ok(variants.iter().copied().find(is_alike))
         })?;
         // In a batch, it may have met what another candidate left behind.

@@ -24,6 +24,7 @@ const MAX_FRUITLESS_ROUNDS: u32 = 2;
 const MAX_WEIGHT: usize = 10;
 /// Of a target's time, when the base commit's version has to run as well.
 const SHARE_BEFORE_FINDINGS: f64 = 0.85;
+const SHARE_BEFORE_SIMPLIFYING: f64 = 0.75;
 
 #[derive(Default)]
 pub struct Growth {
@@ -228,10 +229,15 @@ fn best(lab: Lab<'_>, setting: Setting<'_, '_>) -> Result<Growth> {
 
 fn improve(suite: &mut Suite, pool: &mut Candidates<'_>, steps: u32) -> Result<()> {
     const MAX_REVISIONS: usize = 3;
+    let deadline = pool.deadline;
+    pool.deadline = pool.after_share(SHARE_BEFORE_SIMPLIFYING);
     pool.explore()?;
     suite.grow(pool, steps)?;
     tracing::debug!("Grown to {}", pool.progress(&suite.state()));
     for _ in 0..MAX_REVISIONS {
+        if Instant::now() > pool.deadline {
+            break;
+        }
         let has_risen = suite.revise(pool)?;
         suite.grow(pool, steps)?;
         tracing::debug!("Revised to {}", pool.progress(&suite.state()));
@@ -239,6 +245,7 @@ fn improve(suite: &mut Suite, pool: &mut Candidates<'_>, steps: u32) -> Result<(
             break;
         }
     }
+    pool.deadline = deadline;
     suite.revise(&mut pool.simplifier())?;
     tracing::debug!("Simplified to {}", pool.progress(&suite.state()));
     Ok(())

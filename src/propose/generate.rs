@@ -123,13 +123,12 @@ impl<'a> Generator<'a> {
                 Some(bytes @ Value::Bytes(_)) => bytes.clone(),
                 _ => Value::Bytes(self.text(id).into_bytes()),
             },
-            Kind::Tuple if !shape.constants.is_empty() && self.dice.chance(0.5) => {
-                let constant = self
-                    .dice
-                    .pick(&shape.constants)
-                    .filter(|constant| matches!(constant, Value::Tuple(_)))
-                    .cloned();
-                constant.unwrap_or_else(|| Value::Tuple(self.items(id)))
+            Kind::List | Kind::Tuple
+                if let Some(constant) = self.dice.pick(&shape.constants)
+                    && Kind::of(constant) == Some(kind)
+                    && self.dice.chance(0.6) =>
+            {
+                constant.clone()
             }
             Kind::List => Value::List(self.items(id)),
             Kind::Tuple => Value::Tuple(self.items(id)),
@@ -160,7 +159,7 @@ impl<'a> Generator<'a> {
             Kind::Duration => {
                 let amount = Argument::keyword(
                     self.dice.one_of(["days", "hours", "minutes", "seconds"]),
-                    Value::Int(self.dice.one_of([1, 2, 5, 30, 90])),
+                    Value::Int(self.dice.one_of([1, 2, 5, 30, 90, 0, -1])),
                 );
                 Value::Call(Box::new(Value::name("timedelta")), vec![amount])
             }

@@ -14,8 +14,9 @@ mod shapes;
 mod simplify;
 mod text;
 mod vary;
-mod vocabulary;
+pub mod vocabulary;
 
 pub use dice::Dice;
+pub use naturalness::ODD;
 pub use scenario::{Scenario, Step};
 pub use search::Search;

@@ -3,12 +3,16 @@
 use std::collections::HashSet;
 
 use super::shapes::{Kind, Shape, Shapes};
+use super::text::{alphabet, is_symbol};
 use super::vary::sites;
 use super::{Scenario, vocabulary};
 use crate::python::Value;
 
 const STEP: u32 = 12;
-const MISFIT: u32 = 30;
+/// The cost of a value that nobody would pass without a reason. No ordinary scenario comes near it.
+pub const ODD: u32 = 2000;
+const LARGE: f64 = 10_000.0;
+const PATTERN_LETTERS: &str = "abcdefgh";
 
 pub struct Naturalness {
     /// Strings, and the words in them, that a reader knows from the code or from life.
@@ -50,7 +54,11 @@ impl Naturalness {
                 }
                 _ => 3,
             };
-            own + if fits(value, shape) { 0 } else { MISFIT }
+            own + if is_example || !is_odd(value, shape, shapes) {
+                0
+            } else {
+                ODD
+            }
         };
         sites(scenario, shapes).iter().map(of_site).sum::<u32>()
             + STEP * scenario.setup.len() as u32
@@ -70,13 +78,46 @@ impl Naturalness {
         let word_cost =
             |word: &str| match self.familiar.contains(word) || word.parse::<u16>().is_ok() {
                 true => 2,
-                false => 6 + word.len() as u32,
+                // Such as "abcab": plainly a pattern, where "bxnana" looks like a slip.
+                false
+                    if word.chars().all(|letter| {
+                        PATTERN_LETTERS.contains(letter)
+                            || self.familiar.contains(&*letter.encode_utf8(&mut [0; 4]))
+                    }) =>
+                {
+                    3 + word.len() as u32
+                }
+                false => 12 + 2 * word.len() as u32,
             };
         4 + words(text).map(word_cost).sum::<u32>()
             + text
                 .chars()
                 .filter(|letter| !letter.is_alphanumeric())
                 .count() as u32
+    }
+}
+
+fn is_odd(value: &Value, shape: &Shape, shapes: &Shapes) -> bool {
+    let mentioned = || shapes.ambient.iter().filter_map(Value::as_number);
+    match (value.as_number(), value.as_str()) {
+        _ if !fits(value, shape) => true,
+        _ if shape.constants.contains(value) => false,
+        (Some(number), _) if number < 0.0 && shape.is_unsigned => true,
+        (Some(number), _) => {
+            number.abs() > LARGE && mentioned().all(|known| 10.0 * known.abs() < number.abs())
+        }
+        (_, Some(text)) if is_symbol(shape) => text.chars().count() != 1,
+        // Letters among the marks of a board, or the digits of a sum.
+        (_, Some(text)) => {
+            let alphabet = alphabet(shapes, shape);
+            alphabet.len() > 1
+                && !alphabet.iter().any(|letter| {
+                    letter.is_lowercase() || letter.is_whitespace() || "\"'".contains(*letter)
+                })
+                && alphabet.iter().any(|letter| letter.is_alphanumeric())
+                && text.contains(char::is_lowercase)
+        }
+        _ => false,
     }
 }
 
@@ -102,7 +143,8 @@ fn number_cost(value: &Value, shape: &Shape) -> u32 {
     2 + significant.max(1)
         + digits.len() as u32 / 2
         + 2 * u32::from(number < 0.0)
-        + u32::from(number.abs() <= 1.0)
+        + u32::from((0.0..=1.0).contains(&number))
+        + u32::from(number < -1.0)
         + u32::from(number == 0.0)
 }
 

@@ -141,6 +141,9 @@ impl Search {
                     generator.simplify(scenario);
                 }
             }
+            if !keep_values && generator.dice.chance(0.15) {
+                generator.respell(scenario);
+            }
         })
     }
 

@@ -1,8 +1,10 @@
 //! Steps towards a plainer input. The caller keeps those that lose no gain.
 
+use std::collections::HashMap;
+
 use super::generate::{Generator, as_number, is_sensible};
 use super::shapes::{Kind, Shape};
-use super::vary::{replace_site, sites};
+use super::vary::{replace_site, sites, visit_sites};
 use super::{Scenario, Step, vocabulary};
 use crate::python::Value;
 
@@ -16,6 +18,29 @@ impl Generator<'_> {
             scenario.setup.remove(index);
             scenario.slice();
         }
+    }
+
+    /// Spells strings with the first letters of the alphabet. Letters that were equal stay so, and those that the code mentions stay.
+    pub fn respell(&mut self, scenario: &mut Scenario) {
+        let mentioned = Vec::from_iter(self.shapes.ambient.iter().filter_map(Value::as_str));
+        let is_free = |letter: &char| {
+            letter.is_ascii_lowercase() && !mentioned.contains(&&*letter.to_string())
+        };
+        let mut unused = ('a'..='z').filter(is_free);
+        let mut spelling = HashMap::new();
+        visit_sites(scenario, self.shapes, &mut |value, _| {
+            if let Value::Str(text) = value
+                && !mentioned.contains(&&**text)
+            {
+                let respelt = |letter| match is_free(&letter) {
+                    true => *spelling
+                        .entry(letter)
+                        .or_insert_with(|| unused.next().unwrap_or(letter)),
+                    false => letter,
+                };
+                *text = text.chars().map(respelt).collect();
+            }
+        });
     }
 
     pub fn simplify(&mut self, scenario: &mut Scenario) {

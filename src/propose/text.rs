@@ -29,6 +29,12 @@ pub fn is_inspected(shape: &Shape) -> bool {
     shape.element.is_some() || !shape.items.is_empty() || !shape.lengths.is_empty()
 }
 
+/// Whether the code compares the string only with single characters.
+pub fn is_symbol(shape: &Shape) -> bool {
+    let constants = strings(&shape.constants);
+    !constants.is_empty() && constants.iter().all(|text| text.chars().count() == 1)
+}
+
 /// The characters that the code compares a string's own with.
 pub fn alphabet(shapes: &Shapes, shape: &Shape) -> Vec<char> {
     let letters = shape
@@ -102,6 +108,7 @@ impl Generator<'_> {
             Recipe::Constant => pick(&constants),
             Recipe::Related => pick(&related),
             Recipe::Named => pick(named.unwrap_or_default()),
+            Recipe::Word if is_symbol(shape) => pick(&[".", "x"]),
             Recipe::Word => pick(if is_inspected(shape) {
                 vocabulary::LETTER_RUNS
             } else {

@@ -79,7 +79,7 @@ const RANGES: &[(&str, RangeInclusive<i64>)] = &[
     ("angle degree degrees deg", -360..=360),
 ];
 
-const AMOUNTS: &str = "n k m count size length len num width height depth rows cols columns quantity qty limit capacity total price \
+const AMOUNTS: &str = "n k m count size length len width height depth rows cols columns quantity qty limit capacity total price \
     cost weight amount radius duration distance index idx steps days hours minutes seconds pages retries subtotal";
 const FLAG_STARTS: &str =
     "is has use uses should can allow enable include with do ignore skip keep show";
@@ -145,7 +145,14 @@ pub fn range_for(name: &str) -> Option<RangeInclusive<i64>> {
 
 /// Whether the name is of something that is never negative.
 pub fn is_amount(name: &str) -> bool {
-    heads(name).any(|word| has(AMOUNTS, &word))
+    heads(name)
+        .enumerate()
+        .any(|(from_end, word)| has(AMOUNTS, &word) || (word == "num" && from_end > 0))
+}
+
+/// Whether the numbers in it stand for nodes.
+pub fn is_network(name: &str) -> bool {
+    heads(name).any(|word| has("edges graph nodes", &word))
 }
 
 pub fn is_grid(name: &str) -> bool {

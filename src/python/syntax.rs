@@ -38,9 +38,9 @@ pub fn expressions(body: &[Stmt]) -> Vec<&Expr> {
 
 /// The statements of one scope, with `if` and `try` blocks opened.
 pub fn flatten(body: &[Stmt]) -> Vec<&Stmt> {
-    let blocks = |statement| -> Vec<&[Stmt]> {
+    fn blocks(statement: &Stmt) -> Vec<&[Stmt]> {
         match statement {
-            &Stmt::If(ref choice) => [&*choice.body]
+            Stmt::If(choice) => [&*choice.body]
                 .into_iter()
                 .chain(choice.elif_else_clauses.iter().map(|clause| &*clause.body))
                 .collect(),
@@ -53,7 +53,7 @@ pub fn flatten(body: &[Stmt]) -> Vec<&Stmt> {
             }
             _ => Vec::new(),
         }
-    };
+    }
     body.iter()
         .flat_map(|statement| {
             [statement]

@@ -18,7 +18,7 @@ use super::draft::{Body, Staged, Test, plain_probe, written_probe};
 use super::lab::Lab;
 use crate::greedy::{Candidate, Checked, Choice};
 use crate::propose::reply::{Reply, WrittenTest};
-use crate::propose::{Scenario, Search};
+use crate::propose::{ODD, Scenario, Search};
 use crate::python::Sources;
 use crate::report::{CandidateCounts, Origin};
 use crate::sandbox::protocol::{Comparison, Outcome, Probe, RaisedError, Trial};
@@ -27,6 +27,12 @@ use crate::sandbox::protocol::{Comparison, Outcome, Probe, RaisedError, Trial};
 const WRITTEN_COST: u32 = 1 << 20;
 /// About ten small numbers.
 const COST_ALLOWANCE: u32 = 400;
+/// The longest expected value that the formatter leaves on the line of its `assert`.
+const ONE_LINE: usize = 66;
+const COST_OF_A_LETTER: u32 = 10;
+/// Past one line, the formatter gives each item a line of its own.
+const MAX_ITEMS: usize = 12;
+const SEARCH_WEIGHT: u32 = 10;
 
 pub struct Entry {
     pub scenario: Scenario,
@@ -40,6 +46,7 @@ pub struct Entry {
     /// `None` until it has been observed.
     tried: Option<FixedBitSet>,
     is_fit: bool,
+    is_odd: bool,
     /// The test that it makes, once that is confirmed.
     body: Option<Body>,
 }
@@ -57,8 +64,8 @@ impl Entry {
 #[derive(Clone, Copy)]
 struct Path {
     lowest_cost: u32,
-    /// One of them has a result that a test can state in full.
-    has_whole_result: bool,
+    /// One of them has a result that a test can state in full, and briefly.
+    has_brief_result: bool,
     /// Its result is in doubt, so no test may pin it.
     is_doubted: bool,
 }
@@ -74,6 +81,8 @@ pub struct Candidates<'a> {
     seen: HashSet<String>,
     frontier: Frontier,
     paths: HashMap<Checked, Path>,
+    /// What is covered without any odd input.
+    covered_plainly: Checked,
     /// Why candidates made no test, and how often.
     setbacks: BTreeMap<String, usize>,
 }
@@ -96,6 +105,7 @@ impl<'a> Candidates<'a> {
             seen: HashSet::new(),
             frontier: Frontier::default(),
             paths: HashMap::new(),
+            covered_plainly: start.clone(),
             setbacks: BTreeMap::new(),
         }
     }
@@ -172,6 +182,7 @@ impl<'a> Candidates<'a> {
                 comparisons: Vec::new(),
                 tried: Some(self.lab.subject.everything().mutants),
                 is_fit: true,
+                is_odd: false,
                 body: Some(Body::Written(test)),
             });
         }
@@ -193,7 +204,7 @@ impl<'a> Candidates<'a> {
     }
 
     fn keep(&mut self, traced: Vec<(Scenario, Trial)>, origin: Origin) -> Vec<usize> {
-        let first = self.entries.len();
+        let (first, covered_before) = (self.entries.len(), self.covered_plainly.clone());
         for (scenario, trial) in traced
             .into_iter()
             .filter(|(_, trial)| !trial.lines.is_empty())
@@ -206,7 +217,7 @@ impl<'a> Candidates<'a> {
             let is_fit = trial.outcome.is_testable() && {
                 let first = Path {
                     lowest_cost: cost,
-                    has_whole_result: false,
+                    has_brief_result: false,
                     is_doubted: false,
                 };
                 let path = self.paths.entry(checked.clone()).or_insert(first);
@@ -214,9 +225,14 @@ impl<'a> Candidates<'a> {
                 // No further mutant is worth an input that is far harder to read than it need be.
                 !path.is_doubted && cost <= 2 * path.lowest_cost + COST_ALLOWANCE
             };
+            let is_odd = origin == Origin::Search && cost >= SEARCH_WEIGHT * ODD;
+            if is_fit && !is_odd {
+                self.covered_plainly.add(&checked);
+            }
             let entry = Entry {
                 cost,
                 is_fit,
+                is_odd,
                 scenario,
                 origin,
                 checked,
@@ -228,6 +244,18 @@ impl<'a> Candidates<'a> {
             };
             self.frontier.consider(self.entries.len(), &entry);
             self.entries.push(entry);
+        }
+        // An odd input is a test only for what no plain one reaches.
+        let affected = if self.covered_plainly == covered_before {
+            first
+        } else {
+            0
+        };
+        for entry in self.entries[affected..]
+            .iter_mut()
+            .filter(|entry| entry.is_odd && entry.body.is_none())
+        {
+            entry.is_fit &= !entry.path().is_within(&self.covered_plainly);
         }
         (first..self.entries.len()).collect()
     }
@@ -243,7 +271,7 @@ impl<'a> Candidates<'a> {
         let weight = match origin {
             Origin::Project => 6,
             Origin::Model => 7,
-            Origin::Search => 10,
+            Origin::Search => SEARCH_WEIGHT,
         };
         weight * self.search.cost(scenario)
     }
@@ -280,12 +308,25 @@ impl<'a> Candidates<'a> {
             if let (Some(seen), Some(path)) =
                 (&trial.observation, self.paths.get_mut(&entry.path()))
             {
-                let is_partial = seen
-                    .checks
-                    .iter()
-                    .any(|check| check.subject == "len(result)");
-                entry.is_fit &= !(is_partial && path.has_whole_result);
-                path.has_whole_result |= seen.checks.iter().any(|check| check.subject == "result");
+                let length = seen.printed.len()
+                    + seen
+                        .checks
+                        .iter()
+                        .map(|check| check.expected.len())
+                        .sum::<usize>();
+                let is_unwieldy = length > 3 * ONE_LINE
+                    || seen.checks.iter().any(|check| {
+                        check.subject == "len(result)"
+                            || (check.expected.len() > ONE_LINE
+                                && check.expected.matches(", ").count() > MAX_ITEMS
+                                && !check.expected.starts_with("[["))
+                    });
+                entry.is_fit &= !(is_unwieldy && path.has_brief_result);
+                path.has_brief_result |=
+                    !is_unwieldy && seen.checks.iter().any(|check| check.subject == "result");
+                if entry.tried.is_none() {
+                    entry.cost += COST_OF_A_LETTER * length.saturating_sub(ONE_LINE) as u32;
+                }
             }
             entry
                 .checked

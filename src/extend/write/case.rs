@@ -11,7 +11,7 @@ use crate::sandbox::protocol::{Check, Consumption, Observation, Relation};
 /// A longer argument is easier to read under its own name.
 const MAX_INLINE: usize = 44;
 /// Up to here, the call and its expected value share a line.
-const MAX_ONE_LINE: usize = 73;
+pub const MAX_ONE_LINE: usize = 73;
 
 pub struct Case<'a> {
     /// With only the variables that help the reader.
@@ -216,10 +216,7 @@ impl<'a> Case<'a> {
                 .map(|check| assertion(&check.subject, check.relation, &check.expected)),
         );
         if !seen.printed.is_empty() {
-            assert.push(format!(
-                "assert capsys.readouterr().out == {}",
-                string_literal(&seen.printed)
-            ));
+            assert.push(output_assertion(&seen.printed));
         }
         (vec![act], assert)
     }
@@ -239,6 +236,23 @@ pub fn assertion(subject: &str, relation: Relation, expected: &str) -> String {
         Relation::Equals => format!("assert {subject} == {expected}"),
         Relation::Is => format!("assert {subject} is {expected}"),
         Relation::Instance => format!("assert isinstance({subject}, {expected})"),
+    }
+}
+
+fn output_assertion(printed: &str) -> String {
+    let is_plain = printed.ends_with('\n')
+        && printed
+            .chars()
+            .all(|letter| matches!(letter, ' '..='~' | '\n' | '\t'));
+    match Vec::from_iter(printed.lines().map(Value::text)) {
+        lines if is_plain && lines.len() > 1 && printed.len() > MAX_INLINE => format!(
+            "assert capsys.readouterr().out.splitlines() == {}",
+            Value::List(lines)
+        ),
+        _ => format!(
+            "assert capsys.readouterr().out == {}",
+            string_literal(printed)
+        ),
     }
 }
 

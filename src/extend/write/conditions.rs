@@ -7,6 +7,8 @@ use super::wording;
 use crate::extend::subject::Subject;
 use crate::python::{Function, Value, syntax};
 
+const DECISIVE: u32 = 6;
+
 /// One way through an `if`.
 pub struct Condition {
     pub words: String,
@@ -14,51 +16,84 @@ pub struct Condition {
     pub branch: usize,
     pub opposite: Option<usize>,
     pub is_met: bool,
-    /// This way leads straight to a `return` or a `raise`, so it decides the result.
-    pub is_decisive: bool,
-    /// It speaks of a parameter or of the receiver, which the reader of the test can see.
-    pub is_about_input: bool,
+    /// How much it tells a reader, on the scale of [`super::inputs::traits`].
+    pub weight: u32,
 }
 
 pub fn all_in(subject: &Subject) -> Vec<Condition> {
     let (function, branches) = (subject.function(), &subject.focus.branches);
+    let speaker = Speaker(function);
+    let repeats = |statement: &&Stmt| {
+        matches!(
+            statement,
+            Stmt::For(_) | Stmt::While(_) | Stmt::FunctionDef(_)
+        )
+    };
+    let loops = Vec::from_iter(
+        syntax::statements(&function.def.body)
+            .into_iter()
+            .filter(repeats)
+            .map(Ranged::range),
+    );
     let mut conditions = Vec::new();
     for choice in syntax::statements(&function.def.body)
         .into_iter()
         .filter_map(Stmt::as_if_stmt)
     {
-        let clauses = choice
+        let others = choice
             .elif_else_clauses
             .iter()
-            .filter_map(|clause| Some((clause.start(), clause.test.as_ref()?, &*clause.body)));
-        for (start, test, body) in [(choice.start(), &*choice.test, &*choice.body)]
-            .into_iter()
-            .chain(clauses)
-        {
+            .map(|clause| (clause.start(), clause.test.as_ref(), &*clause.body));
+        let clauses = Vec::from_iter(
+            [(choice.start(), Some(&*choice.test), &*choice.body)]
+                .into_iter()
+                .chain(others),
+        );
+        for (index, &(start, test, body)) in clauses.iter().enumerate() {
+            let Some(test) = test else { continue };
+            let otherwise = clauses
+                .get(index + 1)
+                .filter(|(_, test, _)| test.is_none())
+                .map(|(.., body)| *body);
             let (from, to) = (
                 function.module.line(start) as i32,
                 function.module.line(body[0].start()) as i32,
             );
             let taken = branches.iter().position(|arc| *arc == (from, to));
             let passed = branches.iter().position(|arc| arc.0 == from && arc.1 != to);
-            let is_about_input = syntax::Names::of_expression(test)
-                .read
-                .iter()
-                .any(|name| function.def.parameters.includes(name));
-            for (is_met, branch, opposite) in [(true, taken, passed), (false, passed, taken)] {
-                let is_decisive =
-                    is_met && matches!(body.last(), Some(Stmt::Return(_) | Stmt::Raise(_)));
-                if let (Some(branch), Some(words)) =
-                    (branch, Speaker(function).condition(test, is_met))
-                {
-                    conditions.push(Condition {
+            for (is_met, branch, opposite, body) in [
+                (true, taken, passed, Some(body)),
+                (false, passed, taken, otherwise),
+            ] {
+                let Some(branch) = branch else { continue };
+                let operands = test
+                    .as_bool_op_expr()
+                    .filter(|chain| (chain.op == BoolOp::And) == is_met)
+                    .map(|chain| &*chain.values);
+                for part in operands.into_iter().flatten().chain([test]) {
+                    let (weight, is_about_input) =
+                        (weight(test, body, is_met), speaker.is_about_input(part));
+                    // The state of a loop's locals is nothing that a reader of the test can see.
+                    let is_bare = part
+                        .as_unary_op_expr()
+                        .map_or(part, |not| &not.operand)
+                        .as_name_expr()
+                        .is_some_and(|name| !name.id.contains('_'));
+                    if !is_about_input
+                        && (is_bare
+                            || (weight < DECISIVE
+                                && loops.iter().any(|repeat| repeat.contains(start))))
+                    {
+                        continue;
+                    }
+                    let weight = weight + 2 * u32::from(is_about_input);
+                    conditions.extend(speaker.condition(part, is_met).map(|words| Condition {
                         words,
                         branch,
                         opposite,
                         is_met,
-                        is_decisive,
-                        is_about_input,
-                    });
+                        weight,
+                    }));
                 }
             }
         }
@@ -66,11 +101,80 @@ pub fn all_in(subject: &Subject) -> Vec<Condition> {
     conditions
 }
 
+/// `body` is what this way runs. One that leaves the function decides the result, and one that only
+/// fills in a default says next to nothing.
+fn weight(test: &Expr, body: Option<&[Stmt]>, is_met: bool) -> u32 {
+    let is_tested = |name: &str| syntax::Names::of_expression(test).read.contains(name);
+    let is_absence = test.is_unary_op_expr()
+        || test
+            .as_compare_expr()
+            .is_some_and(|compare| compare.comparators[0].is_none_literal_expr());
+    match body {
+        None => 1,
+        Some([only])
+            if is_absence && syntax::assignment(only).is_some_and(|(name, _)| is_tested(name)) =>
+        {
+            2
+        }
+        Some([.., Stmt::Return(_) | Stmt::Raise(_)]) => DECISIVE + u32::from(is_met),
+        Some(_) => 3 + u32::from(is_met),
+    }
+}
+
 struct Speaker<'a>(&'a Function);
 
 impl Speaker<'_> {
+    fn is_about_input(&self, test: &Expr) -> bool {
+        let is_parameter = |name: &String| self.0.def.parameters.includes(name);
+        let reads_parameter = |expression: &Expr| {
+            syntax::Names::of_expression(expression)
+                .read
+                .iter()
+                .any(is_parameter)
+        };
+        reads_parameter(test)
+            || test
+                .as_compare_expr()
+                .is_some_and(|compare| reads_parameter(self.resolved(&compare.left)))
+    }
+
+    /// Sees through a local that only stands for a length, as after `n = len(items)`.
+    fn resolved<'a>(&'a self, expression: &'a Expr) -> &'a Expr {
+        let Expr::Name(name) = expression else {
+            return expression;
+        };
+        let writes = |statement: &&Stmt| match statement {
+            Stmt::AugAssign(change) => syntax::last_name(&change.target) == Some(&name.id),
+            _ => syntax::assignment(statement).is_some_and(|(target, _)| name.id == target),
+        };
+        match Vec::from_iter(
+            syntax::statements(&self.0.def.body)
+                .into_iter()
+                .filter(writes),
+        )[..]
+        {
+            [only] => syntax::assignment(only)
+                .map(|(_, value)| value)
+                .filter(|value| value.is_call_expr() && syntax::last_name(value) == Some("len"))
+                .unwrap_or(expression),
+            _ => expression,
+        }
+    }
+
     fn noun(&self, expression: &Expr) -> Option<String> {
-        wording::noun(expression, &|name| self.0.def.parameters.includes(name))
+        wording::noun(self.resolved(expression), &|name| {
+            self.0.def.parameters.includes(name)
+        })
+    }
+
+    /// With its owner, as in `start_row`.
+    fn full_noun(&self, expression: &Expr) -> Option<String> {
+        let owner = match expression {
+            Expr::Attribute(attribute) => &attribute.value,
+            Expr::Subscript(subscript) => &subscript.value,
+            _ => return None,
+        };
+        Some(format!("{}_{}", self.noun(owner)?, self.noun(expression)?))
     }
 
     fn value(&self, expression: &Expr) -> Value {
@@ -100,9 +204,7 @@ impl Speaker<'_> {
                         .iter()
                         .filter_map(|operand| self.condition(operand, holds)),
                 );
-                Some(parts.join("_and_"))
-                    .filter(|both| !both.is_empty() && both.len() <= 40)
-                    .or(parts.last().cloned())
+                Some(parts.join("_and_")).filter(|both| !both.is_empty() && both.len() <= 44)
             }
             Expr::BoolOp(chain) => {
                 let parts: Vec<String> = chain
@@ -118,11 +220,16 @@ impl Speaker<'_> {
                     if holds { *operator } else { operator.negate() },
                     right,
                 ),
-                ([_, _], [middle, _]) => Some(format!(
-                    "{}_is_{}_range",
-                    self.noun(middle)?,
-                    if holds { "in" } else { "out_of" }
-                )),
+                ([CmpOp::Lt | CmpOp::LtE, CmpOp::Lt | CmpOp::LtE], [middle, high]) => {
+                    let noun = self.noun(middle)?;
+                    Some(match (self.operand(&compare.left), self.operand(high)) {
+                        _ if !holds => format!("{noun}_is_out_of_range"),
+                        (Some(low), Some(high)) if low.len() + high.len() <= 24 => {
+                            format!("{noun}_is_between_{low}_and_{high}")
+                        }
+                        _ => format!("{noun}_is_in_range"),
+                    })
+                }
                 _ => None,
             },
             Expr::Call(call) if self.noun(test).is_none() => self.predicate(call, holds),
@@ -187,7 +294,7 @@ impl Speaker<'_> {
 
     fn comparison(&self, left: &Expr, operator: CmpOp, right: &Expr) -> Option<String> {
         use CmpOp::{Eq, Gt, GtE, In, Is, IsNot, Lt, LtE, NotEq, NotIn};
-        let number = self.value(right).as_number();
+        let (left, number) = (self.resolved(left), self.value(right).as_number());
         if let Expr::BinOp(remainder) = left
             && remainder.op == Operator::Mod
         {
@@ -220,7 +327,7 @@ impl Speaker<'_> {
                 (NotEq | Gt, Some(0.0)) | (GtE, Some(1.0)) => {
                     return Some(format!("{whole}_is_not_empty"));
                 }
-                (NotEq, None) if syntax::last_name(right) == Some("len") => {
+                (NotEq, None) if syntax::last_name(self.resolved(right)) == Some("len") => {
                     return Some("lengths_differ".into());
                 }
                 _ => {}
@@ -232,7 +339,7 @@ impl Speaker<'_> {
             (LtE, Some(0.0)) => return Some(format!("{noun}_is_not_positive")),
             (GtE, Some(0.0)) => return Some(format!("{noun}_is_not_negative")),
             (IsNot, _) if right.is_none_literal_expr() => return Some(format!("{noun}_is_given")),
-            (Eq, None) if right.is_name_expr() => "equals",
+            (Eq, None) if !self.value(right).is_literal() && !right.is_attribute_expr() => "equals",
             (Eq | Is, _) => "is",
             (NotEq | IsNot, _) => "is_not",
             (Lt, _) => "is_below",
@@ -242,10 +349,14 @@ impl Speaker<'_> {
         };
         let limit =
             (number.is_some() && !matches!(operator, Eq | NotEq)).then(|| "limit".to_owned());
-        Some(format!(
-            "{noun}_{relation}_{}",
-            self.operand(right).or(limit)?
-        ))
+        Some(match self.operand(right).or(limit)? {
+            other if other == noun => format!(
+                "{}_{relation}_{}",
+                self.full_noun(left)?,
+                self.full_noun(right)?
+            ),
+            other => format!("{noun}_{relation}_{other}"),
+        })
     }
 }
 
@@ -288,8 +399,17 @@ mod tests {
             ),
             ("'-' in rows", true, Some("rows_contains_dash")),
             ("dp[i] > j", true, None),
+            ("n == 0", true, Some("rows_is_empty")),
+            ("2 <= size < 9", true, Some("size_is_between_two_and_nine")),
+            (
+                "size.top > rows.top",
+                true,
+                Some("size_top_exceeds_rows_top"),
+            ),
         ] {
-            let function = function(&format!("def f(size, rows):\n  if {test}: return 1"));
+            let function = function(&format!(
+                "def f(size, rows):\n  if {test}: return 1\n  n = len(rows)"
+            ));
             let test = &function.def.body[0].as_if_stmt().unwrap().test;
             assert_eq!(
                 Speaker(&function).condition(test, holds).as_deref(),

@@ -1,18 +1,21 @@
 //! What stands out about a test's arguments, in words: `[2, 2]` gives `repeated_values`.
 
+use ruff_python_ast::Expr;
+
 use super::case::Case;
 use super::wording;
-use crate::propose::Step;
-use crate::python::{Value, syntax};
+use crate::propose::{Step, vocabulary};
+use crate::python::{Function, Value, syntax};
 
-/// Each with how much it tells a reader, from 0 to 9. `source` is that of the function under test.
-pub fn traits(case: &Case<'_>, source: &str) -> Vec<(u32, String)> {
+/// Each with how much it tells a reader, from 0 to 9.
+pub fn traits(case: &Case<'_>, function: &Function) -> Vec<(u32, String)> {
+    let source = function.module.source(&*function.def);
     let mut found = Vec::new();
     let named = Vec::from_iter(case.arguments.iter().filter_map(|(name, value)| {
-        Some((name.and_then(wording::identifier), value))
-            .filter(|(name, _)| name.is_some() || case.arguments.len() == 1)
+        Some((name.and_then(wording::identifier), value, *name))
+            .filter(|(name, ..)| name.is_some() || case.arguments.len() == 1)
     }));
-    for (position, (name, value)) in named.iter().enumerate() {
+    for (position, (name, value, parameter)) in named.iter().enumerate() {
         // A lone argument called `s` is better named by what it is.
         let name = name
             .clone()
@@ -29,9 +32,20 @@ pub fn traits(case: &Case<'_>, source: &str) -> Vec<(u32, String)> {
                     .map(|words| (6, format!("{name}_{words}"))),
             );
         }
+        // So is a number that the code compares the parameter with.
+        if let Some(number) = value.as_number().filter(|number| *number != 0.0)
+            && parameter.is_some_and(|parameter| is_compared(function, parameter, number))
+        {
+            found.push((
+                6,
+                wording::number(number).map_or(format!("{name}_at_its_limit"), |words| {
+                    format!("{name}_of_{words}")
+                }),
+            ));
+        }
         for (other, other_value) in named[position + 1..]
             .iter()
-            .filter_map(|(other, value)| Some((other.as_ref()?, value)))
+            .filter_map(|(other, value, _)| Some((other.as_ref()?, value)))
         {
             let length =
                 |value: &Value| value.items().map(Vec::len).or(value.as_str().map(str::len));
@@ -40,7 +54,10 @@ pub fn traits(case: &Case<'_>, source: &str) -> Vec<(u32, String)> {
                 length(value).zip(length(other_value)),
             ) {
                 _ if value == other_value && !matches!(value, Value::None | Value::Bool(_)) => {
-                    found.push((5, format!("{name}_equal_to_{other}")))
+                    found.push((
+                        if named.len() <= 3 { 5 } else { 2 },
+                        format!("{name}_equal_to_{other}"),
+                    ))
                 }
                 (Some((first, second)), _) => found.push((
                     2,
@@ -75,6 +92,24 @@ pub fn traits(case: &Case<'_>, source: &str) -> Vec<(u32, String)> {
         }
     }
     found
+}
+
+fn is_compared(function: &Function, parameter: &str, number: f64) -> bool {
+    let comparisons = syntax::expressions(&function.def.body)
+        .into_iter()
+        .filter_map(Expr::as_compare_expr);
+    comparisons.into_iter().any(|compare| {
+        let operands = Vec::from_iter(
+            [&*compare.left]
+                .into_iter()
+                .chain(&compare.comparators)
+                .map(|operand| Value::from_syntax(operand, &function.module.text)),
+        );
+        operands.contains(&Value::name(parameter))
+            && operands
+                .iter()
+                .any(|operand| operand.as_number() == Some(number))
+    })
 }
 
 fn kind(value: &Value) -> &'static str {
@@ -116,14 +151,23 @@ fn of_value(name: &str, value: &Value) -> Vec<(u32, String)> {
         Value::Str(text) => {
             let all = |is: fn(char) -> bool| text.chars().all(is);
             note(
-                spelt.is_some(),
-                1,
+                spelt.is_some() && all(char::is_lowercase),
+                0,
                 format!("{name}_{}", spelt.unwrap_or_default()),
             );
             note(
                 text.chars().count() == 1,
                 4,
                 format!("single_character_{name}"),
+            );
+            let letters = Vec::from_iter(text.chars());
+            let is_uniform =
+                letters.len() > 1 && letters.iter().all(|letter| *letter == letters[0]);
+            note(is_uniform, 5, format!("identical_characters_in_{name}"));
+            note(
+                !is_uniform && letters.len() > 2 && letters.iter().eq(letters.iter().rev()),
+                3,
+                format!("palindromic_{name}"),
             );
             note(all(char::is_numeric), 4, format!("numeric_{name}"));
             note(all(char::is_uppercase), 3, format!("upper_case_{name}"));
@@ -141,7 +185,7 @@ fn of_value(name: &str, value: &Value) -> Vec<(u32, String)> {
             marks.for_each(|mark| note(true, 3, format!("{mark}_in_{name}")));
             wording::number(text.chars().count() as f64)
                 .into_iter()
-                .for_each(|count| note(true, 0, format!("{count}_character_{name}")));
+                .for_each(|count| note(true, 1, format!("{count}_character_{name}")));
         }
         Value::List(items) | Value::Tuple(items) | Value::Set(items) => {
             found.extend(of_items(name, items))
@@ -180,14 +224,12 @@ fn of_value(name: &str, value: &Value) -> Vec<(u32, String)> {
                 syntax::snake_case(callee.last_name().unwrap_or(name)),
             );
             for argument in arguments {
-                let inner = of_value(
-                    &argument
-                        .keyword
-                        .as_deref()
-                        .and_then(wording::identifier)
-                        .unwrap_or(name.into()),
-                    &argument.value,
-                );
+                let keyword = argument.keyword.as_deref().and_then(wording::identifier);
+                // A lone argument, as that of `Decimal`, is the value itself.
+                let Some(name) = keyword.or((arguments.len() == 1).then(|| name.into())) else {
+                    continue;
+                };
+                let inner = of_value(&name, &argument.value);
                 found.extend(
                     inner
                         .into_iter()
@@ -206,14 +248,18 @@ fn of_items(name: &str, items: &[Value]) -> Vec<(u32, String)> {
         |holds: bool, weight: u32, words: String| found.extend(holds.then_some((weight, words)));
     let is_plural = name.len() > 3 && name.ends_with('s') && !name.ends_with("ss");
     let rows = Vec::from_iter(items.iter().filter_map(Value::items));
+    let width_of = |row: &Value| {
+        row.items().map(Vec::len).or(row
+            .as_str()
+            .map(str::len)
+            .filter(|_| vocabulary::is_grid(name)))
+    };
+    let width = items.first().and_then(width_of);
+    let is_grid = !is_plural && items.iter().all(|row| width_of(row) == width);
     let (count, width) = (
         wording::number(items.len() as f64),
-        rows.first()
-            .and_then(|row| wording::number(row.len() as f64)),
+        width.and_then(|width| wording::number(width as f64)),
     );
-    let is_grid = !is_plural
-        && rows.len() == items.len()
-        && rows.iter().all(|row| row.len() == rows[0].len());
     let cells = rows.iter().flat_map(|row| row.iter()).chain(items);
     let numbers = Vec::from_iter(cells.filter_map(Value::as_number));
     let within = |adjective: &str| {

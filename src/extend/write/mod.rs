@@ -146,9 +146,15 @@ impl File {
                 }
                 _ => {
                     let table = table::Table::new(&rows);
-                    let function = self.claim(table.name(&topic));
+                    let mut names = table.names(&topic);
+                    let unused = names.iter().position(|name| !self.names.contains(name));
+                    let function = self.claim(names.swap_remove(unused.unwrap_or(0)));
                     self.import([Import::module("pytest")]);
-                    (function.clone(), table.source(&function), table.ids)
+                    (
+                        function.clone(),
+                        table.source(&function, subject.function()),
+                        table.ids,
+                    )
                 }
             };
             self.blocks.push(source);

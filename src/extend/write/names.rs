@@ -11,7 +11,10 @@ use crate::sandbox::protocol::Relation;
 
 /// `def`, the parentheses and the colon must fit the usual line of 88 as well.
 const MAX_NAME: usize = 80;
-const MAX_MESSAGE_WORDS: usize = 5;
+const MAX_MESSAGE_WORDS: usize = 6;
+/// The weight from which a phrase explains a result, and that below which it is true only by chance.
+const TELLING: u32 = 7;
+const INCIDENTAL: u32 = 3;
 
 #[derive(Clone, PartialEq, Eq)]
 enum Phrase {
@@ -38,7 +41,7 @@ impl Phrase {
 }
 
 pub struct Label {
-    outcome: Option<String>,
+    pub outcome: Option<String>,
     phrases: Vec<Phrase>,
 }
 
@@ -83,7 +86,10 @@ impl Label {
         )
         .join("_and_");
         if words.is_empty() {
-            self.outcome.clone().unwrap_or("typical".into())
+            self.outcome
+                .as_deref()
+                .map_or("typical", |outcome| outcome.trim_start_matches("returns_"))
+                .into()
         } else {
             words
         }
@@ -146,12 +152,9 @@ pub fn labels(subject: &Subject, cases: &[Case<'_>]) -> Vec<Label> {
     let phrases_of = |case: &Case<'_>| {
         let takes = |branch: usize| case.checked.branches.contains(branch);
         let mut phrases = Vec::from_iter(
-            inputs::traits(
-                case,
-                subject.function().module.source(&*subject.function().def),
-            )
-            .into_iter()
-            .map(|(weight, words)| (weight, Phrase::With(words))),
+            inputs::traits(case, subject.function())
+                .into_iter()
+                .map(|(weight, words)| (weight, Phrase::With(words))),
         );
         for condition in conditions
             .iter()
@@ -160,15 +163,15 @@ pub fn labels(subject: &Subject, cases: &[Case<'_>]) -> Vec<Label> {
             let is_one_sided = !condition.opposite.is_some_and(takes);
             let is_new = !subject.before.branches.contains(condition.branch)
                 && !subject.before.lines.is_clear();
-            let weight = match (condition.is_met, condition.is_decisive) {
-                (true, true) => 7,
-                (true, false) if is_one_sided => 4,
-                (true, false) => 2,
-                (false, _) if is_one_sided => 1,
-                (false, _) => continue,
+            // In a loop, a test can go both ways.
+            let weight = match condition.is_met {
+                _ if is_one_sided => condition.weight,
+                true if condition.weight >= TELLING => condition.weight,
+                true => condition.weight.saturating_sub(2),
+                false => continue,
             };
             phrases.push((
-                weight + 2 * u32::from(condition.is_about_input) + 3 * u32::from(is_new),
+                weight + 3 * u32::from(is_new),
                 Phrase::When(condition.words.clone()),
             ));
         }
@@ -198,9 +201,9 @@ pub fn labels(subject: &Subject, cases: &[Case<'_>]) -> Vec<Label> {
             Reverse(*weight as i32 - [0, 4, 6][sharers(phrase).min(2)])
         });
         let mut phrases = Vec::from_iter(ranked.first().map(|(_, phrase)| phrase.clone()));
-        let is_explained = ranked
-            .first()
-            .is_some_and(|(weight, phrase)| *weight >= 7 && matches!(phrase, Phrase::When(_)));
+        let is_explained = ranked.first().is_some_and(|(weight, phrase)| {
+            *weight >= TELLING && matches!(phrase, Phrase::When(_))
+        });
         let twins = Vec::from_iter(
             (0..index).filter(|other| labels[*other].phrases.first() == phrases.first()),
         );
@@ -221,7 +224,34 @@ pub fn labels(subject: &Subject, cases: &[Case<'_>]) -> Vec<Label> {
                 None => {}
             }
         }
-        labels.push(label(case, phrases, is_explained));
+        let mut label = label(case, phrases, is_explained);
+        let is_incidental =
+            |weight: u32, phrase: &Phrase| weight < INCIDENTAL || sharers(phrase) > 1;
+        let is_plain = ranked
+            .iter()
+            .all(|(weight, phrase)| is_incidental(*weight, phrase));
+        let result = |case: &Case<'_>| case.sole_check().map(|check| check.expected.clone());
+        let has_own_result = label.outcome.is_some()
+            && cases
+                .iter()
+                .filter(|other| result(other) == result(case))
+                .count()
+                == 1;
+        let is_ordinary = all[index]
+            .iter()
+            .all(|(weight, phrase)| *weight <= INCIDENTAL || matches!(phrase, Phrase::When(_)));
+        let typical = vec![Phrase::With("typical_input".into())];
+        if is_plain && has_own_result {
+            label.phrases.clear();
+        } else if is_plain
+            && is_ordinary
+            && case.seen.raises.is_none()
+            && !case.arguments.is_empty()
+            && labels.iter().all(|other| other.phrases != typical)
+        {
+            label.phrases = typical;
+        }
+        labels.push(label);
     }
     labels
 }
@@ -240,12 +270,15 @@ fn label(case: &Case<'_>, phrases: Vec<Phrase>, is_explained: bool) -> Label {
                 .into_iter()
                 .take_while(|word| word.chars().all(char::is_alphabetic)),
         );
+        // A clause that was cut short, such as "unknown unit" of "unknown unit 'x'", still reads well; a list's first item does not.
+        let is_cut_list =
+            seen.message[sentence.len()..].starts_with(',') && !sentence.contains(' ');
         return match words.len() {
             _ if is_explained => Label {
                 outcome: Some("raises".into()),
                 phrases,
             },
-            2..=MAX_MESSAGE_WORDS => Label {
+            2..=MAX_MESSAGE_WORDS if !is_cut_list => Label {
                 outcome: Some(format!("raises_{}", words.join("_"))),
                 phrases: Vec::new(),
             },

@@ -2,9 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use super::case::{Case, assertion, indented};
+use super::case::{Case, MAX_ONE_LINE, assertion, indented};
 use super::names::{self, Label};
-use crate::python::{Argument, Value, string_literal, syntax};
+use crate::python::{Argument, Function, Value, string_literal, syntax};
 use crate::sandbox::protocol::{Consumption, Relation};
 
 /// A row that does not fit a line reads better as a test of its own.
@@ -82,6 +82,8 @@ pub struct Table<'a> {
     /// The positions of the arguments that differ between the rows.
     columns: Vec<usize>,
     pub ids: Vec<String>,
+    /// What the rows give, if that is the same for all.
+    outcome: Option<String>,
 }
 
 impl<'a> Table<'a> {
@@ -93,7 +95,11 @@ impl<'a> Table<'a> {
                 .any(|case| case.arguments[*position].1 != cases[0].arguments[*position].1)
         };
         let mut taken = BTreeSet::new();
+        let is_constant = cases
+            .iter()
+            .all(|case| case.seen.checks[0].expected == cases[0].seen.checks[0].expected);
         Self {
+            outcome: rows[0].1.outcome.clone().filter(|_| is_constant),
             columns: (0..cases[0].arguments.len()).filter(differs).collect(),
             ids: rows
                 .iter()
@@ -110,61 +116,105 @@ impl<'a> Table<'a> {
             .collect()
     }
 
-    pub fn name(&self, topic: &str) -> String {
+    /// The best first.
+    pub fn names(&self, topic: &str) -> Vec<String> {
         let headings = Vec::from_iter(self.headings().into_iter().map(syntax::snake_case));
         let is_telling = |heading: &String| {
             heading.len() > 2
                 && !heading.ends_with(char::is_numeric)
                 && !topic.contains(heading.as_str())
         };
-        match headings.len() {
-            1 | 2 if headings.iter().all(is_telling) => {
-                format!("test_{topic}_by_{}", headings.join("_and_"))
-            }
-            _ => format!("test_{topic}"),
+        let by_headings = format!("test_{topic}_by_{}", headings.join("_and_"));
+        let mut names = Vec::from_iter(
+            self.outcome
+                .iter()
+                .map(|outcome| format!("test_{topic}_{outcome}")),
+        );
+        if (1..=2).contains(&headings.len()) && headings.iter().all(is_telling) {
+            names.push(by_headings);
         }
+        names.push(format!("test_{topic}"));
+        let last = self.cases[0].arguments.last().and_then(|(name, _)| *name);
+        names.extend(last.map(|name| format!("test_{topic}_with_{}", syntax::snake_case(name))));
+        names
     }
 
-    pub fn source(&self, name: &str) -> String {
+    pub fn source(&self, name: &str, function: &Function) -> String {
         let first = self.cases[0];
-        let headings = [self.headings(), vec!["expected"]].concat();
+        let mut headings = self.headings();
+        let mut call = first.scenario.call.clone();
+        if let Value::Call(callee, arguments) = &mut call {
+            for (column, heading) in self.columns.iter().zip(&headings) {
+                arguments[*column].value = Value::name(heading);
+            }
+            // `width=width` says no more than `width`.
+            let parameters = function
+                .def
+                .parameters
+                .args
+                .iter()
+                .skip(function.binding().has_receiver().into());
+            let is_target = callee.last_name() == Some(function.name())
+                && function.def.parameters.posonlyargs.is_empty();
+            for (argument, parameter) in arguments.iter_mut().zip(parameters).filter(|_| is_target)
+            {
+                match &argument.keyword {
+                    Some(keyword)
+                        if parameter.name() != keyword.as_str()
+                            || argument.value != Value::name(keyword) =>
+                    {
+                        break;
+                    }
+                    _ => argument.keyword = None,
+                }
+            }
+        }
+        let has_expected = self.outcome.is_none() || headings.is_empty();
+        headings.extend(has_expected.then_some("expected"));
         let row = |(case, id): (&&Case<'_>, &String)| {
-            let cells: String = self
+            let inputs = self
                 .columns
                 .iter()
-                .map(|column| format!("{}, ", case.arguments[*column].1))
-                .collect();
+                .map(|column| case.arguments[*column].1.to_string());
+            let cells = Vec::from_iter(
+                inputs.chain(has_expected.then(|| case.seen.checks[0].expected.clone())),
+            );
             format!(
-                "        pytest.param({cells}{}, id={}),\n",
-                case.seen.checks[0].expected,
+                "        pytest.param({}, id={}),\n",
+                cells.join(", "),
                 string_literal(id)
             )
         };
         let rows: String = self.cases.iter().zip(&self.ids).map(row).collect();
-        let mut call = first.scenario.call.clone();
-        if let Value::Call(_, arguments) = &mut call {
-            self.columns
-                .iter()
-                .zip(&headings)
-                .for_each(|(column, heading)| arguments[*column].value = Value::name(heading));
-        }
-        let check = assertion(
-            &first.consumed(&call),
-            first.seen.checks[0].relation,
-            "expected",
-        );
-        let body = [first.arrange().join("\n"), check]
-            .into_iter()
+        let (call, check) = (first.consumed(&call), &first.seen.checks[0]);
+        let expected = if has_expected {
+            "expected"
+        } else {
+            &check.expected
+        };
+        let mut paragraphs = vec![first.arrange().join("\n")];
+        paragraphs.extend(match call.len() + expected.len() <= MAX_ONE_LINE {
+            true => vec![assertion(&call, check.relation, expected)],
+            false => vec![
+                format!("result = {call}"),
+                assertion("result", check.relation, expected),
+            ],
+        });
+        let body = paragraphs
+            .iter()
             .filter(|text| !text.is_empty())
-            .map(|text| indented(&text));
-        format!(
-            "@pytest.mark.parametrize(\n    {},\n    [\n{rows}    ],\n)\ndef {name}({}):\n{}",
-            Value::Tuple(
+            .map(|text| indented(text));
+        let names = match &headings[..] {
+            [only] => Value::text(only),
+            _ => Value::Tuple(
                 headings
                     .iter()
                     .map(|heading| Value::text(heading))
-                    .collect()
+                    .collect(),
             ),
+        };
+        format!(
+            "@pytest.mark.parametrize(\n    {names},\n    [\n{rows}    ],\n)\ndef {name}({}):\n{}",
             headings.join(", "),
             Vec::from_iter(body).join("\n\n")
         )

@@ -93,7 +93,10 @@ pub fn text(text: &str) -> Option<String> {
     let words = syntax::words(text);
     let is_wordy = (1..=MAX_WORDS).contains(&words.len())
         && text.len() <= 24
-        && text.is_ascii()
+        && text
+            .chars()
+            .all(|letter| letter.is_ascii_alphanumeric() || " _-:,.!".contains(letter))
+        && text.starts_with(char::is_alphabetic)
         && words
             .iter()
             .all(|word| word.starts_with(char::is_alphabetic));
@@ -136,6 +139,10 @@ pub fn identifier(name: &str) -> Option<String> {
         .trim_end_matches(char::is_numeric)
         .trim_end_matches('_');
     let ordinal = match joined[stem.len()..].trim_start_matches('_') {
+        // A constant such as `SHA1` is not the first of several.
+        "1" | "2" | "3" if !name.contains(char::is_lowercase) && !name.contains('_') => {
+            return Some(joined);
+        }
         "1" if stem.len() > 1 => "first_",
         "2" if stem.len() > 1 => "second_",
         "3" if stem.len() > 1 => "third_",
@@ -159,7 +166,11 @@ pub fn noun(expression: &Expr, is_parameter: &dyn Fn(&str) -> bool) -> Option<St
     ];
     match expression {
         Expr::Name(name) => {
-            identifier(&name.id).filter(|_| is_parameter(&name.id) || name.id.len() > 3)
+            let is_word =
+                |word: &str| word.len() > 2 || ["is", "in", "to", "of", "id"].contains(&word);
+            identifier(&name.id).filter(|words| {
+                is_parameter(&name.id) || (words.len() > 3 && words.split('_').all(is_word))
+            })
         }
         Expr::Attribute(attribute) => identifier(&attribute.attr),
         Expr::Subscript(subscript) => match (

@@ -3,7 +3,7 @@
 use ruff_python_ast::{Expr, ExprAttribute, ExprCall};
 
 use super::infer::Reader;
-use super::{Kind, ShapeId, push_new, works_with};
+use super::{Kind, MAX_LENGTH, ShapeId, push_new, works_with};
 use crate::python::{Binding, Value, syntax};
 
 /// A call's positional arguments, each with its value if that is a constant.
@@ -59,7 +59,10 @@ impl Reader<'_> {
                     .or_else(|| self.function(&name.id, call, &given)),
             },
             Expr::Attribute(method) => self.method_or_library(method, call, &given, &arguments),
-            _ => None,
+            other => {
+                self.expression(other);
+                None
+            }
         };
         result.unwrap_or_else(|| self.shapes.add(""))
     }
@@ -196,6 +199,10 @@ impl Reader<'_> {
                 for (bound, _) in &given.0 {
                     self.insist(*bound, works_with::WHOLE);
                     self.shapes[*bound].is_index = true;
+                }
+                if let [(_, Some(Value::Int(end)))] = given.0[..] {
+                    self.shapes[number].counts_to =
+                        usize::try_from(end).ok().filter(|end| *end <= MAX_LENGTH);
                 }
                 self.list_of(number)
             }

@@ -153,15 +153,18 @@ impl Shapes {
         }
         if let Some(key) = shape.key {
             self.vote(key, Kind::Int, 2.0);
-            self.peers(key)
-                .into_iter()
-                .for_each(|peer| self[peer].is_index = true);
+            for peer in self.peers(key) {
+                self[peer].is_index = true;
+                if let Some(length) = self[peer].counts_to {
+                    push_new(&mut self[id].lengths, length);
+                }
+            }
         }
-        if let Some(element) = shape
-            .element
-            .or(shape.entry)
-            .filter(|_| !(shape.is_declared && shape.exact_length.is_some()))
-        {
+        if let Some(element) = shape.element.or(shape.entry).filter(|_| {
+            !(shape.is_declared
+                && shape.kinds.contains(&Kind::Tuple)
+                && shape.exact_length.is_some())
+        }) {
             // `len(rows[0])` stands for the length of every row.
             self[id].is_grid |= shape
                 .items
@@ -185,6 +188,17 @@ impl Shapes {
     fn name_parts(&mut self, id: ShapeId) {
         let name = self[id].name.clone();
         self[id].is_grid |= vocabulary::is_grid(&name);
+        self[id].is_unsigned |=
+            self[id].is_index || vocabulary::is_amount(&name) || vocabulary::is_network(&name);
+        for part in Vec::from_iter(
+            self[id]
+                .element
+                .iter()
+                .chain(self[id].items.values())
+                .copied(),
+        ) {
+            self[part].is_unsigned |= self[id].is_unsigned;
+        }
         if let (Some(element), Some(singular)) = (
             self[id].element,
             name.strip_suffix('s').filter(|singular| singular.len() > 2),
@@ -367,6 +381,11 @@ mod tests {
                 "def f(a, i):\n  return len(a[0]) + a[i][i]",
                 "List<List<Int>> Int",
             ),
+            (
+                "def f(a, b):\n  w, x, y, z = *a, *b\n  return w - y",
+                "Tuple<Int,Int> Tuple<Int,Int>",
+            ),
+            ("def f(a, b):\n  return float(a) / float(b)", "Int Int"),
             ("T = {'x': 1}\ndef f(a):\n  return T[a]", "Str"),
             (
                 "def g(b):\n  return b.split(',')\ndef f(a):\n  return g(a)",

@@ -7,6 +7,8 @@ use super::{Kind, MAX_LENGTH, ShapeId, push_new, works_with};
 use crate::python::{Value, syntax};
 
 const MAX_CONSTANTS: usize = 80;
+/// A longer list is a table, not a value that an input might equal.
+const MAX_LIST_CONSTANT: usize = 4;
 
 impl Reader<'_> {
     /// The value of a literal, or of a name that the project gives one.
@@ -93,7 +95,9 @@ impl Reader<'_> {
                     .iter()
                     .take(MAX_CONSTANTS)
                     .for_each(|item| self.note_literal(element, item));
-                if matches!(value, Value::Tuple(_)) {
+                if matches!(value, Value::Tuple(_))
+                    || (1..=MAX_LIST_CONSTANT).contains(&items.len())
+                {
                     push_new(&mut self.shapes[shape].constants, value.clone());
                 }
             }
@@ -254,8 +258,11 @@ impl Reader<'_> {
                 }
                 self.fresh(Kind::Str)
             }
+            Expr::Starred(starred) => {
+                let spread = self.expression(&starred.value);
+                self.iterated(spread)
+            }
             Expr::Await(ast::ExprAwait { value, .. })
-            | Expr::Starred(ast::ExprStarred { value, .. })
             | Expr::YieldFrom(ast::ExprYieldFrom { value, .. })
             | Expr::Yield(ast::ExprYield {
                 value: Some(value), ..
@@ -376,7 +383,24 @@ impl Reader<'_> {
             self.index(count);
             return self.expression(sequence);
         }
-        let operands = [self.expression(left), self.expression(right)];
+        let operands = [left, right].map(|operand| match operand {
+            // In a division, `float` is there to avoid rounding, not to parse.
+            Expr::Call(call)
+                if operator == Operator::Div
+                    && syntax::last_name(&call.func) == Some("float")
+                    && call.arguments.args.len() == 1 =>
+            {
+                self.expression(&call.arguments.args[0])
+            }
+            // Text that is joined to an input is no value for it.
+            _ if self
+                .constant(operand)
+                .is_some_and(|value| value.as_str().is_some()) =>
+            {
+                self.fresh(Kind::Str)
+            }
+            _ => self.expression(operand),
+        });
         if operator == Operator::Mod && is_sequence(left) {
             return operands[0];
         }

@@ -320,6 +320,21 @@ impl Reader<'_> {
     }
 
     fn assign(&mut self, target: &Expr, value: &Expr) {
+        // As in `x1, y1, x2, y2 = *start, *end`, where the parts are most likely of one length.
+        if let (Expr::Tuple(targets), Expr::Tuple(values)) = (target, value)
+            && let Some(parts) = values
+                .iter()
+                .map(Expr::as_starred_expr)
+                .collect::<Option<Vec<_>>>()
+            && !parts.is_empty()
+            && targets.len() >= parts.len()
+        {
+            for (share, part) in targets.elts.chunks(targets.len() / parts.len()).zip(parts) {
+                let shape = self.expression(&part.value);
+                self.unpack(share, shape);
+            }
+            return;
+        }
         if let (Expr::Tuple(targets), Expr::Tuple(values)) = (target, value)
             && targets.elts.len() == values.elts.len()
         {
@@ -354,15 +369,7 @@ impl Reader<'_> {
                 self.scope.variables.insert(name.id.to_string(), shape);
             }
             Expr::Tuple(ast::ExprTuple { elts, .. }) | Expr::List(ast::ExprList { elts, .. }) => {
-                self.shapes.require(shape, works_with::SEQUENCE);
-                self.shapes.vote(shape, Kind::Tuple, 1.5);
-                if !elts.iter().any(Expr::is_starred_expr) {
-                    self.shapes[shape].exact_length = Some(elts.len());
-                }
-                for (index, target) in elts.iter().enumerate() {
-                    let item = self.shapes.item_of(shape, index as i64);
-                    self.bind(target, item);
-                }
+                self.unpack(elts, shape)
             }
             Expr::Attribute(_) => {
                 let attribute = self.expression(target);
@@ -375,6 +382,18 @@ impl Reader<'_> {
                 self.shapes.group(entry, shape);
             }
             _ => {}
+        }
+    }
+
+    fn unpack(&mut self, targets: &[Expr], shape: ShapeId) {
+        self.shapes.require(shape, works_with::SEQUENCE);
+        self.shapes.vote(shape, Kind::Tuple, 1.5);
+        if !targets.iter().any(Expr::is_starred_expr) {
+            self.shapes[shape].exact_length = Some(targets.len());
+        }
+        for (index, target) in targets.iter().enumerate() {
+            let item = self.shapes.item_of(shape, index as i64);
+            self.bind(target, item);
         }
     }
 

@@ -112,12 +112,16 @@ pub struct Shape {
     /// Its rows all have one length.
     pub is_grid: bool,
     pub is_index: bool,
+    /// A negative number would make no sense in it.
+    pub is_unsigned: bool,
     pub group: ShapeId,
     votes: BTreeMap<Kind, f32>,
     /// For each use, the kinds that it works with.
     uses: Vec<&'static [Kind]>,
     length_of: Option<ShapeId>,
     is_measured: bool,
+    /// It runs over a `range` with this fixed end.
+    counts_to: Option<usize>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
