@@ -9,6 +9,7 @@ import re
 from collections.abc import Collection, Iterator, Mapping, Sized
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import PurePath
 from typing import Any
 
@@ -16,6 +17,8 @@ from .literals import UnwritableError, Writer
 
 MAX_DEPTH = 2
 MAX_PARTS = 8
+FEW_PARTS = 3
+MAX_ATTRIBUTES = 24
 SCALARS = (int, float, complex, str, bytes)
 # Views that give plain data for values which have no literal of their own.
 VIEWS = {
@@ -70,8 +73,10 @@ class Describer:
     def _describe_parts(self, subject: str, value: Any, depth: int) -> list[Check]:
         if view := _view_of(value):
             return self.describe(view.format(subject), depth)
-        checks = []
-        if depth < MAX_DEPTH:
+        checks: list[Check] = []
+        if depth < MAX_DEPTH and not isinstance(value, (*SCALARS, dict, list, tuple)):
+            checks = self._describe_object(subject, value, depth)
+        elif depth < MAX_DEPTH:
             for part in self._parts(subject, value):
                 checks += self.describe(part, depth + 1)
                 if len(checks) >= MAX_PARTS:
@@ -81,6 +86,21 @@ class Describer:
         if not checks and depth == 0 and f"type({subject})" not in self._unstable:
             checks = [Check(subject, "instance", self._writer.name(type(value)))]
         return checks[:MAX_PARTS]
+
+    def _describe_object(self, subject: str, value: Any, depth: int) -> list[Check]:
+        """Its own attributes say the most, so those of its parts count only where they are few."""
+        own: list[Check] = []
+        inner: list[Check] = []
+        for part in islice(self._parts(subject, value), MAX_ATTRIBUTES):
+            checks = self.describe(part, depth + 1)
+            if len(checks) == 1:
+                own += checks
+            elif checks and type(eval(_compiled(part), self._namespace)) is not type(value):
+                inner += checks
+        filled = [check for check in own if check.expected != "None"]
+        if len(own) > FEW_PARTS and filled:
+            return filled
+        return own if len(own) >= FEW_PARTS else own + inner
 
     def _parts(self, subject: str, value: Any) -> Iterator[str]:
         is_unstable = subject in self._unstable

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dis
 import os
+import re
 import sys
 import warnings
 from dataclasses import asdict, dataclass, field
@@ -20,6 +21,7 @@ from .literals import UnwritableError, Writer, is_portable
 
 MAX_MESSAGE = 60
 MAX_CHECKS = 8
+CLAUSE = re.compile(r".{12,}?(?= [(<]|[,:;.] )")
 RAISE = dis.opmap["RAISE_VARARGS"]
 PROJECT = os.getcwd() + os.sep
 # Subjects that stand for something other than an expression.
@@ -141,10 +143,13 @@ def _text_of(error: BaseException) -> str:
 
 
 def _start_of(message: str, limit: int = MAX_MESSAGE) -> str:
-    """The first line, up to the last whole word that is within the limit and portable."""
-    line = message.strip().partition("\n")[0][: limit + 1]
+    """The first line, up to the last clause or word that is within the limit and portable."""
+    whole = message.strip().partition("\n")[0]
+    line = whole[: limit + 1]
     while line and (len(line) > limit or not is_portable(line)):
         line = line.rpartition(" ")[0]
+    if line != whole and (clause := CLAUSE.match(line)):
+        line = clause.group()
     return line.strip()
 
 

@@ -47,6 +47,10 @@ class MutantRunner:
             # Describing a failure takes pytest far longer than running the test.
             call.excinfo = None
 
+    def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
+        # A `unittest.TestCase` catches its own failures, so they show only here.
+        self._has_failed |= report.failed
+
     def _run_target(self, target: Message, deadline: float) -> None:
         focus = Focus(target["focus"])
         tests = [test for test in target["tests"] if test["id"] in self._items]

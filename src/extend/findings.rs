@@ -18,8 +18,10 @@ const MAX_QUOTE: usize = 200;
 const SAMPLE: usize = 200;
 const SEARCH_ROUNDS: usize = 8;
 const SHRINK_ROUNDS: usize = 8;
-/// Python's usual answers to content that is wrong or missing, which callers expect.
-const EXPECTED_ERRORS: [&str; 8] = [
+/// Python's usual answers to content that is wrong or missing, which callers expect, and the sign of
+/// an optional package that is not installed.
+const EXPECTED_ERRORS: [&str; 9] = [
+    "ModuleNotFoundError",
     "ValueError",
     "JSONDecodeError",
     "InvalidOperation",
@@ -351,6 +353,37 @@ fn shown(expected: &str) -> String {
     quote(exact.unwrap_or(expected))
 }
 
+/// Two long values without the start and the end that they share, which would hide the difference.
+fn contrasted(first: &str, second: &str) -> (String, String) {
+    const CONTEXT: usize = 20;
+    if first.len().min(second.len()) <= 3 * CONTEXT {
+        return (shown(first), shown(second));
+    }
+    let [first, second] = [first, second].map(|text| Vec::from_iter(text.chars()));
+    let start = first
+        .iter()
+        .zip(&second)
+        .take_while(|(a, b)| a == b)
+        .count();
+    let end = first[start..]
+        .iter()
+        .rev()
+        .zip(second[start..].iter().rev())
+        .take_while(|(a, b)| a == b)
+        .count();
+    let (start, end) = (start.saturating_sub(CONTEXT), end.saturating_sub(CONTEXT));
+    let mark = |cut: usize| if cut > 0 { "…" } else { "" };
+    let middle = |text: &[char]| {
+        quote(format!(
+            "{}{}{}",
+            mark(start),
+            String::from_iter(&text[start..text.len() - end]),
+            mark(end)
+        ))
+    };
+    (middle(&first), middle(&second))
+}
+
 /// An attribute that only one version has is a change of design, which the diff already shows.
 fn other_value(earlier: &Observation, head: &Observation) -> Option<String> {
     let counterpart = |seen: &Observation, subject: &str| {
@@ -362,19 +395,19 @@ fn other_value(earlier: &Observation, head: &Observation) -> Option<String> {
     let is_argument =
         |subject: &str| subject != "result" && crate::python::syntax::is_identifier(subject);
     for check in &head.checks {
-        let (subject, now) = (&*check.subject, shown(&check.expected));
-        match counterpart(earlier, subject) {
+        let (subject, before) = (&*check.subject, counterpart(earlier, &check.subject));
+        let (was_shown, now) = contrasted(before.as_deref().unwrap_or_default(), &check.expected);
+        match before {
             Some(was)
                 if Value::parse(&was)
                     .is_some_and(|was| is_equal(&was, Value::parse(&check.expected).as_ref())) => {}
-            Some(was) if subject == "result" => {
-                return Some(format!("returned {}, now returns {now}", shown(&was)));
+            Some(_) if subject == "result" => {
+                return Some(format!("returned {was_shown}, now returns {now}"));
             }
-            Some(was) => {
+            Some(_) => {
                 return Some(format!(
-                    "left {} as {}, now as {now}",
-                    quote(subject),
-                    shown(&was)
+                    "left {} as {was_shown}, now as {now}",
+                    quote(subject)
                 ));
             }
             None if is_argument(subject) && earlier.checks.len() < head.checks.len() => {
@@ -411,4 +444,20 @@ fn is_equal(first: &Value, second: Option<&Value>) -> bool {
         value
     };
     second.is_some_and(|second| normal(first) == normal(second))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn long_values_are_cut_down_to_where_they_differ() {
+        let around = |middle: &str, count: usize| format!("{0}{middle}{0}", "é".repeat(count));
+        let cut = |middle: &str| format!("`…{}…`", around(middle, 20));
+        assert_eq!(
+            contrasted(&around("old", 300), &around("new", 300)),
+            (cut("old"), cut("new"))
+        );
+        assert_eq!(contrasted("1", "2"), ("`1`".into(), "`2`".into()));
+    }
 }

@@ -12,6 +12,9 @@ const STEP: u32 = 12;
 /// The cost of a value that nobody would pass without a reason. No ordinary scenario comes near it.
 pub const ODD: u32 = 2000;
 const LARGE: f64 = 10_000.0;
+const MAX_DIGITS: usize = 4;
+const LONG_TEXT: usize = 24;
+const LONG_LIST: usize = 10;
 const PATTERN_LETTERS: &str = "abcdefgh";
 
 pub struct Naturalness {
@@ -104,9 +107,20 @@ fn is_odd(value: &Value, shape: &Shape, shapes: &Shapes) -> bool {
         _ if shape.constants.contains(value) => false,
         (Some(number), _) if number < 0.0 && shape.is_unsigned => true,
         (Some(number), _) => {
-            number.abs() > LARGE && mentioned().all(|known| 10.0 * known.abs() < number.abs())
+            let digits = number.abs().to_string().replace('.', "");
+            let is_ragged = digits.trim_matches('0').len() > MAX_DIGITS
+                && mentioned().all(|known| (known - number).abs() > 2.0);
+            is_ragged
+                || (number.abs() > LARGE
+                    && mentioned().all(|known| 10.0 * known.abs() < number.abs()))
         }
         (_, Some(text)) if is_symbol(shape) => text.chars().count() != 1,
+        (_, Some(text))
+            if text.len() > LONG_TEXT.max(longest_known(shape))
+                && !vocabulary::all_texts().any(|known| known == text) =>
+        {
+            true
+        }
         // Letters among the marks of a board, or the digits of a sum.
         (_, Some(text)) => {
             let alphabet = alphabet(shapes, shape);
@@ -117,8 +131,26 @@ fn is_odd(value: &Value, shape: &Shape, shapes: &Shapes) -> bool {
                 && alphabet.iter().any(|letter| letter.is_alphanumeric())
                 && text.contains(char::is_lowercase)
         }
-        _ => false,
+        _ => value.items().is_some_and(|items| {
+            items.len() > LONG_LIST.max(longest_known(shape))
+                || (items.len() > 1 && items.contains(&Value::text("")))
+        }),
     }
+}
+
+/// The greatest length that the code or the project's own calls suggest for a sequence.
+fn longest_known(shape: &Shape) -> usize {
+    let length = |value: &Value| value.as_str().map(str::len).or(value.items().map(Vec::len));
+    let known = shape
+        .examples
+        .iter()
+        .chain(&shape.members)
+        .filter_map(length)
+        .map(|length| length + length / 2);
+    known
+        .chain(shape.lengths.iter().map(|length| length + 1))
+        .chain(shape.exact_length)
+        .fold(shape.min_length, usize::max)
 }
 
 fn words(text: &str) -> impl Iterator<Item = &str> {

@@ -160,6 +160,13 @@ pub fn read(reply: &str, target: &Function, is_project_module: impl Fn(&str) -> 
         if !is_mocked {
             found.scenarios.extend(test.scenarios(&known));
         }
+        if let Some(repaired) = with_receiver_fixture(&test, target).filter(|_| !is_mocked) {
+            found.scenarios.extend(
+                TestSource::all_in(&repaired)
+                    .iter()
+                    .flat_map(|test| test.scenarios(&known)),
+            );
+        }
         let (support, needed) = support(&test);
         let body = syntax::statements(&test.def.body);
         let asserts = body.iter().any(|statement| matches!(statement, Stmt::Assert(assertion) if !Names::of_expression(&assertion.test).read.is_empty()))
@@ -191,6 +198,24 @@ pub fn read(reply: &str, target: &Function, is_project_module: impl Fn(&str) -> 
         }
     }
     found
+}
+
+/// Models often take the receiver from a fixture that they have only imagined.
+fn with_receiver_fixture(test: &TestSource<'_>, target: &Function) -> Option<Module> {
+    let class = target.classes.first()?;
+    let is_receiver =
+        |name: &&str| name.ends_with(&syntax::snake_case(class)) && !test.module.defines(name);
+    let name = test
+        .def
+        .parameters
+        .iter()
+        .map(|parameter| parameter.name().as_str())
+        .find(is_receiver)?;
+    let source = test.module.dedented(test.def);
+    Module::parse(&format!(
+        "@pytest.fixture\ndef {name}():\n    return {class}()\n{source}"
+    ))
+    .ok()
 }
 
 /// What the target's module defines wins over the reply's own guess at where it is, and the
@@ -310,6 +335,20 @@ mod tests {
             ["price(1)", "price(3)"]
         );
         assert!(found.tests[1].source.starts_with("@pytest.mark.slow\n"));
+    }
+
+    #[test]
+    fn an_imagined_fixture_for_the_receiver_is_built() {
+        let target = function("class Cart:\n  def total(self):\n    return 0");
+        let found = read(
+            "def test_a(cart):\n    assert cart.total() == 1",
+            &target,
+            |_| true,
+        );
+        assert_eq!(
+            found.scenarios.last().unwrap().to_string(),
+            "cart = Cart(); cart.total()"
+        );
     }
 
     #[test]

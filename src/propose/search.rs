@@ -151,7 +151,7 @@ impl Search {
         self.naturalness.cost(scenario, &self.shapes)
     }
 
-    /// Adds the values of a scenario that worked to those that search draws on.
+    /// Adds the values of a scenario to those that search draws on.
     pub fn learn(&mut self, scenario: &Scenario) {
         self.shapes.learn(scenario, false);
         self.naturalness = Naturalness::new(&self.shapes);

@@ -95,7 +95,16 @@ impl Generator<'_> {
             }
             _ => {}
         }
-        replace_site(scenario, self.shapes, site, value);
+        // Equal values often have to stay equal, as a key that is stored and then looked up.
+        if all[site].0.is_scalar() && self.dice.chance(0.5) {
+            visit_sites(scenario, self.shapes, &mut |other, _| {
+                if *other == all[site].0 {
+                    *other = value.clone()
+                }
+            });
+        } else {
+            replace_site(scenario, self.shapes, site, value);
+        }
     }
 
     fn rounder(&mut self, value: &Value, shape: &Shape) -> Value {

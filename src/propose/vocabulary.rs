@@ -57,8 +57,9 @@ const TEXTS: &[(&str, &[&str])] = &[
     ("char ch letter character", &["a", "b", "Z"]),
     ("sep separator delimiter", &[",", "-", " "]),
     ("password secret token", &["secret", "Secret123!"]),
+    ("title heading", &["Dune", "Emma", "Annual report"]),
     (
-        "text sentence message msg line title description comment content body query",
+        "text sentence message msg line description comment content body query",
         SENTENCES,
     ),
 ];

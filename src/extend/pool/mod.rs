@@ -70,6 +70,13 @@ struct Path {
     is_doubted: bool,
 }
 
+impl Path {
+    /// No further mutant is worth an input that is far harder to read than it need be.
+    fn allows(&self, cost: u32) -> bool {
+        cost <= 2 * self.lowest_cost + COST_ALLOWANCE
+    }
+}
+
 pub struct Candidates<'a> {
     pub lab: Lab<'a>,
     pub search: Search,
@@ -129,7 +136,7 @@ impl<'a> Candidates<'a> {
         Ok(self.keep(traced?, origin))
     }
 
-    /// Tells whether any of the model's candidates reaches the target.
+    /// Tells whether the replies have brought anything for search to work on.
     pub fn admit_replies(
         &mut self,
         replies: Vec<Reply>,
@@ -143,12 +150,13 @@ impl<'a> Candidates<'a> {
             tests.extend(reply.tests);
             scenarios.extend(reply.scenarios);
         }
+        // A call that is wrong as a whole can still hold a realistic value.
+        let has_learnt = !scenarios.is_empty();
+        scenarios
+            .iter()
+            .for_each(|scenario| self.search.learn(scenario));
         scenarios.retain(|scenario| !self.search.breaks_annotations(scenario));
-        for id in self.admit(scenarios, Origin::Model)? {
-            if self.entries[id].outcome == Outcome::Returned {
-                self.search.learn(&self.entries[id].scenario);
-            }
-        }
+        self.admit(scenarios, Origin::Model)?;
         let trials = self.lab.isolate(
             &Vec::from_iter(tests.iter().map(written_probe)),
             &FixedBitSet::new(),
@@ -163,7 +171,7 @@ impl<'a> Candidates<'a> {
                 self.admit_written(test)?;
             }
         }
-        Ok(self.entries.len() > before)
+        Ok(has_learnt || self.entries.len() > before)
     }
 
     fn admit_written(&mut self, test: WrittenTest) -> Result<()> {
@@ -222,8 +230,7 @@ impl<'a> Candidates<'a> {
                 };
                 let path = self.paths.entry(checked.clone()).or_insert(first);
                 path.lowest_cost = path.lowest_cost.min(cost);
-                // No further mutant is worth an input that is far harder to read than it need be.
-                !path.is_doubted && cost <= 2 * path.lowest_cost + COST_ALLOWANCE
+                !path.is_doubted && path.allows(cost)
             };
             let is_odd = origin == Origin::Search && cost >= SEARCH_WEIGHT * ODD;
             if is_fit && !is_odd {
@@ -325,6 +332,7 @@ impl<'a> Candidates<'a> {
                 path.has_brief_result |=
                     !is_unwieldy && seen.checks.iter().any(|check| check.subject == "result");
                 if entry.tried.is_none() {
+                    entry.is_fit &= path.allows(entry.cost);
                     entry.cost += COST_OF_A_LETTER * length.saturating_sub(ONE_LINE) as u32;
                 }
             }

@@ -86,7 +86,13 @@ pub fn all_in(subject: &Subject) -> Vec<Condition> {
                     {
                         continue;
                     }
-                    let weight = weight + 2 * u32::from(is_about_input);
+                    let is_match = is_met
+                        && part
+                            .as_compare_expr()
+                            .is_some_and(|compare| *compare.ops == [CmpOp::Eq]);
+                    let weight = weight
+                        + 2 * u32::from(is_about_input)
+                        + 2 * u32::from(is_match && is_about_input);
                     conditions.extend(speaker.condition(part, is_met).map(|words| Condition {
                         words,
                         branch,
@@ -99,6 +105,17 @@ pub fn all_in(subject: &Subject) -> Vec<Condition> {
         }
     }
     conditions
+}
+
+/// What the `assert` statement at this line finds when it fails.
+pub fn failed_assertion(function: &Function, line: u32) -> Option<String> {
+    let assertions = syntax::statements(&function.def.body)
+        .into_iter()
+        .filter_map(Stmt::as_assert_stmt);
+    let failed = assertions
+        .into_iter()
+        .find(|assertion| function.module.line(assertion.start()) == line)?;
+    Speaker(function).condition(&failed.test, false)
 }
 
 /// `body` is what this way runs. One that leaves the function decides the result, and one that only
@@ -237,6 +254,7 @@ impl Speaker<'_> {
                 let noun = self.noun(test)?;
                 Some(match noun.split_once('_') {
                     Some(("is", rest)) => format!("{not}{rest}"),
+                    Some(("in", _)) => format!("{not}{noun}"),
                     _ if holds => format!("{noun}_is_set"),
                     _ => format!("there_is_no_{noun}"),
                 })

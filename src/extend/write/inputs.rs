@@ -165,7 +165,10 @@ fn of_value(name: &str, value: &Value) -> Vec<(u32, String)> {
                 letters.len() > 1 && letters.iter().all(|letter| *letter == letters[0]);
             note(is_uniform, 5, format!("identical_characters_in_{name}"));
             note(
-                !is_uniform && letters.len() > 2 && letters.iter().eq(letters.iter().rev()),
+                !is_uniform
+                    && letters.len() > 3
+                    && all(char::is_alphabetic)
+                    && letters.iter().eq(letters.iter().rev()),
                 3,
                 format!("palindromic_{name}"),
             );

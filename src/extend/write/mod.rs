@@ -193,7 +193,13 @@ impl File {
     }
 
     fn claim(&mut self, wanted: String) -> String {
-        names::distinct(wanted, &mut self.names)
+        // A name that ends in `x2` would look like the second of a series.
+        let ending = if wanted.ends_with(char::is_numeric) {
+            "_case"
+        } else {
+            ""
+        };
+        names::distinct(wanted + ending, &mut self.names)
     }
 
     fn content(&self) -> String {

@@ -130,12 +130,6 @@ pub fn for_written(name: &str, topic: &str) -> String {
 }
 
 pub fn distinct(wanted: String, taken: &mut BTreeSet<String>) -> String {
-    // A name that ends in `x2` would look like the second of a series.
-    let wanted = if wanted.ends_with(char::is_numeric) {
-        wanted + "_case"
-    } else {
-        wanted
-    };
     let others = (0..).map(|round| format!("{wanted}_with_{}input", "other_".repeat(round + 1)));
     let mut names = ["", "_in_other_form", "_in_third_form"]
         .map(|ending| format!("{wanted}{ending}"))
@@ -175,12 +169,21 @@ pub fn labels(subject: &Subject, cases: &[Case<'_>]) -> Vec<Label> {
                 Phrase::When(condition.words.clone()),
             ));
         }
+        let last_line = case
+            .checked
+            .lines
+            .maximum()
+            .filter(|_| case.seen.raises.as_deref() == Some("AssertionError"));
+        let failure = last_line.and_then(|line| {
+            conditions::failed_assertion(subject.function(), subject.focus.lines[line])
+        });
+        phrases.extend(failure.map(|words| (2 * TELLING, Phrase::When(words))));
         phrases
     };
     let all = Vec::from_iter(cases.iter().map(phrases_of));
     let room = MAX_NAME
         .saturating_sub(topic(subject.function()).len() + "test__when_".len())
-        .max(20);
+        .max(36);
     let mut labels: Vec<Label> = Vec::new();
     for (index, case) in cases.iter().enumerate() {
         let has =
@@ -224,7 +227,10 @@ pub fn labels(subject: &Subject, cases: &[Case<'_>]) -> Vec<Label> {
                 None => {}
             }
         }
-        let mut label = label(case, phrases, is_explained);
+        let mut label = label(case, phrases.clone(), is_explained);
+        if label.phrases.is_empty() && labels.iter().any(|other| other.outcome == label.outcome) {
+            label.phrases = phrases;
+        }
         let is_incidental =
             |weight: u32, phrase: &Phrase| weight < INCIDENTAL || sharers(phrase) > 1;
         let is_plain = ranked

@@ -137,3 +137,19 @@ fn like_cases_share_one_test_and_each_has_a_name() {
         "{names:?}"
     );
 }
+
+#[test]
+fn the_toss_of_a_coin_is_not_asserted() {
+    let source = "import random\n\ndef serve():\n    return {'score': 0, 'a': random.randint(0, 1), 'b': random.randint(0, 1), 'c': random.randint(0, 1)}\n";
+    let source = source_of(&Project::adding(source).search());
+    let assertions = Vec::from_iter(source.lines().filter(|line| line.contains("assert")));
+    assert_eq!(assertions, [r#"    assert result["score"] == 0"#]);
+}
+
+#[test]
+fn an_odd_input_is_used_only_to_reach_a_check() {
+    let source = "def pick(prices: list[int], index: int) -> int:\n    return prices[index] if index != 0 else 0\n\ndef take(count: int) -> int:\n    if count < 0:\n        raise ValueError('no debts')\n    return count\n";
+    let source = source_of(&Project::adding(source).search());
+    assert_holds_all(&source, &["take(-1)"]);
+    assert!(!source.contains("], -"), "{source}");
+}

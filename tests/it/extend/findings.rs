@@ -55,3 +55,16 @@ fn a_result_that_the_docstring_contradicts_is_not_pinned() {
     );
     assert_eq!(report.targets[0].uncovered_lines, [9]);
 }
+
+#[test]
+fn an_undefined_name_is_shown_whatever_the_input() {
+    let report = Project::adding("def root(area):\n    return math.sqrt(area)\n").search();
+    let [(kind, message)] = findings(&report)[..] else {
+        panic!("{:?}", report.findings)
+    };
+    assert_eq!(kind, FindingKind::Crash);
+    assert!(
+        message.ends_with("`NameError: name 'math' is not defined` at line 2"),
+        "{message}"
+    );
+}

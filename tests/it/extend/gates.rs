@@ -77,3 +77,16 @@ def test_that_failures_are_seen():
         ["test_walls.py::test_that_failures_are_seen"]
     );
 }
+
+#[test]
+fn mutants_that_a_unittest_suite_kills_need_no_new_test() {
+    let project = Project::adding("def double(number: int) -> int:\n    return 2 * number\n");
+    project.write("test_shop.py", "import unittest, shop\n\nclass Doubling(unittest.TestCase):\n    def test_five(self):\n        self.assertEqual(shop.double(5), 10)\n");
+    let report = project.search();
+
+    let double = &report.targets[0];
+    assert_eq!(
+        (double.status, double.mutants.before),
+        (Status::Covered, double.mutants.total)
+    );
+}
