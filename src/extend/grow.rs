@@ -228,12 +228,14 @@ fn best(lab: Lab<'_>, setting: Setting<'_, '_>) -> Result<Growth> {
 }
 
 fn improve(suite: &mut Suite, pool: &mut Candidates<'_>, steps: u32) -> Result<()> {
-    const MAX_REVISIONS: usize = 3;
+    const MAX_REVISIONS: usize = 8;
+    const MAX_STALLS: usize = 3;
     let deadline = pool.deadline;
     pool.deadline = pool.after_share(SHARE_BEFORE_SIMPLIFYING);
     pool.explore()?;
     suite.grow(pool, steps)?;
     tracing::debug!("Grown to {}", pool.progress(&suite.state()));
+    let mut stalls = 0;
     for _ in 0..MAX_REVISIONS {
         if Instant::now() > pool.deadline {
             break;
@@ -241,7 +243,8 @@ fn improve(suite: &mut Suite, pool: &mut Candidates<'_>, steps: u32) -> Result<(
         let has_risen = suite.revise(pool)?;
         suite.grow(pool, steps)?;
         tracing::debug!("Revised to {}", pool.progress(&suite.state()));
-        if !has_risen {
+        stalls = if has_risen { 0 } else { stalls + 1 };
+        if stalls == MAX_STALLS || pool.lab.subject.everything().is_within(&suite.state()) {
             break;
         }
     }

@@ -19,4 +19,4 @@ pub mod vocabulary;
 pub use dice::Dice;
 pub use naturalness::ODD;
 pub use scenario::{Scenario, Step};
-pub use search::Search;
+pub use search::{Guess, Search};

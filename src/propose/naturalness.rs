@@ -105,6 +105,11 @@ fn is_odd(value: &Value, shape: &Shape, shapes: &Shapes) -> bool {
     match (value.as_number(), value.as_str()) {
         _ if !fits(value, shape) => true,
         _ if shape.constants.contains(value) => false,
+        _ if let (Some(items), Some(known)) =
+            (value.items(), shape.constants.iter().find_map(Value::items)) =>
+        {
+            items.len() != known.len()
+        }
         (Some(number), _) if number < 0.0 && shape.is_unsigned => true,
         (Some(number), _) => {
             let digits = number.abs().to_string().replace('.', "");
@@ -133,9 +138,25 @@ fn is_odd(value: &Value, shape: &Shape, shapes: &Shapes) -> bool {
         }
         _ => value.items().is_some_and(|items| {
             items.len() > LONG_LIST.max(longest_known(shape))
-                || (items.len() > 1 && items.contains(&Value::text("")))
+                || (matches!(value, Value::List(_)) && is_motley(items))
         }),
     }
+}
+
+/// Whether a list mixes words with numbers or with blanks, or holds records of different lengths.
+fn is_motley(items: &[Value]) -> bool {
+    let has_word = items
+        .iter()
+        .any(|item| item.as_str().is_some_and(|text| !text.is_empty()));
+    let widths = HashSet::<usize>::from_iter(items.iter().filter_map(|item| match item {
+        Value::Tuple(fields) => Some(fields.len()),
+        _ => None,
+    }));
+    widths.len() > 1
+        || (has_word
+            && items
+                .iter()
+                .any(|item| item.as_number().is_some() || item.as_str() == Some("")))
 }
 
 /// The greatest length that the code or the project's own calls suggest for a sequence.

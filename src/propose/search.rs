@@ -147,6 +147,20 @@ impl Search {
         })
     }
 
+    /// With a new value wherever the scenario has one of another kind than is now assumed.
+    pub fn refitted(&mut self, scenario: &Scenario) -> Scenario {
+        self.with_generator(scenario, |generator, scenario| {
+            let shapes = generator.shapes;
+            vary::visit_sites(scenario, shapes, &mut |value, id| {
+                if let (Some(kind), Some(id)) = (Kind::of(value), id)
+                    && !shapes[id].kinds.contains(&kind)
+                {
+                    *value = generator.value(id);
+                }
+            });
+        })
+    }
+
     pub fn cost(&self, scenario: &Scenario) -> u32 {
         self.naturalness.cost(scenario, &self.shapes)
     }

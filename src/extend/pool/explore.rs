@@ -7,7 +7,7 @@ use anyhow::Result;
 
 use super::{Candidates, Entry};
 use crate::greedy::Checked;
-use crate::propose::Scenario;
+use crate::propose::{Guess, Scenario};
 use crate::report::Origin;
 use crate::sandbox::protocol::{Outcome, Trial};
 
@@ -136,19 +136,7 @@ impl Candidates<'_> {
             let batch = Vec::from_iter((0..BATCH).map(|_| self.breed(&doors)));
             self.try_out(batch, deadline)?;
             for guess in guesses.by_ref().take(if stalls > 1 { 3 } else { 0 }) {
-                let undo = self.search.assume(guess);
-                let batch = Vec::from_iter((0..GUESS_BATCH).map(|_| self.breed(&doors)));
-                let traced = self.trace(batch, deadline)?;
-                self.forget(&traced);
-                // An input of a less likely kind must earn its place.
-                let is_new = |trial: &Trial| {
-                    trial.outcome.is_testable()
-                        && !self.lab.checked(trial).is_within(&self.frontier.covered)
-                };
-                let gaining = Vec::from_iter(traced.into_iter().filter(|(_, trial)| is_new(trial)));
-                if self.keep(gaining, Origin::Search).is_empty() {
-                    self.search.retract(undo);
-                }
+                self.try_guess(guess, &doors, deadline)?;
             }
             stalls = if self.frontier.size() > size {
                 0
@@ -161,6 +149,34 @@ impl Candidates<'_> {
             self.progress(&self.start.with([&self.frontier.covered]))
         );
         Ok(())
+    }
+
+    /// A less likely kind is kept only if it reaches something that the usual one does not.
+    fn try_guess(&mut self, guess: Guess, doors: &[Vec<usize>], deadline: Instant) -> Result<()> {
+        let undo = self.search.assume(guess);
+        let batch = Vec::from_iter((0..GUESS_BATCH).map(|_| self.breed(doors)));
+        let mut traced = self.trace(batch, deadline)?;
+        self.forget(&traced);
+        self.search.retract(undo);
+        traced.retain(|(_, trial)| self.is_gain(trial));
+        let refitted = Vec::from_iter(
+            traced
+                .iter()
+                .cycle()
+                .take(GUESS_BATCH)
+                .map(|(scenario, _)| self.search.refitted(scenario)),
+        );
+        self.try_out(refitted, deadline)?;
+        traced.retain(|(_, trial)| self.is_gain(trial));
+        if !traced.is_empty() {
+            self.search.assume(guess);
+            self.keep(traced, Origin::Search);
+        }
+        Ok(())
+    }
+
+    fn is_gain(&self, trial: &Trial) -> bool {
+        trial.outcome.is_testable() && !self.lab.checked(trial).is_within(&self.frontier.covered)
     }
 
     /// The lines that no test could cover yet, and those that have such a branch.

@@ -26,11 +26,16 @@ pub fn traits(case: &Case<'_>, function: &Function) -> Vec<(u32, String)> {
         if let Some(text) = value.as_str().filter(|text| {
             source.contains(&format!("'{text}'")) || source.contains(&format!("\"{text}\""))
         }) {
-            found.extend(
-                wording::text(text)
-                    .or(wording::opening(text))
-                    .map(|words| (6, format!("{name}_{words}"))),
-            );
+            found.extend(wording::text(text).or(wording::opening(text)).map(|words| {
+                (
+                    6,
+                    if words.starts_with(&name) {
+                        words
+                    } else {
+                        format!("{name}_{words}")
+                    },
+                )
+            }));
         }
         // So is a number that the code compares the parameter with.
         if let Some(number) = value.as_number().filter(|number| *number != 0.0)

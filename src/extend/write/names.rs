@@ -71,7 +71,13 @@ impl Label {
         format!(
             "test_{}",
             if full.len() + 5 > MAX_NAME && !case.is_empty() {
-                name(None)
+                name(
+                    self.outcome
+                        .as_ref()
+                        .filter(|outcome| outcome.starts_with("raises"))
+                        .map(|_| "raises".to_owned())
+                        .as_ref(),
+                )
             } else {
                 full
             }
@@ -227,7 +233,12 @@ pub fn labels(subject: &Subject, cases: &[Case<'_>]) -> Vec<Label> {
                 None => {}
             }
         }
-        let mut label = label(case, phrases.clone(), is_explained);
+        let mut label = label(
+            case,
+            phrases.clone(),
+            is_explained,
+            &subject.function().module.text,
+        );
         if label.phrases.is_empty() && labels.iter().any(|other| other.outcome == label.outcome) {
             label.phrases = phrases;
         }
@@ -263,7 +274,7 @@ pub fn labels(subject: &Subject, cases: &[Case<'_>]) -> Vec<Label> {
 }
 
 /// Without a condition that explains an error, its message does.
-fn label(case: &Case<'_>, phrases: Vec<Phrase>, is_explained: bool) -> Label {
+fn label(case: &Case<'_>, phrases: Vec<Phrase>, is_explained: bool, source: &str) -> Label {
     let seen = case.seen;
     if let Some(error) = &seen.raises {
         let sentence = seen
@@ -276,15 +287,18 @@ fn label(case: &Case<'_>, phrases: Vec<Phrase>, is_explained: bool) -> Label {
                 .into_iter()
                 .take_while(|word| word.chars().all(char::is_alphabetic)),
         );
-        // A clause that was cut short, such as "unknown unit" of "unknown unit 'x'", still reads well; a list's first item does not.
-        let is_cut_list =
-            seen.message[sentence.len()..].starts_with(',') && !sentence.contains(' ');
+        // "unknown unit" of "unknown unit 'x'" reads well, but not "the point" of "the point (1, 2) is outside".
+        let rest = &seen.message[sentence.len()..];
+        let is_fragment = (rest.starts_with(',') && !sentence.contains(' '))
+            || (rest.starts_with(['(', '\'', '"'])
+                && rest.ends_with(char::is_alphabetic)
+                && words.len() < 3);
         return match words.len() {
             _ if is_explained => Label {
                 outcome: Some("raises".into()),
                 phrases,
             },
-            2..=MAX_MESSAGE_WORDS if !is_cut_list => Label {
+            2..=MAX_MESSAGE_WORDS if !is_fragment => Label {
                 outcome: Some(format!("raises_{}", words.join("_"))),
                 phrases: Vec::new(),
             },
@@ -307,9 +321,10 @@ fn label(case: &Case<'_>, phrases: Vec<Phrase>, is_explained: bool) -> Label {
         {
             None
         }
-        // A result that echoes an argument would only repeat the rest of the name.
+        // A result that echoes an argument would only repeat the rest of the name, and one that the code builds is no word.
         Some(Value::Str(text))
             if text.len() == 1
+                || !source.contains(&text)
                 || (!text.is_empty() && case.scenario.to_string().contains(&text)) =>
         {
             None

@@ -168,8 +168,9 @@ pub fn noun(expression: &Expr, is_parameter: &dyn Fn(&str) -> bool) -> Option<St
         Expr::Name(name) => {
             let is_word =
                 |word: &str| word.len() > 2 || ["is", "in", "to", "of", "id"].contains(&word);
+            let stem = name.id.trim_end_matches(char::is_numeric);
             identifier(&name.id).filter(|words| {
-                is_parameter(&name.id) || (words.len() > 3 && words.split('_').all(is_word))
+                is_parameter(&name.id) || (stem.len() > 3 && words.split('_').all(is_word))
             })
         }
         Expr::Attribute(attribute) => identifier(&attribute.attr),
