@@ -206,6 +206,11 @@ impl Reader<'_> {
                 }
                 self.list_of(number)
             }
+            "type" => {
+                let kind = self.shapes.add("");
+                self.shapes[kind].type_of = Some(first);
+                kind
+            }
             "isinstance" => {
                 self.type_check(first, call.arguments.args.get(1)?);
                 self.fresh(Kind::Bool)

@@ -386,6 +386,7 @@ mod tests {
                 "Tuple<Int,Int> Tuple<Int,Int>",
             ),
             ("def f(a, b):\n  return float(a) / float(b)", "Int Int"),
+            ("def f(a):\n  kind = type(a)\n  return kind == str", "Str"),
             ("T = {'x': 1}\ndef f(a):\n  return T[a]", "Str"),
             (
                 "def g(b):\n  return b.split(',')\ndef f(a):\n  return g(a)",

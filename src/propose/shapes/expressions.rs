@@ -426,16 +426,11 @@ impl Reader<'_> {
     }
 
     fn comparison(&mut self, left: &Expr, operator: CmpOp, right: &Expr) {
-        let is_type_of = |side: &Expr| {
-            side.as_call_expr()
-                .filter(|call| syntax::last_name(&call.func) == Some("type"))
-                .and_then(|call| call.arguments.args.first().cloned())
-        };
-        if let Some(subject) = is_type_of(left) {
-            let subject = self.expression(&subject);
+        let first = self.expression(left);
+        if let Some(subject) = self.shapes[first].type_of {
             return self.type_check(subject, right);
         }
-        let (first, second) = (self.expression(left), self.expression(right));
+        let second = self.expression(right);
         if matches!(operator, CmpOp::In | CmpOp::NotIn) {
             return self.membership(first, self.constant(left), second, self.constant(right));
         }

@@ -119,6 +119,7 @@ pub struct Shape {
     /// For each use, the kinds that it works with.
     uses: Vec<&'static [Kind]>,
     length_of: Option<ShapeId>,
+    type_of: Option<ShapeId>,
     is_measured: bool,
     /// It runs over a `range` with this fixed end.
     counts_to: Option<usize>,
