@@ -1,6 +1,7 @@
 # The product passes its own BASE where no registry answers.
 ARG BASE=python:3.12-slim
 FROM ${BASE}
+USER root
 
 # The operator's certificates, so that installs work behind a proxy that signs with its own.
 COPY certificates.pem tools.txt /opt/testdecision/
@@ -8,8 +9,11 @@ ENV SSL_CERT_FILE=/opt/testdecision/certificates.pem \
     PIP_CERT=/opt/testdecision/certificates.pem
 
 # Tools live apart from the project's environment, where they could clash with its pins.
+# Packages that the base image brings stay importable.
 ARG PIP_INDEX_URL
 RUN python3 -m venv /opt/env \
+    && python3 -c 'import site; print(*site.getsitepackages(), sep="\n")' \
+        > "$(echo /opt/env/lib/python3*/site-packages)/base-image.pth" \
     && /opt/env/bin/python -m pip install --quiet --no-cache-dir --disable-pip-version-check \
         --target /opt/tools --requirement /opt/testdecision/tools.txt \
     && echo 'sandbox:x:10001:10001::/work/home:/bin/sh' >> /etc/passwd \

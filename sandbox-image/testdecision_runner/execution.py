@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import ast
 import functools
 import inspect
 import os
 import shutil
 import tempfile
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from itertools import islice, product
 from pathlib import Path
@@ -18,6 +19,7 @@ from typing import Any
 import pytest
 
 from . import Message
+from .fixtures import Fixtures
 from .guards import Guards, Stopped
 
 MAX_YIELDS = 64
@@ -32,17 +34,19 @@ class Run:
 
 
 class Candidate:
-    def __init__(self, probe: Message, guards: Guards, request: pytest.FixtureRequest) -> None:
+    def __init__(self, probe: Message, guards: Guards, fixtures: Fixtures) -> None:
         self.is_written = probe["written"] is not None
         self.consumption = "plain"
-        """How the call's value becomes the result: `await`, `list`, `first` or `async_list`."""
+        """How the call's value becomes the result, as `Consumption` in the protocol lists."""
         self.returns_value: bool = probe["returns_value"]
         self.needs_scratch = False
         self._probe = probe
         self._guards = guards
-        self._request = request
-        self._setup = compile(probe["setup"], "<candidate>", "exec")
+        self._fixtures = fixtures
+        self._setup = compile(probe["setup"], "<candidate>", "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT)
         self._call = None if self.is_written else compile(probe["call"], "<candidate>", "eval")
+        self.needs_loop = bool(self._setup.co_flags & inspect.CO_COROUTINE)
+        """All of it runs inside one event loop, and not only a coroutine that the call gives."""
 
     def run(
         self,
@@ -54,13 +58,34 @@ class Candidate:
         """`then` sees the run while its fixtures are still in place."""
         run = Run({})
         with ExitStack() as cleanup:
+            cleanup.callback(self._unguarded, self._fixtures.end)
+            self._unguarded(self._fixtures.begin)
+            steps = self._steps(run, cleanup, then, skip_call, before_call)
+            if self.needs_loop:
+                _wait_for(steps)
+            else:
+                # Without a loop it never suspends, so one step takes it to its end.
+                with suppress(StopIteration):
+                    steps.send(None)
+        return run
+
+    async def _steps(
+        self,
+        run: Run,
+        cleanup: ExitStack,
+        then: Callable[[Run], Any] | None,
+        skip_call: bool,
+        before_call: Callable[[], None] | None,
+    ) -> None:
+        with ExitStack() as entered:
             try:
                 run.namespace = namespace = dict(_imported(self._probe["imports"]))
                 if self.needs_scratch:
                     self._fixture("monkeypatch", cleanup).chdir(self._fixture("tmp_path", cleanup))
                 for name in self._probe["fixtures"]:
                     namespace[name] = self._fixture(name, cleanup)
-                exec(self._setup, namespace)
+                if (awaiting := eval(self._setup, namespace)) is not None:
+                    await awaiting
                 run.has_reached_call = True
                 if before_call:
                     before_call()
@@ -68,15 +93,24 @@ class Candidate:
                     self._run_written(namespace, cleanup)
                 elif not skip_call:
                     self._guards.stdout.take()
-                    namespace["result"] = self._consume(eval(self._call, namespace))
+                    value = eval(self._call, namespace)
+                    if (pending := self._pending(value)) is None:
+                        namespace["result"] = self._consume(value, entered)
+                    else:
+                        namespace["result"] = (
+                            await pending if self.needs_loop else _wait_for(pending)
+                        )
             except BaseException as error:
                 run.error = error
             if then and not isinstance(run.error, Stopped):
                 then(run)
-        return run
+
+    def _unguarded(self, work: Callable[[], Any]) -> Any:
+        with self._guards.paused():
+            return work()
 
     def _fixture(self, name: str, cleanup: ExitStack) -> Any:
-        """The common fixtures are made anew, since one fork runs a candidate many times."""
+        """The common fixtures have stand-ins, which cost far less than pytest's own."""
         if name == "tmp_path":
             folder = tempfile.mkdtemp()
             cleanup.callback(shutil.rmtree, os.path.abspath(folder), ignore_errors=True)
@@ -88,7 +122,7 @@ class Candidate:
             return SimpleNamespace(
                 readouterr=lambda: SimpleNamespace(out=stdout.take(), err=stderr.take())
             )
-        return self._request.getfixturevalue(name)
+        return self._unguarded(lambda: self._fixtures.get(name))
 
     def _run_written(self, namespace: dict[str, Any], cleanup: ExitStack) -> None:
         written = self._probe["written"]
@@ -103,13 +137,19 @@ class Candidate:
             if inspect.isawaitable(value := test(**given, **fixtures)):
                 _wait_for(value)
 
-    def _consume(self, value: Any) -> Any:
+    def _pending(self, value: Any) -> Awaitable[Any] | None:
         if inspect.iscoroutine(value):
             self.consumption = "await"
-            return _wait_for(value)
+            return value
         if inspect.isasyncgen(value):
             self.consumption = "async_list"
-            return _wait_for(_collect(value))
+            return _collect(value)
+        return None
+
+    def _consume(self, value: Any, entered: ExitStack) -> Any:
+        if type(value).__name__ == "_GeneratorContextManager":
+            self.consumption = "enter"
+            return entered.enter_context(value)
         if isinstance(value, Iterator) and not hasattr(value, "read"):
             if self.consumption == "first":
                 return list(islice(value, FIRST_YIELDS))

@@ -12,7 +12,7 @@ from contextlib import suppress
 from itertools import chain, repeat
 from types import CodeType, FunctionType
 
-from . import Message
+from . import Message, places
 from .guards import Stopped
 
 
@@ -22,7 +22,7 @@ class Focus:
         self.spec = spec
         self.module = importlib.import_module(spec["module"])
         self.file = self.module.__file__ or ""
-        if not os.path.samefile(self.file, spec["path"]):
+        if not os.path.samefile(self.file, places.START / spec["path"]):
             raise ImportError(f"`{spec['module']}` names another file: {self.file}")
         self._functions = [
             function

@@ -10,6 +10,8 @@ import io
 import os
 import signal
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from . import places
@@ -88,6 +90,17 @@ class Guards:
     def disarm(self) -> None:
         self._is_armed = False
         signal.setitimer(signal.ITIMER_REAL, 0)
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """For the project's own fixtures, which may do what a candidate may not."""
+        was_armed, self._is_armed = self._is_armed, False
+        timer = signal.setitimer(signal.ITIMER_REAL, 0)
+        try:
+            yield
+        finally:
+            self._is_armed = was_armed
+            signal.setitimer(signal.ITIMER_REAL, *timer)
 
     def _object(self, objection: str) -> None:
         if self._is_armed:

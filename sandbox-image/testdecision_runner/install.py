@@ -4,46 +4,73 @@ from __future__ import annotations
 
 import shlex
 import time
+from collections.abc import Callable
 
 from . import Message, places, processes, trees
+from .relay import relayed
+
+# The sandbox gets no git history, from which these tools would derive the project's version.
+VERSION_VARIABLES = (
+    "PBR_VERSION",
+    "PDM_BUILD_SCM_VERSION",
+    "POETRY_DYNAMIC_VERSIONING_BYPASS",
+    "SETUPTOOLS_SCM_PRETEND_VERSION",
+    "UV_DYNAMIC_VERSIONING_BYPASS",
+)
 
 
-def install(commands: list[str], variables: dict[str, str], seconds: float) -> Message | None:
-    """Gives the first command that fails, with the end of its output."""
-    deadline = time.monotonic() + seconds
-    environment = {
-        **places.environment(),
-        **variables,
-        "PIP_DISABLE_PIP_VERSION_CHECK": "1",
-        "PIP_NO_CACHE_DIR": "1",
-        "PYTHONPATH": "",
-        "UV_COMPILE_BYTECODE": "1",
-        "UV_LINK_MODE": "copy",
-        "UV_NO_PROGRESS": "1",
-        "UV_PROJECT_ENVIRONMENT": str(places.ENV),
-    }
-    if not (places.PROJECT / "PKG-INFO").exists():
-        # The sandbox gets no git history to derive a version from.
-        environment["SETUPTOOLS_SCM_PRETEND_VERSION"] = "0.1"
-    before = trees.snapshot(places.PROJECT)
-    for command in _own_setup() + commands:
-        done = processes.run(
-            ["/bin/sh", "-c", command], places.PROJECT, environment, deadline - time.monotonic()
-        )
-        if done.code != 0:
-            ending = "" if done.code is not None else f"\n(stopped after {seconds:.0f} s)"
+def install(job: Message, ask_host: Callable[[Message], Message]) -> Message | None:
+    """Gives the first required step that fails, with the end of its output."""
+    deadline = time.monotonic() + job["seconds"]
+    home = places.HEAD / job["folder"]
+    before = trees.snapshot(places.HEAD)
+    with relayed(job["variables"], ask_host) as variables:
+        environment = {
+            **places.environment(),
+            "PIP_DISABLE_PIP_VERSION_CHECK": "1",
+            "PIP_NO_CACHE_DIR": "1",
+            "UV_COMPILE_BYTECODE": "1",
+            "UV_LINK_MODE": "copy",
+            "UV_NO_PROGRESS": "1",
+            "UV_PROJECT_ENVIRONMENT": str(places.ENV),
+        }
+        if not (home / "PKG-INFO").exists():
+            environment.update(dict.fromkeys(VERSION_VARIABLES, str(job["version"])))
+        environment.update(variables)
+        environments = [environment]
+        if job["locked"]:
+            # A lock can be stale, or made for another Python, so it is only the first choice.
+            locked = places.TEMP / "locked.txt"
+            locked.write_text("\n".join(job["locked"]))
+            environments.insert(0, {**environment, "UV_CONSTRAINT": str(locked)})
+
+        def failure_of(command: str) -> Message | None:
+            for each in environments:
+                done = processes.run(
+                    ["/bin/sh", "-c", command], home, each, deadline - time.monotonic()
+                )
+                if done.code == 0:
+                    return None
+            ending = "" if done.code is not None else f"\n(stopped after {job['seconds']:.0f} s)"
             return {"command": command, "output": done.tail + ending}
-    trees.copy(places.PROJECT, places.BUILT, trees.snapshot(places.PROJECT).keys() - before.keys())
+
+        for step in _own_setup(job["python"]) + job["steps"]:
+            if failure := failure_of(step["command"]):
+                rescued = [failure_of(command) is None for command in step["fallbacks"]]
+                if step["is_required"] and not any(rescued):
+                    return failure
+    trees.copy(places.HEAD, places.BUILT, trees.snapshot(places.HEAD).keys() - before.keys())
     return None
 
 
-def _own_setup() -> list[str]:
+def _own_setup(python: str) -> list[Message]:
     """What the Dockerfile does, for the back end that has no image."""
     if (places.TOOLS / "bin").exists():
         return []
     tools = places.WORK / "runner" / "testdecision_runner" / "tools.txt"
     pip = [places.PYTHON, "-m", "pip", "install", "--quiet"]
-    return [
-        shlex.join(["python3", "-m", "venv", str(places.ENV)]),
-        shlex.join([*pip, "--target", str(places.TOOLS), "--requirement", str(tools)]),
+    commands = [
+        [python, "-m", "venv", str(places.ENV)],
+        [*pip, "--target", str(places.TOOLS), "--requirement", str(tools)],
     ]
+    return [{"command": shlex.join(c), "fallbacks": [], "is_required": True} for c in commands]

@@ -6,12 +6,14 @@ import json
 import os
 import re
 import tempfile
+from collections.abc import Collection
+from importlib.util import find_spec
 from pathlib import Path
 
 import coverage
 from coverage.python import PythonFileReporter
 
-from . import Message
+from . import Message, places
 
 
 class Measurement:
@@ -22,7 +24,7 @@ class Measurement:
         # The newer sys.monitoring core cannot tell which test reached a line.
         os.environ["COVERAGE_CORE"] = "ctrace"
         self._coverage = coverage.Coverage(data_file=None, branch=True)
-        patterns = [re.sub(r"[][*?]", "?", os.path.abspath(span["path"])) for span in spans]
+        patterns = [re.sub(r"[][*?]", "?", str(places.START / span["path"])) for span in spans]
         overrides: Message = {
             "run:source": None,
             "run:source_pkgs": [],
@@ -35,6 +37,11 @@ class Measurement:
             "report:include": None,
             "report:skip_covered": False,
         }
+        if find_spec("greenlet") and not self._coverage.get_option("run:concurrency"):
+            # Without this, lines that run after a switch are credited to the wrong file.
+            overrides["run:concurrency"] = ["thread", "greenlet"]
+        if getattr(self._coverage.config, "source_dirs", None):
+            overrides["run:source_dirs"] = []
         for option, value in overrides.items():
             self._coverage.set_option(option, value)
         self._coverage.start()
@@ -42,27 +49,35 @@ class Measurement:
     def credit(self, test_id: str) -> None:
         self._coverage.switch_context(test_id)
 
-    def finish(self, new_tests: list[str]) -> list[Message | None]:
+    def finish(self, new_tests: list[str], unfinished: Collection[str]) -> list[Message | None]:
         """One entry for each span: None where the project's settings omit the file."""
         self._coverage.stop()
         # Without this, a run that reached nothing would be reported without branches.
         self._coverage.get_data().add_arcs({})
-        files = {path: self._file(path, new_tests) for path in {s["path"] for s in self._spans}}
+        # Later runs leave the unfinished tests out, so what those reached must not count.
+        others = "".join(f"(?!{re.escape(test)}$)" for test in unfinished)
+        contexts = [f"^{others}"] if others else None
+        paths = {span["path"] for span in self._spans}
+        files = {path: self._file(path, new_tests, contexts) for path in paths}
         return [_within(files[span["path"]], span["first"], span["last"]) for span in self._spans]
 
-    def _file(self, path: str, new_tests: list[str]) -> Message | None:
-        path = os.path.abspath(path)
+    def _file(self, path: str, new_tests: list[str], contexts: list[str] | None) -> Message | None:
+        path = str(places.START / path)
         report = self._folder / "coverage.json"
         data = self._coverage.get_data()
-        data.set_query_contexts(None)
         try:
             self._coverage.json_report(
-                [path], outfile=str(report), omit=self._omitted(), show_contexts=False
+                [path],
+                outfile=str(report),
+                omit=self._omitted(),
+                contexts=contexts,
+                show_contexts=False,
             )
         except coverage.CoverageException:
             return None
         file: Message = next(iter(json.loads(report.read_text())["files"].values()))
         reporter = PythonFileReporter(path, self._coverage)
+        data.set_query_contexts(contexts)
         file["reached_by"] = {}
         for raw_line, tests in data.contexts_by_lineno(path).items():
             for line in reporter.translate_lines([raw_line]):

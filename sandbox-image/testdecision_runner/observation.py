@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dis
-import os
 import re
 import sys
 import warnings
@@ -13,7 +12,7 @@ from typing import Any
 
 import pytest
 
-from . import Message
+from . import Message, places
 from .checks import Check, Describer, holds
 from .execution import Candidate, Run
 from .guards import Guards
@@ -23,7 +22,6 @@ MAX_MESSAGE = 60
 MAX_CHECKS = 8
 CLAUSE = re.compile(r".{12,}?(?= [(<]|[,:;.] )")
 RAISE = dis.opmap["RAISE_VARARGS"]
-PROJECT = os.getcwd() + os.sep
 # Subjects that stand for something other than an expression.
 MESSAGE, PRINTED = "<message>", "<printed>"
 
@@ -123,9 +121,10 @@ def describe_error(error: BaseException, file: str) -> Message:
         frames.append(traceback)
         traceback = traceback.tb_next
     code = frames[-1].tb_frame.f_code
-    is_raise = code.co_code[frames[-1].tb_lasti] == RAISE and code.co_filename.startswith(PROJECT)
+    is_ours = places.is_in_repository(code.co_filename)
+    is_raise = is_ours and code.co_code[frames[-1].tb_lasti] == RAISE
     lines = [frame.tb_lineno for frame in frames if frame.tb_frame.f_code.co_filename == file]
-    is_in_project = any(f.tb_frame.f_code.co_filename.startswith(PROJECT) for f in frames)
+    is_in_project = any(places.is_in_repository(f.tb_frame.f_code.co_filename) for f in frames)
     return {
         "kind": type(error).__name__,
         "message": _start_of(_text_of(error), 120),

@@ -9,14 +9,20 @@ ENV = Path(os.environ["TESTDECISION_ENV"])
 TOOLS = Path(os.environ["TESTDECISION_TOOLS"])
 PYTHON = str(ENV / "bin" / "python")
 TEMP = WORK / "tmp"
-PROJECT = WORK / "project"
-# What the install wrote into the project, such as a version file or a compiled extension.
+# The repository as it is now, and at the base commit.
+HEAD, BASE = WORK / "project", WORK / "base"
+# What the install wrote into the repository, such as a version file or a compiled extension.
 BUILT = ENV / "built"
+# Where this process was started, which a fixture may since have left.
+START = Path.cwd()
+_TREES = (f"{HEAD}{os.sep}", f"{BASE}{os.sep}")
 
 
-def environment(tree: Path = PROJECT, roots: Sequence[str] = ()) -> dict[str, str]:
-    """The import roots come first, so that tests import `tree` and never an installed copy."""
-    import_path = [tree / root for root in roots] + [WORK / "runner"]
+def is_in_repository(file: str) -> bool:
+    return file.startswith(_TREES)
+
+
+def environment(import_path: Sequence[Path] = ()) -> dict[str, str]:
     return {
         **os.environ,
         "HOME": str(WORK / "home"),

@@ -22,9 +22,10 @@ class Finished:
     tail: str
 
 
-def run(command: Sequence[str], cwd: Path, env: dict[str, str], seconds: float) -> Finished:
-    deadline = time.monotonic() + seconds
-    tail = b""
+def run(
+    command: Sequence[str], cwd: Path, env: dict[str, str], seconds: float, grace: float = 0
+) -> Finished:
+    """With `grace`, a late process is interrupted, and has that long to end by itself."""
     with subprocess.Popen(
         command,
         cwd=cwd,
@@ -34,22 +35,34 @@ def run(command: Sequence[str], cwd: Path, env: dict[str, str], seconds: float) 
         stderr=subprocess.STDOUT,
         start_new_session=True,
     ) as process:
-        assert process.stdout is not None
         try:
-            while time.monotonic() < deadline:
-                if select.select([process.stdout], [], [], 0.1)[0]:
-                    chunk = os.read(process.stdout.fileno(), 1 << 16)
-                    if not chunk:
-                        break
-                    tail = (tail + chunk)[-TAIL_BYTES:]
-                elif process.poll() is not None:
-                    # A process that it left behind holds the pipe open.
-                    break
-            with suppress(subprocess.TimeoutExpired):
-                process.wait(max(deadline - time.monotonic(), 0))
-            return Finished(process.returncode, tail.decode(errors="replace"))
+            tail = _follow(process, seconds)
+            code = process.returncode
+            if code is None and grace:
+                process.send_signal(signal.SIGINT)
+                tail = (tail + _follow(process, grace))[-TAIL_BYTES:]
+            return Finished(code, tail.decode(errors="replace"))
         finally:
             kill_group(process.pid)
+
+
+def _follow(process: subprocess.Popen[bytes], seconds: float) -> bytes:
+    """The end of what the process prints, until it or the time ends."""
+    assert process.stdout is not None
+    deadline = time.monotonic() + seconds
+    tail = b""
+    while time.monotonic() < deadline:
+        if select.select([process.stdout], [], [], 0.1)[0]:
+            chunk = os.read(process.stdout.fileno(), 1 << 16)
+            if not chunk:
+                break
+            tail = (tail + chunk)[-TAIL_BYTES:]
+        elif process.poll() is not None:
+            # A process that it left behind holds the pipe open.
+            break
+    with suppress(subprocess.TimeoutExpired):
+        process.wait(max(deadline - time.monotonic(), 0))
+    return tail
 
 
 def kill_group(leader: int) -> None:

@@ -19,8 +19,10 @@ if TYPE_CHECKING:
     from .measurement import Measurement
 
 NEW_TEST_SECONDS = 20
-# Left at the end of the job's time for writing the coverage report.
-REPORTING_SHARE = 0.1
+# A run that is bound to need several times its time is given up after this share of it.
+FORECAST_SHARE = 0.3
+HOPELESS_FACTOR = 3
+MAX_CAUSE = 200
 
 
 class Recorder:
@@ -28,50 +30,92 @@ class Recorder:
         self, job: Message, emit: Callable[[Message], None], measurement: Measurement | None
     ) -> None:
         self.new_ids: list[str] = []
+        self.unfinished: set[str] = set()
+        self._job = job
         self._new_files = {file["path"] for file in job["new_files"]}
-        self._shuffler = random.Random(job["hash_seed"])
-        self._deadline = time.monotonic() + job["seconds"] * (1 - REPORTING_SHARE)
         self._emit = emit
         self._measurement = measurement
         self._reports: list[pytest.TestReport] = []
+        self._started = time.monotonic()
+        self._done = 0
+        self._is_overdue = False
 
     @pytest.hookimpl(trylast=True)
     def pytest_collection_modifyitems(self, items: list[pytest.Item]) -> None:
         """New tests go first, so that any state that they leak reaches the project's tests."""
         new = [item for item in items if file_of(item.nodeid) in self._new_files]
-        self._shuffler.shuffle(new)
+        random.Random(self._job["hash_seed"]).shuffle(new)
         self.new_ids = [item.nodeid for item in new]
-        items[:] = new + [item for item in items if file_of(item.nodeid) not in self._new_files]
+        left_out = {*self.new_ids, *self._job["left_out"]}
+        items[:] = new + [item for item in items if item.nodeid not in left_out]
+        self._emit({"collected": [item.nodeid for item in items]})
+        self._started = time.monotonic()
 
     def pytest_collectreport(self, report: pytest.CollectReport) -> None:
         if report.failed:
-            self._emit({"test": {"id": report.nodeid, "result": "uncollected", "seconds": 0}})
+            test = {"id": report.nodeid, "result": "uncollected", "seconds": 0}
+            self._emit({"test": {**test, "cause": _cause(report.longreprtext)}})
 
     @pytest.hookimpl(hookwrapper=True)
     def pytest_runtest_protocol(self, item: pytest.Item) -> Generator[None, None, None]:
-        if time.monotonic() > self._deadline:
-            pytest.exit("out of time")
+        if self._is_hopeless(len(item.session.items)):
+            pytest.exit("the suite is too slow")
         if self._measurement:
             self._measurement.credit(item.nodeid)
         is_new = file_of(item.nodeid) in self._new_files
-        if is_new:
-            signal.signal(signal.SIGALRM, lambda *_: pytest.fail("too slow"))
-            signal.alarm(NEW_TEST_SECONDS)
-        self._reports = []
+        limit = NEW_TEST_SECONDS if is_new else self._job["seconds_each"]
+        self._reports, self._is_overdue = [], False
+        self.unfinished.add(item.nodeid)
+        if limit:
+            signal.signal(signal.SIGALRM, self._stop_test)
+            signal.setitimer(signal.ITIMER_REAL, limit)
         yield
-        if is_new:
-            signal.alarm(0)
-        outcomes = {report.outcome for report in self._reports}
-        result = next((name for name in ("failed", "skipped") if name in outcomes), "passed")
-        seconds = sum(report.duration for report in self._reports)
-        self._emit({"test": {"id": item.nodeid, "result": result, "seconds": seconds}})
+        if limit:
+            signal.setitimer(signal.ITIMER_REAL, 0)
+        self._done += 1
+        was_torn_down = any(report.when == "teardown" for report in self._reports)
+        if was_torn_down and not self._is_overdue:
+            self.unfinished.remove(item.nodeid)
+            self._emit({"test": self._outcome(item.nodeid)})
 
     def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
         self._reports.append(report)
 
+    def _outcome(self, test_id: str) -> Message:
+        outcomes = {report.outcome for report in self._reports}
+        failures = (report.longreprtext for report in self._reports if report.failed)
+        return {
+            "id": test_id,
+            "result": next((name for name in ("failed", "skipped") if name in outcomes), "passed"),
+            "seconds": sum(report.duration for report in self._reports),
+            "cause": _cause(next(failures, "")),
+        }
+
+    def _stop_test(self, *_: object) -> None:
+        self._is_overdue = True
+        pytest.fail("too slow")
+
+    def _is_hopeless(self, count: int) -> bool:
+        elapsed, seconds = time.monotonic() - self._started, self._job["seconds"]
+        is_late = elapsed * count > HOPELESS_FACTOR * seconds * max(self._done, 1)
+        return bool(self._job["may_give_up"] and elapsed > FORECAST_SHARE * seconds and is_late)
+
+
+def _cause(failure: str) -> str:
+    """The line that names the error: the first of the last run of lines that pytest marks."""
+    cause, was_marked = "", False
+    for line in failure.splitlines():
+        is_marked = line.startswith("E  ")
+        if is_marked and not was_marked:
+            cause = line[1:].strip()
+        was_marked = is_marked
+    return cause[:MAX_CAUSE]
+
 
 def main() -> int:
     job, emit = read_job()
+    # A parent that ignores the signal would keep the supervisor from ending the run in good order.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     measurement = None
     if job["measure"]:
         # Most runs measure nothing, and importing Coverage.py takes a good part of a short one.
@@ -81,8 +125,9 @@ def main() -> int:
     recorder = Recorder(job, emit, measurement)
     paths = [os.path.join(".", path) for path in job["paths"]]
     code = run_pytest(["--tb=short", *paths], [recorder])
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
     if measurement:
-        emit({"coverage": measurement.finish(recorder.new_ids)})
+        emit({"coverage": measurement.finish(recorder.new_ids, recorder.unfinished)})
     return code
 
 

@@ -14,41 +14,47 @@ from typing import Any
 
 from . import Message, places, processes, trees
 from .install import install
+from .layout import Layout
 from .worker_link import WorkerLink
 
 PR_SET_DUMPABLE = 4
+# For an interrupted pytest to tear down its fixtures and write the coverage report.
+WRAP_UP_SECONDS = 20
 
 
 class Supervisor:
     def __init__(self) -> None:
-        self._roots: list[str] = []
-        self._test_folder = ""
+        self._layout = Layout()
         self._workers: dict[str, WorkerLink] = {}
 
     def unpack(self, tree: str, archive: str) -> None:
         trees.unpack(places.WORK / tree, archive)
 
-    def install(self, commands: list[str], variables: Message, seconds: float) -> Message | None:
-        return install(commands, variables, seconds)
+    def install(self, job: Message) -> Message | None:
+        return install(job, _ask_host)
 
-    def configure(self, roots: list[str], test_folder: str) -> None:
-        self._roots, self._test_folder = roots, test_folder
+    def configure(self, layout: Message) -> None:
+        self._layout = Layout(**layout)
 
-    def tidy(self, files: list[Message]) -> list[Message]:
-        return [trees.tidy(file) for file in files]
+    def tidy(self, files: list[Message], style: list[str]) -> list[Message]:
+        return [trees.tidy(file, style, self._layout.home()) for file in files]
 
     def suite(self, job: Message) -> Message:
         """Runs pytest with `new_files` in the tree, and takes out all that the run added."""
-        new_paths = [places.PROJECT / file["path"] for file in job["new_files"]]
+        new_paths = [self._layout.home() / file["path"] for file in job["new_files"]]
         for path, file in zip(new_paths, job["new_files"]):
             trees.write(path, file["content"])
-        before = trees.snapshot(places.PROJECT)
+        before = trees.snapshot(places.HEAD)
         events, done = self._pytest("suite", job, job["hash_seed"])
-        after = trees.snapshot(places.PROJECT)
-        for path in new_paths + [places.PROJECT / added for added in after.keys() - before.keys()]:
+        after = trees.snapshot(places.HEAD)
+        for path in new_paths + [places.HEAD / added for added in after.keys() - before.keys()]:
             path.unlink(missing_ok=True)
+        tests = [event["test"] for event in events if "test" in event]
+        finished = {test["id"] for test in tests}
+        collected = (test for event in events for test in event.get("collected", ()))
         return {
-            "tests": [event["test"] for event in events if "test" in event],
+            "tests": tests,
+            "unfinished": [test for test in collected if test not in finished],
             "coverage": next((event["coverage"] for event in events if "coverage" in event), None),
             "dirtied": sorted({path for path, _ in before.items() ^ after.items()}),
             "exit_code": done.code,
@@ -58,10 +64,15 @@ class Supervisor:
     def suite_mutants(self, job: Message) -> list[Message]:
         return self._pytest("suite_mutants", job, hash_seed=0)[0]
 
+    def record(self, job: Message) -> list[Message]:
+        return self._pytest("recording", job, hash_seed=0)[0]
+
     def worker(self, role: str, focus: Message, request: Message, seconds: float) -> Any:
         link = self._workers.get(role)
-        if link is None or not link.is_alive():
-            link = self._workers[role] = WorkerLink(role, self._roots, self._test_folder)
+        if link is None or not link.is_alive() or link.test_folder != focus["test_folder"]:
+            if link is not None:
+                link.close()
+            link = self._workers[role] = WorkerLink(role, self._layout, focus["test_folder"])
         return link.ask(focus, request, seconds)
 
     def close(self) -> None:
@@ -78,15 +89,23 @@ class Supervisor:
             events_file.touch()
             done = processes.run(
                 [places.PYTHON, "-m", f"{__package__}.{module}", str(job_file), str(events_file)],
-                places.PROJECT,
-                {**places.environment(roots=self._roots), "PYTHONHASHSEED": str(hash_seed)},
+                self._layout.home(),
+                {**self._layout.environment(), "PYTHONHASHSEED": str(hash_seed)},
                 job["seconds"],
+                grace=WRAP_UP_SECONDS,
             )
             events = []
             for line in events_file.read_bytes().splitlines():
                 with suppress(ValueError):
                     events.append(json.loads(line))
             return events, done
+
+
+def _ask_host(question: Message) -> Message:
+    """In the middle of a request, when the host is waiting for its reply."""
+    print(json.dumps(question), flush=True)
+    answer: Message = json.loads(sys.stdin.buffer.readline())
+    return answer
 
 
 def serve() -> None:

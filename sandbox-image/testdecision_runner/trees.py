@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import codecs
 import io
 import os
 import shutil
@@ -14,6 +15,7 @@ from pathlib import Path
 from . import Message, places
 
 CACHE_FOLDERS = {"__pycache__", ".hypothesis", ".pytest_cache", ".benchmarks"}
+SETTINGS = {".coveragerc", "pyproject.toml", "pytest.ini", "setup.cfg", "tox.ini"}
 
 
 def unpack(tree: Path, archive: str) -> None:
@@ -22,6 +24,10 @@ def unpack(tree: Path, archive: str) -> None:
         # The host made this archive, from paths that it checked.
         tar.extraction_filter = lambda member, _: member
         tar.extractall(tree)
+        for member in tar:
+            if member.isfile() and (path := tree / member.name).name in SETTINGS:
+                # Python's own TOML and INI readers refuse a byte order mark.
+                path.write_bytes(path.read_bytes().removeprefix(codecs.BOM_UTF8))
     copy(places.BUILT, tree, snapshot(places.BUILT).keys() - snapshot(tree).keys())
 
 
@@ -50,22 +56,25 @@ def write(path: Path, content: str) -> None:
     shutil.rmtree(path.parent / "__pycache__", ignore_errors=True)
 
 
-def tidy(file: Message) -> Message:
-    """Sorts imports and formats, under the project's ruff settings if ruff can read them."""
+def tidy(file: Message, style: list[str], project: Path) -> Message:
+    """Sorts imports and formats, under the project's ruff settings if ruff can read them.
+
+    `style` holds further settings, for a project that is formatted with another tool.
+    """
     content = file["content"]
+    options = [f"--stdin-filename={file['path']}", *(f"--config={setting}" for setting in style)]
     for action in (["check", "--select", "I,F401", "--fix-only"], ["format"]):
         for settings in ([], ["--isolated"]):
-            if (tidied := _ruff([*action, *settings], file["path"], content)) is not None:
+            if (tidied := _ruff([*action, *settings, *options], content, project)) is not None:
                 content = tidied
                 break
     return {"path": file["path"], "content": content}
 
 
-def _ruff(arguments: list[str], path: str, content: str) -> str | None:
-    ruff = str(places.TOOLS / "bin" / "ruff")
+def _ruff(arguments: list[str], content: str, project: Path) -> str | None:
     done = subprocess.run(
-        [ruff, *arguments, "--no-cache", "--quiet", f"--stdin-filename={path}", "-"],
-        cwd=places.PROJECT,
+        [str(places.TOOLS / "bin" / "ruff"), *arguments, "--no-cache", "--quiet", "-"],
+        cwd=project,
         input=content.encode(),
         capture_output=True,
         check=False,

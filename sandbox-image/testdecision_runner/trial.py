@@ -15,6 +15,7 @@ import pytest
 
 from . import Message, places
 from .execution import Candidate, Run
+from .fixtures import Fixtures
 from .focus import Focus
 from .forking import Pulse
 from .guards import Guards, Stopped
@@ -45,14 +46,14 @@ class Trials:
         self._focus = focus
         self._tracer = tracer
         self._plan = plan
-        self._request = request
+        self._fixtures = Fixtures(request)
         self._guards: Guards | None = None
         self._comparisons = Comparisons()
 
     def run(self, probe: Message, pulse: Pulse) -> Message:
         guards = self._guards = self._guards or Guards()
         try:
-            return self._measure(probe, Candidate(probe, guards, self._request), guards, pulse)
+            return self._measure(probe, Candidate(probe, guards, self._fixtures), guards, pulse)
         except RefusedError as refusal:
             return {"outcome": "refused", "reason": str(refusal)}
         except Stopped:
@@ -93,6 +94,7 @@ class Trials:
                 **seen.to_message(),
                 "consumption": candidate.consumption,
                 "needs_scratch": candidate.needs_scratch,
+                "needs_loop": candidate.needs_loop,
                 "unstable": sorted(unstable),
             }
         limit = max(MIN_MUTANT_SECONDS, HANG_FACTOR * seconds)
@@ -119,6 +121,9 @@ class Trials:
             candidate.needs_scratch or candidate.is_written
         ):
             candidate.needs_scratch = True
+            return self._trace(candidate, guards)
+        if _lacks_loop(run.error) and not (candidate.needs_loop or candidate.is_written):
+            candidate.needs_loop = True
             return self._trace(candidate, guards)
         if guards.objection in ("outside", "working_folder"):
             raise RefusedError("it starts a process, uses the network or writes outside tmp_path")
@@ -203,6 +208,12 @@ def _meets(candidate: Candidate, seen: Observation, guards: Guards, seconds: flo
     except (Stopped, Exception):
         guards.disarm()
     return verdicts == [True] and not guards.objection
+
+
+def _lacks_loop(error: BaseException | None) -> bool:
+    return type(error) is RuntimeError and any(
+        words in str(error) for words in ("no running event loop", "no current event loop")
+    )
 
 
 def _dice() -> object:

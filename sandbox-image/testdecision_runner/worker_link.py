@@ -8,6 +8,7 @@ import subprocess
 from typing import Any
 
 from . import Message, places, processes, trees
+from .layout import Layout
 
 MAX_REPLY_BYTES = 32 << 20
 STARTUP_SECONDS = 120
@@ -32,9 +33,10 @@ class WorkerError(Exception):
 
 
 class WorkerLink:
-    def __init__(self, role: str, roots: list[str], test_folder: str) -> None:
-        tree = places.WORK / ("base" if role == "base" else "project")
-        host_test = tree / test_folder / f"test_testdecision_{role}.py"
+    def __init__(self, role: str, layout: Layout, test_folder: str) -> None:
+        self.test_folder = test_folder
+        tree = places.BASE if role == "base" else places.HEAD
+        host_test = layout.home(tree) / test_folder / f"test_testdecision_{role}.py"
         trees.write(host_test, HOST_TEST)
         worker_input, self._requests = os.pipe()
         self._replies, worker_output = os.pipe()
@@ -44,9 +46,9 @@ class WorkerLink:
         with self._log.open("wb") as log:
             self._process = subprocess.Popen(
                 [places.PYTHON, "-m", f"{__package__}.worker", str(host_test)],
-                cwd=tree,
+                cwd=layout.home(tree),
                 env={
-                    **places.environment(tree, roots),
+                    **layout.environment(tree),
                     **ENVIRONMENTS[role],
                     "TESTDECISION_PIPES": f"{worker_input} {worker_output}",
                 },

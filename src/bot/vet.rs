@@ -56,7 +56,7 @@ pub fn only_tests(files: &[TestFile]) -> Result<()> {
         let flaw = if !is_plain_path(path) {
             "is not a plain relative path"
         } else if !is_test_name(path) {
-            "is not named test_*.py or *_test.py"
+            "is not named as a test, such as test_*.py or *_test.py"
         } else if !seen.insert(path.to_lowercase()) {
             "is listed twice"
         } else if content.len() > MAX_FILE_BYTES || content.contains('\0') {
@@ -108,8 +108,11 @@ fn is_plain_path(path: &str) -> bool {
 
 fn is_test_name(path: &str) -> bool {
     let name = path.rsplit('/').next().unwrap_or(path);
-    name.strip_suffix(".py")
-        .is_some_and(|stem| stem.starts_with("test_") || stem.ends_with("_test"))
+    let words = Vec::from_iter(name.strip_suffix(".py").unwrap_or_default().split('_'));
+    matches!(
+        words[..],
+        ["test" | "tests" | "check", _, ..] | [.., _, "test" | "tests" | "spec"]
+    )
 }
 
 fn refusal(reason: String) -> anyhow::Error {
@@ -134,7 +137,12 @@ mod tests {
 
     #[test]
     fn tests_may_live_wherever_projects_keep_them() {
-        let paths = ["test_a.py", "test/a_test.py", "src/my-app/tests/test_é.py"];
+        let paths = [
+            "test_a.py",
+            "test/a_test.py",
+            "check_a.py",
+            "src/my-app/tests/test_é.py",
+        ];
         only_tests(&files(&paths)).unwrap();
         only_new(&files(&paths), &["test/conftest.py", "src/my-app/a.py"]).unwrap();
     }

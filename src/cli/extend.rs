@@ -95,7 +95,6 @@ pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
         budget: args.budget,
         sandbox: args.sandbox,
         config: Config::load(&args.dir)?,
-
         ..Options::new(&args.dir)
     };
     // All that can fail quickly does so before a model is downloaded.

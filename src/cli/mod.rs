@@ -1,7 +1,9 @@
 //! Arguments, progress and exit codes.
 
+mod doctor;
 mod eval;
 mod extend;
+mod init;
 mod output;
 mod publish;
 mod serve;
@@ -40,6 +42,10 @@ enum Command {
     Serve(serve::Args),
     /// Measure the generated suites on benchmark tasks, or compare two such runs
     Eval(eval::Args),
+    /// Write a settings file and a GitHub workflow for a project
+    Init(init::Args),
+    /// Check that this machine and a project are ready, and say how to fix what is not
+    Doctor(doctor::Args),
 }
 
 pub fn main() -> ExitCode {
@@ -67,6 +73,8 @@ fn run(command: Command) -> Result<()> {
         Command::Publish(args) => publish::run(args),
         Command::Serve(args) => serve::run(args, &cancel),
         Command::Eval(args) => eval::run(args, &cancel),
+        Command::Init(args) => init::run(args),
+        Command::Doctor(args) => doctor::run(args, &cancel),
     }
 }
 

@@ -58,20 +58,29 @@ fn beside(path: &Path, content: &[u8]) -> std::io::Result<NamedTempFile> {
     Ok(file)
 }
 
-/// Never over a file, not even one that has appeared during the run.
+/// Never over a file, not even one that has appeared during the run, and never through a link.
+pub fn create(root: &Path, path: &str, content: &str) -> Result<()> {
+    let is_link = |folder: &Path| !folder.as_os_str().is_empty() && root.join(folder).is_symlink();
+    ensure!(
+        !Path::new(path).ancestors().any(is_link),
+        "{path} lies behind a link"
+    );
+    let path = root.join(path);
+    let written =
+        beside(&path, content.as_bytes()).and_then(|pending| Ok(pending.persist_noclobber(&path)?));
+    written
+        .map(drop)
+        .with_context(|| format!("cannot create {}", path.display()))
+}
+
 pub fn write_tests(root: &Path, files: &[TestFile]) -> Result<()> {
-    for file in files {
-        let path = root.join(&file.path);
-        let written = beside(&path, file.content.as_bytes())
-            .and_then(|pending| Ok(pending.persist_noclobber(&path)?));
-        written.with_context(|| {
-            Problem::new(
-                format!("cannot create {}", path.display()),
-                "the report that `--report FILE` saves holds the tests too",
-            )
-        })?;
-    }
-    Ok(())
+    let written = files
+        .iter()
+        .try_for_each(|file| create(root, &file.path, &file.content));
+    written.context(Problem::new(
+        "cannot write the tests",
+        "the report that `--report FILE` saves holds them too",
+    ))
 }
 
 /// A reader that has seen enough, such as `head`, is no error.

@@ -6,6 +6,7 @@ use anyhow::Result;
 use serde_json::json;
 
 use super::output;
+use crate::config::Config;
 use crate::extend::{Change, Options};
 use crate::project::targets::Target;
 
@@ -25,6 +26,7 @@ pub struct Args {
 pub fn run(args: Args) -> Result<()> {
     let targets = Change::find(&Options {
         base: args.base,
+        config: Config::load(&args.dir)?,
         ..Options::new(args.dir)
     })?
     .targets;

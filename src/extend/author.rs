@@ -86,6 +86,13 @@ impl<'a> Author<'a> {
             cancel: self.cancel,
         });
         self.cancel.check()?;
+        if generated
+            .as_ref()
+            .is_err_and(|error| error.is::<PromptTooLong>())
+            && let Some(shorter) = prompt.shorter()
+        {
+            return self.ask(project, &shorter, feedback, samples, deadline);
+        }
         self.pace = started.elapsed();
         let texts = generated.unwrap_or_else(|error| {
             if error.is::<PromptTooLong>() {

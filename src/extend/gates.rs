@@ -10,7 +10,7 @@ use super::subject::Subject;
 use super::write::{self, Placement, Written};
 use crate::greedy::Checked;
 use crate::project::Project;
-use crate::project::baseline::{Baseline, SUITE_TIME, file_of};
+use crate::project::baseline::{Baseline, file_of};
 use crate::report::TestFile;
 use crate::sandbox::protocol::{Outcome, Probe, SuiteJob, SuiteRun, TestResult, WrittenTest};
 use crate::sandbox::{RunnerError, Sandbox};
@@ -23,6 +23,8 @@ pub struct Gates<'a> {
     pub project: &'a Project,
     pub subjects: &'a [Subject],
     pub baseline: &'a Baseline,
+    /// The paths of other new files of this run.
+    pub taken: &'a BTreeSet<String>,
 }
 
 #[derive(Default)]
@@ -108,7 +110,7 @@ impl Gates<'_> {
         }
 
         // The baseline's hash seed, so that the project's own tests differ only by ours.
-        let whole = self.run(&written, Vec::new(), 0, true)?;
+        let whole = self.run(&written, self.baseline.paths_with(&paths), 0, true)?;
         if let Some(failing) = failures(&written, &whole) {
             return Ok(Verdict::Reject(
                 failing,
@@ -145,9 +147,11 @@ impl Gates<'_> {
     }
 
     fn write(&mut self, tests: &[Test]) -> Result<Written> {
-        let mut written = write::files(tests, self.subjects, self.project);
+        let mut written = write::files(tests, self.subjects, self.project, self.taken);
         // Only the text comes from the sandbox; the paths stay ours.
-        let tidied = self.sandbox.tidy(&written.files)?;
+        let tidied = self
+            .sandbox
+            .tidy(&written.files, &self.project.ruff_settings())?;
         written
             .files
             .iter_mut()
@@ -164,7 +168,6 @@ impl Gates<'_> {
         is_measured: bool,
     ) -> Result<SuiteRun> {
         let run = self.sandbox.suite(&SuiteJob {
-            paths,
             new_files: &written.files,
             hash_seed,
             measure: if is_measured {
@@ -172,7 +175,7 @@ impl Gates<'_> {
             } else {
                 &[]
             },
-            seconds: SUITE_TIME.as_secs_f64(),
+            ..self.baseline.job_for(paths)
         })?;
         if run.exit_code != Some(0) {
             tracing::debug!("pytest printed:\n{}", run.output);

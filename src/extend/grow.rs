@@ -58,9 +58,9 @@ pub fn all(
     let mut queue = Vec::from_iter(
         subjects
             .iter()
-            .filter(|subject| !subject.focus.lines.is_empty()),
+            .filter(|subject| !subject.everything().is_within(&subject.start())),
     );
-    queue.sort_by_key(|subject| Reverse(weight(subject)));
+    queue.sort_by_key(|subject| Reverse((uncovered_changes(subject), weight(subject))));
     let mut growths = Vec::from_iter(subjects.iter().map(|_| Growth::default()));
     for (position, subject) in queue.iter().enumerate() {
         let now = Instant::now();
@@ -102,7 +102,7 @@ pub fn all(
             Err(error) if error.is::<RunnerError>() => {
                 tracing::warn!("Skipping {name}: {error:#}");
                 Growth {
-                    obstacle: Some(format!("it cannot be run in the sandbox: {error:#}")),
+                    obstacle: Some(unrunnable(&error, project, subject)),
                     ..Growth::default()
                 }
             }
@@ -112,11 +112,27 @@ pub fn all(
     Ok(growths)
 }
 
-fn weight(subject: &Subject) -> usize {
-    let uncovered = subject
+fn unrunnable(error: &anyhow::Error, project: &Project, subject: &Subject) -> String {
+    let reason = format!("it cannot be run in the sandbox: {error:#}");
+    if !reason.contains("No module named") {
+        return reason;
+    }
+    let setup = project.setup_adding(std::slice::from_ref(&subject.target), "PACKAGE");
+    format!(
+        "{reason}. To install that, add this to .testdecision.yml with the name of its package for PACKAGE: `{setup}`"
+    )
+}
+
+fn uncovered_changes(subject: &Subject) -> usize {
+    subject
         .changed_statements()
-        .difference_count(&subject.before.lines);
-    2 + uncovered.min(MAX_WEIGHT)
+        .difference_count(&subject.before.lines)
+}
+
+/// A target that leaves only mutants to kill gets the least time.
+fn weight(subject: &Subject) -> usize {
+    let has_gap = !subject.uncovered_lines(&subject.before).is_empty();
+    1 + 3 * usize::from(has_gap) + uncovered_changes(subject).min(MAX_WEIGHT)
 }
 
 /// Tests that were chosen for other targets may check this one too.
@@ -157,7 +173,7 @@ fn best(lab: Lab<'_>, setting: Setting<'_, '_>) -> Result<Growth> {
     } else {
         deadline
     };
-    let mut pool = Candidates::new(lab, project, &examples.scenarios, &start, options.seed);
+    let mut pool = Candidates::new(lab, project, &examples, &start, options.seed);
     let mut growth = Growth::default();
     let mut suite = Suite::new(start);
 
@@ -169,14 +185,16 @@ fn best(lab: Lab<'_>, setting: Setting<'_, '_>) -> Result<Growth> {
         },
         options.steps,
     );
-    pool.admit(examples.scenarios, Origin::Project)?;
+    pool.admit(examples.scenarios.clone(), Origin::Project)?;
     growth.findings = findings::in_docstring(&mut pool)?;
+    pool.find_receivers(&examples)?;
     pool.settle_kinds()?;
     improve(&mut suite, &mut pool, options.steps)?;
 
     let prompt = Prompt {
         function: subject.function(),
         example: examples.nearest_test.as_deref(),
+        sources: Some(project),
     };
     let mut fruitless = 0;
     for round in 0..options.steps {

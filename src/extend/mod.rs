@@ -9,13 +9,11 @@ mod grow;
 mod lab;
 mod options;
 mod paper;
+mod part;
 mod pool;
 mod subject;
 mod tally;
 mod write;
-
-use std::collections::BTreeSet;
-use std::time::Instant;
 
 use anyhow::{Result, ensure};
 
@@ -23,20 +21,16 @@ pub use self::options::{DEFAULT_STEPS, MAX_BUDGET, Options};
 pub use crate::project::targets::TargetSpec;
 
 use self::author::Author;
-use self::subject::Subject;
+use self::part::start_sandbox;
 use crate::cancel::Cancel;
-use crate::error::Problem;
+use crate::error::{self, Problem};
 use crate::git::history;
 use crate::model::Model;
-use crate::project::Project;
-use crate::project::baseline::{Baseline, SUITE_TIME};
+use crate::project::baseline::SUITE_TIME;
 use crate::project::targets::{self, Target, Targets};
-use crate::report::{self, Report, Strategy, TestFile};
-use crate::sandbox::Sandbox;
+use crate::project::{Project, join};
+use crate::report::{self, Report, Strategy, TargetReport, TestFile};
 use crate::sandbox::protocol::{SuiteJob, TestResult};
-
-/// The part of the budget in which the project's own tests may run against mutants.
-const MUTANT_SHARE: f64 = 0.25;
 
 /// A project with the functions to test in it. Finding them runs none of its code.
 pub struct Change {
@@ -47,7 +41,7 @@ pub struct Change {
 
 impl Change {
     pub fn find(options: &Options) -> Result<Self> {
-        let project = Project::open(&options.dir)?;
+        let project = Project::open(&options.dir, &options.config)?;
         let base = || history::merge_base(&project.root, options.base.as_deref());
         let (base, targets) = if options.targets.is_empty() {
             let base = base()?;
@@ -114,60 +108,35 @@ pub fn extend_change(
         )
     );
 
-    let mut sandbox = start_sandbox(&project, &targets, options, cancel)?;
-    if let Some(base) = report
-        .base
-        .as_ref()
-        .filter(|_| targets.iter().any(Target::has_changed))
-    {
-        sandbox.unpack_base(&project.archive_at(base)?)?;
-    }
-    tracing::info!("Running the project's own tests");
-    let baseline = Baseline::measure(&mut sandbox, &targets)?;
-    report.notes.extend(baseline.notes.iter().cloned());
-
-    let budget = options.budget.min(MAX_BUDGET);
-    let deadline = Instant::now() + budget;
-    let mut subjects = Vec::from_iter(
-        targets
-            .into_iter()
-            .enumerate()
-            .map(|(id, target)| Subject::new(id, target, &baseline)),
-    );
-    subject::run_own_tests(&mut sandbox, &mut subjects, budget.mul_f64(MUTANT_SHARE))?;
-
+    let share = options.budget.min(MAX_BUDGET).div_f64(targets.len() as f64);
+    let parts = project.split(targets);
     let mut author = Author::new(model, options.seed, cancel);
-    let mut growths = grow::all(
-        &mut sandbox,
-        &project,
-        &subjects,
-        &mut author,
-        options,
-        deadline,
-    )?;
-    report.notes.extend(author.notes());
-    report.findings = growths
-        .iter_mut()
-        .flat_map(|growth| std::mem::take(&mut growth.findings))
-        .collect();
-
-    let tests = growths
-        .iter()
-        .flat_map(|growth| growth.tests.iter().cloned())
-        .collect();
-    let shipment = gates::Gates {
-        sandbox: &mut sandbox,
-        project: &project,
-        subjects: &subjects,
-        baseline: &baseline,
+    let mut failures = 0;
+    for part in &parts {
+        let budget = share.mul_f64(part.targets.len() as f64);
+        let Err(error) = part::extend(part, budget, options, &mut author, &mut report, cancel)
+        else {
+            continue;
+        };
+        // A package that cannot be installed costs only itself, unless none can.
+        cancel.check()?;
+        failures += 1;
+        if failures == parts.len() {
+            return Err(error);
+        }
+        let skipped = |target: &Target| TargetReport {
+            path: join(&part.folder, &target.path),
+            name: target.function.qualified_name(),
+            line: target.function.def_line(),
+            reason: Some("its package's tests cannot be run; see the notes".into()),
+            ..TargetReport::default()
+        };
+        report.targets.extend(part.targets.iter().map(skipped));
+        report
+            .notes
+            .push(format!("In ./{}: {}", part.folder, error::describe(&error)));
     }
-    .pass(tests)?;
-    report.targets = subjects
-        .iter()
-        .zip(&growths)
-        .map(|(subject, growth)| tally::target(subject, growth, &shipment))
-        .collect();
-    report.files = shipment.files;
+    report.notes.extend(author.notes());
     Ok(report)
 }
 
@@ -178,37 +147,22 @@ pub fn failing_tests(
     files: &[TestFile],
     cancel: &Cancel,
 ) -> Result<Vec<String>> {
-    let mut sandbox = start_sandbox(&Project::open(&options.dir)?, &[], options, cancel)?;
+    let project = Project::open(&options.dir, &options.config)?;
+    let mut sandbox = start_sandbox(&project, &[], options, cancel)?;
     let run = sandbox.suite(&SuiteJob {
         paths: files.iter().map(|file| file.path.clone()).collect(),
         new_files: files,
-        hash_seed: 0,
-        measure: &[],
         seconds: SUITE_TIME.as_secs_f64(),
+        ..SuiteJob::default()
     })?;
-    ensure!(!run.tests.is_empty(), "pytest ran no test:\n{}", run.output);
+    ensure!(
+        !run.tests.is_empty() || !run.unfinished.is_empty(),
+        "pytest ran no test:\n{}",
+        run.output
+    );
     let failing = run
         .tests
         .into_iter()
         .filter(|test| test.result != TestResult::Passed);
-    Ok(failing.map(|test| test.id).collect())
-}
-
-fn start_sandbox(
-    project: &Project,
-    targets: &[Target],
-    options: &Options,
-    cancel: &Cancel,
-) -> Result<Sandbox> {
-    let recipe = project.recipe(&options.config, &options.cache_scope);
-    let mut sandbox = Sandbox::start(options.sandbox, &recipe, &project.archive()?, cancel)?;
-    let roots: BTreeSet<String> = targets
-        .iter()
-        .map(|target| project.import_root(&target.path).to_owned())
-        .collect();
-    let test_folder = targets
-        .first()
-        .map(|target| project.test_folder(&target.path));
-    sandbox.configure(&Vec::from_iter(roots), &test_folder.unwrap_or_default())?;
-    Ok(sandbox)
+    Ok(failing.map(|test| test.id).chain(run.unfinished).collect())
 }

@@ -81,6 +81,7 @@ impl Samples<'_, '_> {
         let prompt = Prompt {
             function: self.lab.subject.function(),
             example: examples.nearest_test.as_deref(),
+            sources: Some(*project),
         };
         for reply in author.ask(project, &prompt, &feedback, 1, *deadline)? {
             self.counts.proposed += reply.attempts.min(wanted);

@@ -7,9 +7,10 @@ use anyhow::Result;
 use fixedbitset::FixedBitSet;
 
 use crate::greedy::Checked;
+use crate::project::Project;
 use crate::project::baseline::{Baseline, SUITE_TIME, file_of};
 use crate::project::targets::Target;
-use crate::propose::Dice;
+use crate::propose::{Dice, Scenario};
 use crate::python::Function;
 use crate::python::mutation::{self, Mutant};
 use crate::sandbox::Sandbox;
@@ -27,11 +28,13 @@ pub struct Subject {
     /// Mutants that those tests had no time for. They count nowhere.
     pub unsettled: FixedBitSet,
     pub reaching: Vec<ReachingTest>,
+    /// Calls through which those tests were seen to reach it.
+    pub recorded: Vec<Scenario>,
     pub seconds_for_a_test: f64,
 }
 
 impl Subject {
-    pub fn new(id: usize, target: Target, baseline: &Baseline) -> Self {
+    pub fn new(id: usize, target: Target, project: &Project, baseline: &Baseline) -> Self {
         let coverage = baseline.coverage[id].as_ref();
         let lines: BTreeSet<u32> = coverage
             .iter()
@@ -55,6 +58,7 @@ impl Subject {
                 .collect(),
             lines,
             branches: Vec::from_iter(branches),
+            test_folder: project.test_folder(&target.path),
             ..locate(id, &target, function)
         };
         let mut subject = Self {
@@ -64,6 +68,7 @@ impl Subject {
             before: Checked::default(),
             unsettled: FixedBitSet::new(),
             reaching: baseline.reaching(id),
+            recorded: Vec::new(),
             seconds_for_a_test: baseline.seconds_for_a_test(id),
         };
         subject.before = coverage
@@ -87,7 +92,10 @@ impl Subject {
             .earlier
             .as_ref()
             .filter(|_| self.target.has_changed())?;
-        Some(locate(self.id(), &self.target, earlier))
+        Some(Focus {
+            test_folder: self.focus.test_folder.clone(),
+            ..locate(self.id(), &self.target, earlier)
+        })
     }
 
     /// Where the loop starts: nothing in it is worth a test.

@@ -1,7 +1,7 @@
 //! What a working tree holds, and how it differs from an earlier commit.
 
 use std::io::{BufRead, Read, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Stdio;
 
 use anyhow::{Context, Result, bail};
@@ -59,8 +59,63 @@ pub fn head(dir: &Path) -> Option<String> {
     commit(dir, "HEAD")
 }
 
-/// Where `HEAD` left `base`, or the default branch.
+pub fn top_folder(dir: &Path) -> Option<PathBuf> {
+    let top = line(command(dir).args(["rev-parse", "--show-toplevel"])).ok()?;
+    Path::new(&top).canonicalize().ok()
+}
+
+pub fn latest_tag(dir: &Path) -> Option<String> {
+    line(command(dir).args(["describe", "--tags", "--abbrev=0"])).ok()
+}
+
+/// Where `HEAD` left `base`, or the default branch. A shallow clone is deepened until it shows that.
 pub fn merge_base(dir: &Path, base: Option<&str>) -> Result<String> {
+    let mut found = known_merge_base(dir, base);
+    for depth in ["--deepen=50", "--deepen=1000", "--unshallow"] {
+        let is_shallow = || {
+            line(command(dir).args(["rev-parse", "--is-shallow-repository"]))
+                .is_ok_and(|answer| answer == "true")
+        };
+        if found.is_ok() || !is_shallow() {
+            break;
+        }
+        tracing::info!("The clone is shallow, so more of its history is fetched");
+        deepen(dir, base, depth).context(Problem::new(
+            format!("the clone is too shallow to show where HEAD left {}, and cannot be deepened", base.unwrap_or("the default branch")),
+            "check the base's name, and clone with the whole history (`fetch-depth: 0` for actions/checkout, `GIT_DEPTH: 0` on GitLab)",
+        ))?;
+        found = known_merge_base(dir, base);
+    }
+    found
+}
+
+/// A shallow clone often holds one branch only, so the base is asked for by name.
+fn deepen(dir: &Path, base: Option<&str>, depth: &str) -> Result<()> {
+    let fetch = |wanted: &[&str]| {
+        let options = [
+            "fetch",
+            "--quiet",
+            "--no-tags",
+            "--no-recurse-submodules",
+            depth,
+            "--end-of-options",
+            "origin",
+        ];
+        output(command(dir).args(options).args(wanted)).map(drop)
+    };
+    let name = base.map_or("HEAD", |base| base.strip_prefix("origin/").unwrap_or(base));
+    let is_commit_id = name.len() >= 40 && name.bytes().all(|byte| byte.is_ascii_hexdigit());
+    let wanted = match name {
+        _ if is_commit_id => name.to_owned(),
+        // Such as `HEAD~2`, which only needs a longer history.
+        _ if name.contains(['~', '^', ':']) => return fetch(&[]),
+        _ => format!("+{name}:refs/remotes/origin/{name}"),
+    };
+    // Not every server hands out a commit by its id, and HEAD may be a commit of our own.
+    fetch(&[&wanted, &head(dir).unwrap_or_default()]).or_else(|_| fetch(&[&wanted]))
+}
+
+fn known_merge_base(dir: &Path, base: Option<&str>) -> Result<String> {
     line(command(dir).args(["rev-parse", "--git-dir"])).context(Problem::misuse(
         format!("cannot find what changed in {}", dir.display()),
         "run in a git checkout, or name functions with `--target FILE::NAME`",
@@ -95,7 +150,7 @@ pub fn merge_base(dir: &Path, base: Option<&str>) -> Result<String> {
                 "HEAD has no commit in common with {}",
                 base.unwrap_or("the default branch")
             ),
-            "if the clone is shallow, run `git fetch --unshallow`",
+            "name the branch that this one was started from with `--base REF`",
         ))
 }
 

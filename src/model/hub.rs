@@ -37,6 +37,21 @@ pub fn is_id(text: &str) -> bool {
 /// The folder that holds the checkpoint. A cached one is used without asking the hub, so that runs
 /// work offline and a seed keeps its meaning.
 pub fn fetch(id: &str, cancel: &Cancel) -> Result<PathBuf> {
+    obtain(id, cancel, async |repository| repository.download().await)
+}
+
+/// As [`fetch`], with only as much as shows that the model is served and supported.
+pub fn fetch_config(id: &str, cancel: &Cancel) -> Result<PathBuf> {
+    obtain(id, cancel, async |repository| {
+        repository.download_config().await
+    })
+}
+
+fn obtain(
+    id: &str,
+    cancel: &Cancel,
+    download: impl AsyncFnOnce(&Repository<'_>) -> Result<PathBuf>,
+) -> Result<PathBuf> {
     network::block_on(cancel, async {
         let repository = Repository::open(id)?;
         if let Some(folder) = repository.cached().await {
@@ -51,8 +66,7 @@ pub fn fetch(id: &str, cancel: &Cancel) -> Result<PathBuf> {
                 "unset HF_HUB_OFFLINE for one run, or give `--model` a folder",
             )
         );
-        repository
-            .download()
+        download(&repository)
             .await
             .map_err(|error| explain(id, error))
     })
@@ -95,7 +109,7 @@ impl<'a> Repository<'a> {
         folder::is_complete(&folder).then_some(folder)
     }
 
-    async fn download(&self) -> Result<PathBuf> {
+    async fn download_config(&self) -> Result<PathBuf> {
         let request = self.remote.download_file().filename(CONFIG).send();
         let config = tokio::time::timeout(FIRST_ANSWER_TIMEOUT, request).await??;
         // An unsupported model is refused before gigabytes are spent on it.
@@ -103,7 +117,11 @@ impl<'a> Repository<'a> {
         let folder = config
             .parent()
             .context("the cache has no snapshot folder")?;
+        Ok(folder.to_owned())
+    }
 
+    async fn download(&self) -> Result<PathBuf> {
+        let folder = &self.download_config().await?;
         for file in TOKENIZER_FILES {
             self.download_file(folder, file).await?;
         }

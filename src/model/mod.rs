@@ -15,7 +15,7 @@ use std::time::Instant;
 use anyhow::Result;
 
 pub use self::options::{DeviceChoice, ModelOptions, Quantisation};
-pub use self::source::load;
+pub use self::source::{check, load};
 use crate::cancel::Cancel;
 
 pub trait Model: Send {

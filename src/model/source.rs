@@ -52,6 +52,24 @@ pub fn load(options: &ModelOptions, cancel: &Cancel) -> Result<Option<Box<dyn Mo
     Ok(Some(Box::new(model)))
 }
 
+/// What [`load`] would take, found out without downloading any weights.
+pub fn check(options: &ModelOptions, cancel: &Cancel) -> Result<String> {
+    let model = options.model.as_str();
+    if model == "auto" {
+        let has_gpu = options.device.open().is_ok_and(|device| !device.is_cpu());
+        let choice = choose(has_gpu, |id| hub::fetch_config(id, cancel), cancel)?;
+        return Ok(format!("{}: {}", choice.id, choice.reason));
+    }
+    if hub::is_id(model) && !Path::new(model).exists() {
+        hub::fetch_config(model, cancel)?;
+        return Ok(format!("{model} is available"));
+    }
+    let loaded = load(options, cancel)?;
+    Ok(loaded.map_or("none; search works alone".into(), |model| {
+        format!("{} is ready", model.name())
+    }))
+}
+
 #[derive(Debug)]
 struct Choice {
     id: &'static str,

@@ -3,20 +3,43 @@
 
 use anyhow::{Context, Result};
 
-use super::Project;
+use super::targets::Target;
+use super::{Project, folder_of, is_within};
 use crate::error::Problem;
 use crate::git::history;
 
 const MAX_BYTES: u64 = 512 << 20;
 
 impl Project {
-    pub fn archive(&self) -> Result<Vec<u8>> {
-        let is_inside = |path: &&String| {
-            let folder = self.root.join(super::folder_of(path)).canonicalize();
-            folder.is_ok_and(|folder| folder.starts_with(&self.root))
+    /// Of a larger repository, the sandbox gets the project, its neighbours, and the files right
+    /// above them, which may hold settings.
+    fn selection(&self, targets: &[Target]) -> impl Fn(&str) -> bool {
+        let neighbours = self
+            .neighbours(targets)
+            .into_iter()
+            .map(|neighbour| neighbour.folder);
+        let folders = Vec::from_iter(neighbours.chain([self.folder().to_owned()]));
+        move |path| {
+            (folders.iter())
+                .any(|folder| is_within(path, folder) || is_within(folder, folder_of(path)))
+        }
+    }
+
+    /// The repository, and the paths in it that go into the archive.
+    pub(super) fn archived(&self, targets: &[Target]) -> (&Self, Vec<&str>) {
+        let (repository, is_selected) = (self.repository(), self.selection(targets));
+        let paths = repository.files.iter().map(String::as_str);
+        (repository, paths.filter(|path| is_selected(path)).collect())
+    }
+
+    pub fn archive(&self, targets: &[Target]) -> Result<Vec<u8>> {
+        let (Self { root, .. }, paths) = self.archived(targets);
+        let is_inside = |path: &&str| {
+            let folder = root.join(folder_of(path)).canonicalize();
+            folder.is_ok_and(|folder| folder.starts_with(root))
         };
-        let sizes = self.files.iter().filter(is_inside).filter_map(|path| {
-            let status = self.root.join(path).symlink_metadata().ok()?;
+        let sizes = paths.into_iter().filter(is_inside).filter_map(|path| {
+            let status = root.join(path).symlink_metadata().ok()?;
             (status.is_file() || status.is_symlink()).then_some((path, status.len()))
         });
         let (paths, sizes): (Vec<_>, Vec<_>) = sizes.unzip();
@@ -32,18 +55,20 @@ impl Project {
         archive.mode(tar::HeaderMode::Deterministic);
         for path in paths {
             archive
-                .append_path_with_name(self.root.join(path), path)
+                .append_path_with_name(root.join(path), path)
                 .with_context(|| format!("cannot read {path}"))?;
         }
         Ok(archive.into_inner()?)
     }
 
-    pub fn archive_at(&self, commit: &str) -> Result<Vec<u8>> {
-        let paths = history::files_at(&self.root, commit)?;
+    pub fn archive_at(&self, commit: &str, targets: &[Target]) -> Result<Vec<u8>> {
+        let is_selected = self.selection(targets);
+        let mut paths = history::files_at(&self.top, commit)?;
+        paths.retain(|path| is_selected(path));
         let mut archive = tar::Builder::new(Vec::new());
         for (path, content) in paths
             .iter()
-            .zip(history::read_at(&self.root, commit, &paths)?)
+            .zip(history::read_at(&self.top, commit, &paths)?)
         {
             let content = content.unwrap_or_default();
             let mut header = tar::Header::new_gnu();

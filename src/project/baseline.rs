@@ -5,16 +5,26 @@ use std::time::Duration;
 
 use anyhow::Result;
 
+use super::Project;
 use super::targets::Target;
 use crate::error::Problem;
 use crate::sandbox::Sandbox;
-use crate::sandbox::protocol::{ReachingTest, Span, SpanCoverage, SuiteJob, TestResult, TestRun};
+use crate::sandbox::protocol::{
+    ReachingTest, Span, SpanCoverage, SuiteJob, SuiteRun, TestResult, TestRun,
+};
 
+/// For a run of tests that are known to end.
 pub const SUITE_TIME: Duration = Duration::from_secs(30 * 60);
 const DEFAULT_TEST_SECONDS: f64 = 3.0;
 const MAX_TEST_SECONDS: f64 = 15.0;
 /// pytest's codes for a run that went through: all passed, some failed, or none exist.
 const COMPLETED: [i32; 3] = [0, 1, 5];
+/// Its code for a run that was interrupted, or that has given up.
+const INTERRUPTED: i32 = 2;
+/// How many tests may end the interpreter, each at the cost of another run.
+const MAX_CRASHES: usize = 3;
+/// In a slow suite, no test may take more of the time than this.
+const SHARE_OF_ONE_TEST: f64 = 0.25;
 
 pub struct Baseline {
     pub spans: Vec<Span>,
@@ -24,6 +34,9 @@ pub struct Baseline {
     /// Files that the suite itself writes.
     pub dirtied: BTreeSet<String>,
     pub notes: Vec<String>,
+    /// What was collected, and what of that did not run. Later runs keep to the same tests.
+    paths: Option<Vec<String>>,
+    left_out: Vec<String>,
 }
 
 pub fn file_of(test_id: &str) -> &str {
@@ -31,34 +44,93 @@ pub fn file_of(test_id: &str) -> &str {
 }
 
 impl Baseline {
-    pub fn measure(sandbox: &mut Sandbox, targets: &[Target]) -> Result<Self> {
+    /// A suite that needs more than `time` gives way to the tests that are related to the targets.
+    pub fn measure(
+        sandbox: &mut Sandbox,
+        project: &Project,
+        targets: &[Target],
+        time: Duration,
+    ) -> Result<Self> {
         let span = |target: &Target| Span {
             path: target.path.clone(),
             first: *target.function.body_lines().start(),
             last: *target.function.body_lines().end(),
         };
         let spans: Vec<Span> = targets.iter().map(span).collect();
-        let run = sandbox.suite(&SuiteJob {
-            paths: Vec::new(),
-            new_files: &[],
-            hash_seed: 0,
+        let mut job = SuiteJob {
+            paths: project.config.tests.clone(),
             measure: &spans,
-            seconds: SUITE_TIME.as_secs_f64(),
-        })?;
-        let is_completed = run.exit_code.is_some_and(|code| COMPLETED.contains(&code));
+            seconds: time.as_secs_f64(),
+            may_give_up: true,
+            ..SuiteJob::default()
+        };
+        let mut crashers = Vec::new();
+        let mut run = run_past_crashes(sandbox, &job, &mut crashers)?;
+        let is_slow = is_cut_short(&run) && !run.unfinished.is_empty();
+        let mut notes = Vec::new();
+        let mut paths = Some(job.paths.clone());
+        if is_slow {
+            tracing::info!("The suite is slow, so only the tests related to the change will run");
+            let size = run.tests.len() + run.unfinished.len();
+            let everything = Vec::from_iter(
+                run.tests
+                    .into_iter()
+                    .map(|test| test.id)
+                    .chain(run.unfinished),
+            );
+            job.paths = project
+                .related_tests(targets)
+                .into_iter()
+                .map(str::to_owned)
+                .collect();
+            (job.may_give_up, job.seconds_each) = (false, Some(job.seconds * SHARE_OF_ONE_TEST));
+            paths = Some(job.paths.clone()).filter(|paths| !paths.is_empty());
+            run = match paths {
+                Some(_) => run_past_crashes(sandbox, &job, &mut crashers)?,
+                None => sandbox.suite(&SuiteJob {
+                    left_out: &everything,
+                    ..job.clone()
+                })?,
+            };
+            notes.push(format!(
+                "The project's {size} tests take longer than {}, so the figures come from {} that are related to the change. To run more, raise `suite_budget` in .testdecision.yml.",
+                humantime::format_duration(time),
+                run.tests.len()
+            ));
+        }
+        let is_completed = run.exit_code.is_some_and(|code| COMPLETED.contains(&code))
+            || (is_slow && is_cut_short(&run));
         let Some(coverage) = run
             .coverage
             .filter(|coverage| is_completed && coverage.len() == spans.len())
         else {
-            return Err(Problem::new(
-                format!("`pytest` did not get through the project's own tests:\n{}", run.output.trim_end()),
-                "if something is missing, list the commands that install it under `setup` in .testdecision.yml; the suite may take up to 30 minutes",
-            )
-            .into());
+            let hint = match run.exit_code {
+                None => {
+                    "raise `suite_budget` in .testdecision.yml, or narrow the suite with `tests`"
+                        .into()
+                }
+                Some(_) => format!(
+                    "if a package or plugin is missing, add this to .testdecision.yml with its name for PACKAGE:\n{}\nVariables go under `env`, and the folders to collect under `tests`",
+                    project.setup_adding(targets, "PACKAGE")
+                ),
+            };
+            let command = [&["pytest".to_owned()], &job.paths[..]].concat().join(" ");
+            let message = format!(
+                "`{command}` did not get through the project's own tests:\n{}",
+                run.output.trim_end()
+            );
+            return Err(Problem::new(message, hint).into());
         };
+        notes.extend(
+            crashers
+                .iter()
+                .map(|test| format!("`{test}` ends the interpreter, so it was left out.")),
+        );
+        notes.extend(failures(&run.tests, || {
+            project.setup_adding(targets, "PACKAGE")
+        }));
         Ok(Self {
-            notes: notes(&run.tests),
-            spans,
+            notes,
             coverage,
             tests: run
                 .tests
@@ -66,7 +138,33 @@ impl Baseline {
                 .map(|test| (test.id.clone(), test))
                 .collect(),
             dirtied: run.dirtied.into_iter().collect(),
+            paths,
+            left_out: [crashers, run.unfinished].concat(),
+            spans,
         })
+    }
+
+    /// A run of `paths` alone, without the tests that could not finish.
+    pub fn job_for(&self, paths: Vec<String>) -> SuiteJob<'_> {
+        SuiteJob {
+            paths,
+            left_out: &self.left_out,
+            seconds: SUITE_TIME.as_secs_f64(),
+            ..SuiteJob::default()
+        }
+    }
+
+    /// What to collect for a run of the same tests together with new files.
+    pub fn paths_with(&self, new: &[String]) -> Vec<String> {
+        match self.paths.as_deref() {
+            Some([]) => Vec::new(),
+            paths => {
+                let paths = paths.unwrap_or_default();
+                let is_apart =
+                    |file: &&String| !paths.iter().any(|path| super::is_within(file, path));
+                new.iter().filter(is_apart).chain(paths).cloned().collect()
+            }
+        }
     }
 
     /// The passing tests that execute the target, the quickest first.
@@ -107,30 +205,70 @@ impl Baseline {
     }
 }
 
-fn notes(tests: &[TestRun]) -> Vec<String> {
+fn is_cut_short(run: &SuiteRun) -> bool {
+    run.exit_code.is_none_or(|code| code == INTERRUPTED)
+}
+
+/// Runs the job again without each test that ends the interpreter, and adds those to `crashers`.
+fn run_past_crashes(
+    sandbox: &mut Sandbox,
+    job: &SuiteJob<'_>,
+    crashers: &mut Vec<String>,
+) -> Result<SuiteRun> {
+    loop {
+        let run = sandbox.suite(&SuiteJob {
+            left_out: crashers,
+            ..job.clone()
+        })?;
+        let has_crashed =
+            run.coverage.is_none() && run.exit_code.is_some() && crashers.len() < MAX_CRASHES;
+        match run.unfinished.first().filter(|_| has_crashed) {
+            Some(test) => crashers.push(test.clone()),
+            None => return Ok(run),
+        }
+    }
+}
+
+/// `setup` gives the setting that would add a package.
+fn failures(tests: &[TestRun], setup: impl Fn() -> String) -> Vec<String> {
+    let is_lacking = |test: &&TestRun| {
+        test.cause.starts_with("ModuleNotFoundError")
+            || (test.cause.starts_with("fixture '") && test.cause.ends_with("not found"))
+    };
+    let note = |(result, what): (TestResult, &str)| {
+        let affected = Vec::from_iter(tests.iter().filter(|test| test.result == result));
+        let example = affected
+            .iter()
+            .copied()
+            .find(is_lacking)
+            .or(affected.first().copied())?;
+        let cause = if example.cause.is_empty() {
+            String::new()
+        } else {
+            format!(" with `{}`", example.cause.replace('`', "'"))
+        };
+        let mut note = format!(
+            "{what} ({}, such as `{}`{cause}).",
+            affected.len(),
+            example.id
+        );
+        if is_lacking(&example) {
+            note += &format!(
+                " To install what is missing, add this to .testdecision.yml with the name of its package for PACKAGE: `{}`",
+                setup()
+            );
+        }
+        Some(note)
+    };
     let kinds = [
         (
             TestResult::Failed,
             "Some of the project's tests fail before any is added",
-            "",
         ),
         (
             TestResult::Uncollected,
             "pytest cannot import some of the project's test files",
-            " If they need a package, install it under `setup` in .testdecision.yml.",
         ),
     ];
-    let note = |(result, what, next_step): (TestResult, &str, &str)| {
-        let ids: Vec<&str> = tests
-            .iter()
-            .filter(|test| test.result == result)
-            .map(|test| &*test.id)
-            .collect();
-        Some(format!(
-            "{what} ({}, such as `{}`).{next_step}",
-            ids.len(),
-            ids.first()?
-        ))
-    };
     kinds.into_iter().filter_map(note).collect()
 }

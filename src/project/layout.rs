@@ -2,62 +2,120 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use globset::{Glob, GlobMatcher};
 use regex::Regex;
 use ruff_python_stdlib::identifiers::is_identifier;
 
-use super::Project;
+use super::{Project, file_name, folder_of, is_within, join, resolve};
 
-const BUILD_FILES: [&str; 3] = ["pyproject.toml", "setup.py", "setup.cfg"];
-
-pub fn folder_of(path: &str) -> &str {
-    path.rsplit_once('/').map_or("", |(folder, _)| folder)
-}
-
-fn name_of(path: &str) -> &str {
-    path.rsplit('/').next().unwrap_or(path)
-}
-
-fn join(folder: &str, name: &str) -> String {
-    if folder.is_empty() {
-        name.to_owned()
-    } else {
-        format!("{folder}/{name}")
-    }
-}
-
-/// A file that pytest collects by default.
-fn is_test_file(path: &str) -> bool {
-    let name = name_of(path);
-    name.ends_with("_test.py") || (name.starts_with("test_") && name.ends_with(".py"))
-}
-
-/// Tests, their helpers, and the scripts that build and run them.
-pub fn is_test_code(path: &str) -> bool {
-    is_test_file(path)
-        || ["conftest.py", "tests.py", "noxfile.py"].contains(&name_of(path))
-        || ["setup.py", "docs/conf.py"].contains(&path)
-        || folder_of(path)
-            .split('/')
-            .any(|folder| ["tests", "test"].contains(&folder))
-}
+pub(super) const BUILD_FILES: [&str; 3] = ["pyproject.toml", "setup.py", "setup.cfg"];
+const DEFAULT_PATTERNS: [&str; 2] = ["test_*.py", "*_test.py"];
 
 impl Project {
+    /// What pytest's `python_files` says.
+    fn test_patterns(&self) -> &[GlobMatcher] {
+        self.test_patterns.get_or_init(|| {
+            let mut patterns = self.pytest_setting("python_files");
+            // `*.py` leaves the choice to `testpaths`.
+            patterns.retain(|pattern| !["*", "*.py"].contains(&file_name(pattern)));
+            if patterns.is_empty() {
+                patterns = DEFAULT_PATTERNS.into();
+            }
+            let globs = patterns
+                .into_iter()
+                .filter_map(|pattern| Glob::new(file_name(pattern)).ok());
+            globs.map(|glob| glob.compile_matcher()).collect()
+        })
+    }
+
+    fn is_test_file(&self, path: &str) -> bool {
+        let name = file_name(path);
+        name == "tests.py"
+            || self
+                .test_patterns()
+                .iter()
+                .any(|pattern| pattern.is_match(name))
+    }
+
+    /// Tests, their helpers, and the scripts that build and run them.
+    pub fn is_test_code(&self, path: &str) -> bool {
+        let name = file_name(path);
+        self.is_test_file(path)
+            || name.starts_with("test_")
+            || name.ends_with("_test.py")
+            || ["conftest.py", "noxfile.py"].contains(&name)
+            || (name == "setup.py" && !self.has(&join(folder_of(path), "__init__.py")))
+            || path == "docs/conf.py"
+            || folder_of(path)
+                .split('/')
+                .any(|folder| ["tests", "test"].contains(&folder))
+    }
+
+    /// The files and folders that the settings confine the tests to.
+    fn test_paths(&self) -> Vec<String> {
+        let listed = match &self.config.tests[..] {
+            [] => self.pytest_setting("testpaths"),
+            configured => configured.iter().map(String::as_str).collect(),
+        };
+        let plain = listed.into_iter().filter(|path| !path.contains('*'));
+        plain.filter_map(|path| resolve("", path)).collect()
+    }
+
     pub fn test_files(&self) -> impl Iterator<Item = &str> {
-        self.python_files().filter(|path| is_test_file(path))
+        let mut paths = self.test_paths();
+        paths.retain(|folder| self.files.iter().any(|path| is_within(path, folder)));
+        let is_collected = move |path: &str| {
+            paths.is_empty() || paths.iter().any(|folder| is_within(path, folder))
+        };
+        self.python_files()
+            .filter(move |path| self.is_test_file(path) && is_collected(path))
+    }
+
+    /// All of the project's test code, to search for its habits.
+    pub(super) fn test_text(&self) -> &str {
+        self.test_text.get_or_init(|| {
+            let is_script =
+                |path: &str| ["setup.py", "noxfile.py", "conf.py"].contains(&file_name(path));
+            let tests = self
+                .python_files()
+                .filter(|path| self.is_test_code(path) && !is_script(path));
+            tests.map(|path| self.text(path) + "\n").collect()
+        })
     }
 
     /// The top-level names that the project's test code imports.
     pub(super) fn imported_by_tests(&self) -> &BTreeSet<String> {
         self.imported_by_tests.get_or_init(|| {
-            let import = Regex::new(r"(?m)^\s*(?:from|import)\s+(\w+)").expect("a valid pattern");
-            let names = |text: String| {
-                Vec::from_iter(import.captures_iter(&text).map(|found| found[1].to_owned()))
-            };
-            self.python_files()
-                .filter(|path| is_test_code(path))
-                .flat_map(|path| names(self.text(path)))
+            let import = Regex::new(r"(?m)^\s*(?:from\s+(\w+)|import\s+([\w., ]+))")
+                .expect("a valid pattern");
+            let lists = import
+                .captures_iter(self.test_text())
+                .filter_map(|found| found.get(1).or(found.get(2)));
+            let names = lists.flat_map(|list| list.as_str().split(','));
+            names
+                .filter_map(|name| name.trim().split(['.', ' ']).next())
+                .map(str::to_owned)
                 .collect()
         })
+    }
+
+    pub(super) fn is_namesake(&self, test: &str, module: &str) -> bool {
+        let stem = self.stem(module);
+        let mut names = self
+            .test_patterns()
+            .iter()
+            .filter_map(|pattern| named(pattern, &stem));
+        names.any(|name| name == file_name(test))
+    }
+
+    /// The `conftest.py` files that apply in a folder, the outermost first.
+    pub fn conftests(&self, folder: &str) -> impl Iterator<Item = &str> {
+        let applies = move |path: &&str| {
+            file_name(path) == "conftest.py" && is_within(folder, folder_of(path))
+        };
+        let mut paths = Vec::from_iter(self.python_files().filter(applies));
+        paths.sort_by_key(|path| path.len());
+        paths.into_iter()
     }
 
     /// The folder that must be on Python's path for `path` to be imported under its real name.
@@ -68,11 +126,11 @@ impl Project {
                 .split(['/', '.'])
                 .next()
                 .unwrap_or_default();
-            let is_root = ["src", "lib"].contains(&name_of(folder))
-                || !is_identifier(name_of(folder))
+            let is_root = ["src", "lib"].contains(&file_name(folder))
+                || !is_identifier(file_name(folder))
                 || BUILD_FILES.iter().any(|name| self.has(&join(folder, name)))
                 || (self.imported_by_tests().contains(first_name)
-                    && !self.imported_by_tests().contains(name_of(folder)));
+                    && !self.imported_by_tests().contains(file_name(folder)));
             // Tests that say `from src.x import y` make `src` a package.
             let is_package = self.has(&join(folder, "__init__.py"))
                 || (folder == "src" && self.imported_by_tests().contains("src"));
@@ -87,7 +145,7 @@ impl Project {
     pub(super) fn module_and_package(&self, path: &str) -> (String, String) {
         let relative = path[self.import_root(path).len()..].trim_start_matches('/');
         let package = folder_of(relative).replace('/', ".");
-        match name_of(relative) {
+        match file_name(relative) {
             "__init__.py" => (package.clone(), package),
             _ => (
                 relative
@@ -101,20 +159,18 @@ impl Project {
 
     /// The folder for new tests of the module at `path`.
     pub fn test_folder(&self, path: &str) -> String {
-        let stem = self.stem(path);
-        let is_namesake = |test: &str| {
-            [format!("test_{stem}.py"), format!("{stem}_test.py")]
-                .contains(&name_of(test).to_owned())
-        };
         let mut scores: BTreeMap<&str, (usize, bool, usize)> = BTreeMap::new();
-        for test in self.test_files() {
+        for test in self
+            .test_files()
+            .filter(|test| self.can_write_in(folder_of(test)))
+        {
             let folder = folder_of(test);
             let shared = folder
                 .split('/')
-                .zip(self.import_root(path).split('/'))
+                .zip(folder_of(path).split('/'))
                 .take_while(|(a, b)| a == b && !a.is_empty());
             let score = scores.entry(folder).or_insert((shared.count(), false, 0));
-            score.1 |= is_namesake(test);
+            score.1 |= self.is_namesake(test, path);
             score.2 += 1;
         }
         if let Some((folder, _)) = scores.into_iter().rev().max_by_key(|(_, score)| *score) {
@@ -123,13 +179,32 @@ impl Project {
         let existing = ["tests", "test"]
             .into_iter()
             .find(|folder| self.python_files().any(|file| folder_of(file) == *folder));
+        let configured = self.test_paths().into_iter().find(|path| !self.has(path));
         // Only from beside a module that is not installed can plain `pytest` import it.
-        let fallback = if self.is_installable() {
+        let fallback = if self.manifest().is_package {
             "tests"
         } else {
             self.import_root(path)
         };
-        existing.unwrap_or(fallback).to_owned()
+        let choices = [configured.as_deref(), existing, Some(fallback)];
+        let folder = choices
+            .into_iter()
+            .flatten()
+            .find(|folder| self.can_write_in(folder));
+        folder.unwrap_or_default().to_owned()
+    }
+
+    /// A file or a link in the way could lead a write out of the project.
+    fn can_write_in(&self, folder: &str) -> bool {
+        let real = |path: &std::path::Path| {
+            path.symlink_metadata()
+                .map_or(true, |status| status.is_dir())
+        };
+        let place = self.root.join(folder);
+        place
+            .ancestors()
+            .take_while(|path| *path != self.root)
+            .all(real)
     }
 
     /// A path for new tests of `functions` whose name no file has and `taken` does not hold.
@@ -140,21 +215,29 @@ impl Project {
         functions: &[String],
         taken: &BTreeSet<String>,
     ) -> String {
-        let (suffixed, prefixed): (Vec<_>, Vec<_>) = self
-            .test_files()
-            .partition(|test| test.ends_with("_test.py"));
+        let uses = |pattern: &&GlobMatcher| {
+            self.test_files()
+                .filter(|test| pattern.is_match(file_name(test)))
+                .count()
+        };
+        let open = self
+            .test_patterns()
+            .iter()
+            .filter(|pattern| named(pattern, "").is_some());
+        let usual = open.rev().max_by_key(uses);
         let folder = self.test_folder(path);
-        let to_path = |topic: String| match suffixed.len() > prefixed.len() {
-            true => join(&folder, &format!("{topic}_test.py")),
-            false => join(&folder, &format!("test_{topic}.py")),
+        let to_path = |topic: String| {
+            let name = usual.and_then(|pattern| named(pattern, &topic));
+            join(&folder, &name.unwrap_or(format!("test_{topic}.py")))
         };
         let is_free = |path: &String| {
             self.root.join(path).symlink_metadata().is_err()
                 && !self
+                    .repository()
                     .files
                     .iter()
                     .chain(taken)
-                    .any(|other| name_of(other).eq_ignore_ascii_case(name_of(path)))
+                    .any(|other| file_name(other).eq_ignore_ascii_case(file_name(path)))
         };
         let stem = self.stem(path);
         let mut topics = vec![stem.clone()];
@@ -166,8 +249,9 @@ impl Project {
             });
         }
         if self
+            .repository()
             .python_files()
-            .filter(|other| name_of(other) == name_of(path))
+            .filter(|other| file_name(other) == file_name(path))
             .count()
             > 1
             && !path.ends_with("__init__.py")
@@ -198,6 +282,15 @@ impl Project {
             stem
         }
     }
+}
+
+/// The file name that a pattern such as `test_*.py` gives to a topic.
+fn named(pattern: &GlobMatcher, topic: &str) -> Option<String> {
+    let (start, end) = pattern.glob().glob().split_once('*')?;
+    let is_plain = !format!("{start}{end}").contains(['*', '?', '[']);
+    let stem = [start, topic, end.strip_suffix(".py")?].map(|part| part.trim_matches('_'));
+    let name = Vec::from_iter(stem.into_iter().filter(|part| !part.is_empty())).join("_");
+    is_plain.then(|| format!("{name}.py"))
 }
 
 #[cfg(test)]
@@ -240,6 +333,30 @@ mod tests {
             path("total", &["elsewhere/test_cart_cases.py"]),
             "test/unit/test_cart_more_cases.py"
         );
+    }
+
+    #[test]
+    fn pytests_settings_say_where_tests_go_and_what_they_are_called() {
+        let (_folder, project) = Project::of(&[
+            (
+                "pytest.ini",
+                "[pytest]\r\ntestpaths = checks\r\npython_files = check_*.py",
+            ),
+            ("examples/check_cart.py", ""),
+            ("checks/check_till.py", ""),
+        ]);
+        assert_eq!(
+            project.new_test_path("cart.py", &["add".into()], &BTreeSet::new()),
+            "checks/check_cart_add.py"
+        );
+        assert!(project.is_test_code("checks/check_till.py"));
+    }
+
+    #[test]
+    fn a_linked_folder_gets_no_tests() {
+        let (folder, project) = Project::of(&[("setup.py", "")]);
+        std::os::unix::fs::symlink("..", folder.path().join("tests")).unwrap();
+        assert_eq!(project.test_folder("a.py"), "");
     }
 
     #[test]

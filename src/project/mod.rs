@@ -4,7 +4,12 @@ mod archive;
 pub mod baseline;
 mod environment;
 mod layout;
+mod paths;
+mod related;
+mod settings;
+mod style;
 pub mod targets;
+mod workspace;
 
 use std::cell::{OnceCell, RefCell};
 use std::collections::{BTreeSet, HashMap};
@@ -13,8 +18,13 @@ use std::rc::Rc;
 
 use anyhow::{Context, Result, ensure};
 
-pub use layout::{folder_of, is_test_code};
+pub use self::paths::{file_name, folder_of, is_within, join, resolve};
+pub use self::style::AsyncStyle;
+pub use self::workspace::Part;
 
+use self::environment::Manifest;
+use self::workspace::Outer;
+use crate::config::Config;
 use crate::error::Problem;
 use crate::git::history;
 use crate::python::{self, Module, Sources};
@@ -33,15 +43,23 @@ const FOREIGN_FOLDERS: [&str; 8] = [
 
 pub struct Project {
     pub root: PathBuf,
+    pub config: Config,
+    /// The root of the repository that it is part of.
+    top: PathBuf,
     /// Relative to the root, with `/` between folders.
     files: BTreeSet<String>,
     parsed: RefCell<HashMap<String, Rc<Module>>>,
+    outer: OnceCell<Option<Box<Outer>>>,
+    manifest: OnceCell<Manifest>,
+    pytest_settings: OnceCell<Option<settings::Section>>,
+    test_patterns: OnceCell<Vec<globset::GlobMatcher>>,
+    test_text: OnceCell<String>,
     imported_by_tests: OnceCell<BTreeSet<String>>,
     by_module_name: OnceCell<HashMap<String, String>>,
 }
 
 impl Project {
-    pub fn open(dir: &Path) -> Result<Self> {
+    pub fn open(dir: &Path, config: &Config) -> Result<Self> {
         let root = dir
             .canonicalize()
             .ok()
@@ -52,12 +70,20 @@ impl Project {
                     "give the project's root folder",
                 )
             })?;
-        let (tracked, mut untracked) = match (
+        let top = history::top_folder(&root);
+        Ok(Self {
+            config: config.clone(),
+            ..Self::at(root, top)
+        })
+    }
+
+    fn at(root: PathBuf, top: Option<PathBuf>) -> Self {
+        let (top, tracked, mut untracked) = match (
             history::tracked_files(&root),
             history::untracked_files(&root),
         ) {
-            (Ok(tracked), Ok(untracked)) if !tracked.is_empty() => (tracked, untracked),
-            _ => (Vec::new(), walk(&root)),
+            (Ok(tracked), Ok(untracked)) if !tracked.is_empty() => (top, tracked, untracked),
+            _ => (None, Vec::new(), walk(&root)),
         };
         let environments: Vec<String> = untracked
             .iter()
@@ -72,27 +98,43 @@ impl Project {
                 && !environments.iter().any(|folder| path.starts_with(folder))
         });
         let files = tracked.into_iter().chain(untracked);
-        Ok(Self {
-            files: files
-                .filter(|path| root.join(path).symlink_metadata().is_ok())
-                .collect(),
+        let files = files
+            .filter(|path| root.join(path).symlink_metadata().is_ok())
+            .collect();
+        Self::new(root.clone(), top.unwrap_or(root), files)
+    }
+
+    fn new(root: PathBuf, top: PathBuf, files: BTreeSet<String>) -> Self {
+        Self {
             root,
+            config: Config::default(),
+            top,
+            files,
             parsed: RefCell::default(),
+            outer: OnceCell::new(),
+            manifest: OnceCell::new(),
+            pytest_settings: OnceCell::new(),
+            test_patterns: OnceCell::new(),
+            test_text: OnceCell::new(),
             imported_by_tests: OnceCell::new(),
             by_module_name: OnceCell::new(),
-        })
+        }
+    }
+
+    fn manifest(&self) -> &Manifest {
+        self.manifest.get_or_init(|| Manifest::of(self))
     }
 
     pub fn has(&self, path: &str) -> bool {
         self.files.contains(path)
     }
 
-    /// Refuses a link that leads out of the project.
+    /// Refuses a link that leads out of the repository.
     fn read(&self, path: &str) -> Result<Vec<u8>> {
         let real = self.root.join(path).canonicalize()?;
         ensure!(
-            real.starts_with(&self.root),
-            "it is a link that leads out of the project"
+            real.starts_with(&self.top),
+            "it is a link that leads out of the repository"
         );
         let limit = python::MAX_SOURCE_BYTES;
         ensure!(
@@ -107,7 +149,7 @@ impl Project {
         encoding_rs::UTF_8
             .decode(&self.read(path).unwrap_or_default())
             .0
-            .into_owned()
+            .replace("\r\n", "\n")
     }
 
     pub fn parse(&self, path: &str) -> Result<Rc<Module>> {
@@ -123,6 +165,28 @@ impl Project {
         Ok(module)
     }
 
+    /// Whether the project itself has a module or package of this top-level name.
+    fn provides(&self, name: &str) -> bool {
+        let is_named = |module: &String| module.split('.').next() == Some(name);
+        self.paths_by_module().keys().any(is_named)
+            || self
+                .python_files()
+                .any(|path| self.is_test_code(path) && file_name(path) == format!("{name}.py"))
+    }
+
+    fn paths_by_module(&self) -> &HashMap<String, String> {
+        self.by_module_name.get_or_init(|| {
+            self.python_files()
+                .map(|path| (self.module_and_package(path).0, path.to_owned()))
+                .collect()
+        })
+    }
+
+    /// The Python files that are not test code.
+    pub fn source_files(&self) -> impl Iterator<Item = &str> {
+        self.python_files().filter(|path| !self.is_test_code(path))
+    }
+
     fn python_files(&self) -> impl Iterator<Item = &str> {
         self.files
             .iter()
@@ -133,12 +197,7 @@ impl Project {
 
 impl Sources for Project {
     fn module(&self, name: &str) -> Option<Rc<Module>> {
-        let paths = self.by_module_name.get_or_init(|| {
-            self.python_files()
-                .map(|path| (self.module_and_package(path).0, path.to_owned()))
-                .collect()
-        });
-        self.parse(paths.get(name)?).ok()
+        self.parse(self.paths_by_module().get(name)?).ok()
     }
 }
 
@@ -169,7 +228,7 @@ impl Project {
             std::fs::create_dir_all(path.parent().unwrap()).unwrap();
             std::fs::write(path, content).unwrap();
         }
-        let project = Self::open(folder.path()).unwrap();
+        let project = Self::open(folder.path(), &Config::default()).unwrap();
         (folder, project)
     }
 }

@@ -8,7 +8,7 @@ use std::str::FromStr;
 use anyhow::{Context, Result};
 use similar::{ChangeTag, TextDiff};
 
-use super::{Project, is_test_code};
+use super::Project;
 use crate::error::Problem;
 use crate::git::history;
 use crate::python::{Function, Module};
@@ -115,7 +115,14 @@ fn functions_in(content: Option<Vec<u8>>) -> Vec<Function> {
 
 /// The functions whose behaviour may differ between the commit `base` and the working tree.
 pub fn changed(project: &Project, base: &str) -> Result<Targets> {
-    let is_source = |path: &String| path.ends_with(".py") && !is_test_code(path);
+    let excluded = project.config.excluded()?;
+    let is_source = |path: &String| {
+        path.ends_with(".py")
+            && !project.is_test_code(path)
+            && !excluded
+                .matched_path_or_any_parents(path, false)
+                .is_ignore()
+    };
     let mut changes = history::changed_files(&project.root, base)?;
     changes.retain(|change| {
         change

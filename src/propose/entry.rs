@@ -3,36 +3,43 @@
 use std::rc::Rc;
 
 use super::generate::Generator;
-use super::shapes::Shapes;
+use super::shapes::{Shapes, Way};
 use super::{Scenario, Step};
-use crate::python::{Binding, Function, Imports, Value, syntax};
+use crate::python::{Binding, Imports, Value, syntax};
 
 /// Special methods, and the syntax that calls them.
-const OPERATORS: [(&str, &str); 16] = [
-    ("__add__", "{} + {}"),
-    ("__sub__", "{} - {}"),
-    ("__mul__", "{} * {}"),
-    ("__truediv__", "{} / {}"),
-    ("__floordiv__", "{} // {}"),
-    ("__mod__", "{} % {}"),
-    ("__and__", "{} & {}"),
-    ("__or__", "{} | {}"),
-    ("__eq__", "{} == {}"),
-    ("__ne__", "{} != {}"),
-    ("__lt__", "{} < {}"),
-    ("__le__", "{} <= {}"),
-    ("__gt__", "{} > {}"),
-    ("__ge__", "{} >= {}"),
-    ("__getitem__", "{}[{}]"),
-    ("__neg__", "-{}"),
+const OPERATORS: [(&str, &str); 22] = [
+    ("add", "{} + {}"),
+    ("sub", "{} - {}"),
+    ("mul", "{} * {}"),
+    ("matmul", "{} @ {}"),
+    ("truediv", "{} / {}"),
+    ("floordiv", "{} // {}"),
+    ("mod", "{} % {}"),
+    ("pow", "{} ** {}"),
+    ("lshift", "{} << {}"),
+    ("rshift", "{} >> {}"),
+    ("and", "{} & {}"),
+    ("or", "{} | {}"),
+    ("xor", "{} ^ {}"),
+    ("eq", "{} == {}"),
+    ("ne", "{} != {}"),
+    ("lt", "{} < {}"),
+    ("le", "{} <= {}"),
+    ("gt", "{} > {}"),
+    ("ge", "{} >= {}"),
+    ("getitem", "{}[{}]"),
+    ("neg", "-{}"),
+    ("invert", "~{}"),
 ];
-const BUILTINS: [&str; 9] = [
-    "len", "str", "repr", "bool", "int", "float", "iter", "abs", "reversed",
+const BUILTINS: [&str; 12] = [
+    "len", "str", "repr", "bool", "int", "float", "iter", "abs", "reversed", "next", "round",
+    "format",
 ];
 
 /// The variable that holds a method's receiver.
-pub fn receiver_name(shapes: &Shapes, known: &Rc<Imports>) -> Option<String> {
-    let class = &shapes.classes[shapes.owner?];
+pub fn receiver_name(shapes: &Shapes, way: &Way, known: &Rc<Imports>) -> Option<String> {
+    let class = &shapes.classes[way.owner?];
     let empty = Scenario {
         setup: Vec::new(),
         call: Value::None,
@@ -41,45 +48,46 @@ pub fn receiver_name(shapes: &Shapes, known: &Rc<Imports>) -> Option<String> {
     Some(empty.unused_name(&syntax::snake_case(&class.constructor.name)))
 }
 
-pub fn scenario(
-    function: &Function,
-    known: &Rc<Imports>,
-    generator: &mut Generator<'_>,
-) -> Scenario {
-    let shapes = generator.shapes;
+pub fn scenario(way: &Way, known: &Rc<Imports>, generator: &mut Generator<'_>) -> Scenario {
+    let (shapes, function) = (generator.shapes, &way.function);
+    let class = way
+        .owner
+        .filter(|_| function.classes.len() == 1)
+        .map(|class| &shapes.classes[class]);
     let mut path = function.classes.iter().map(String::as_str);
-    let class_path = path
-        .next()
-        .map(|outermost| path.fold(Value::name(outermost), Value::attribute));
+    let class_path = match class {
+        Some(class) => Some(class.path.clone()),
+        None => path
+            .next()
+            .map(|outermost| path.fold(Value::name(outermost), Value::attribute)),
+    };
     let mut setup = Vec::new();
-    let call = match (class_path, shapes.binding) {
-        (None, _) => generator.call(Value::name(function.name()), &shapes.target),
+    let mut call = match (class_path, function.binding()) {
+        (None, _) => generator.call(Value::name(function.name()), &way.signature),
         (Some(class), _) if ["__init__", "__new__"].contains(&function.name()) => {
-            generator.call(class, &shapes.target)
+            generator.call(class, &way.signature)
         }
         (Some(class), Binding::Class | Binding::Static) => {
-            generator.call(class.attribute(function.name()), &shapes.target)
+            generator.call(class.attribute(function.name()), &way.signature)
         }
         (Some(path), _) => {
-            let class = shapes
-                .owner
-                .filter(|_| function.classes.len() == 1)
-                .map(|class| &shapes.classes[class]);
             let instance = class.map_or_else(|| path.call([]), |class| generator.instance(class));
             if function.name() == "__post_init__" {
-                return Scenario {
-                    setup,
-                    call: instance,
-                    known: known.clone(),
-                };
+                instance
+            } else {
+                let name = receiver_name(shapes, way, known).unwrap_or_else(|| "instance".into());
+                setup.push(Step::Assign(name.clone(), instance));
+                let receiver = Value::Name(name);
+                let count = generator.dice.weighted(&[(3, 0), (4, 1), (3, 2), (1, 3)]);
+                setup.extend((0..count).filter_map(|_| change(way, &receiver, generator)));
+                let peer = class.map(|class| generator.instance(class));
+                on_instance(way, receiver, peer, generator)
             }
-            let name = receiver_name(shapes, known).unwrap_or_else(|| "instance".into());
-            setup.push(Step::Assign(name.clone(), instance));
-            let count = generator.dice.weighted(&[(3, 0), (4, 1), (3, 2), (1, 3)]);
-            setup.extend((0..count).filter_map(|_| change(&name, generator)));
-            on_instance(function, Value::Name(name), generator)
         }
     };
+    for closure in &way.closures {
+        call = generator.call(call, closure);
+    }
     Scenario {
         setup,
         call,
@@ -88,51 +96,69 @@ pub fn scenario(
 }
 
 /// A call that changes the receiver before the target runs.
-pub fn change(receiver: &str, generator: &mut Generator<'_>) -> Option<Step> {
+pub fn change(way: &Way, receiver: &Value, generator: &mut Generator<'_>) -> Option<Step> {
     let shapes = generator.shapes;
-    let method = generator
-        .dice
-        .pick(&shapes.classes[shapes.owner?].mutators)?;
-    Some(Step::Do(
-        generator.call(Value::name(receiver).attribute(&method.name), method),
-    ))
+    let method = generator.dice.pick(&shapes.classes[way.owner?].mutators)?;
+    let call = generator.call(receiver.clone().attribute(&method.name), method);
+    Some(Step::Do(if method.is_async {
+        call.awaited()
+    } else {
+        call
+    }))
 }
 
-fn on_instance(function: &Function, receiver: Value, generator: &mut Generator<'_>) -> Value {
-    let (name, shapes) = (function.name(), generator.shapes);
-    let mut operands = vec![receiver.clone()];
-    let is_comparison =
-        ["__eq__", "__ne__", "__lt__", "__le__", "__gt__", "__ge__"].contains(&name);
-    operands.extend(
-        shapes
-            .target
-            .parameters
+/// `peer` is another instance, for the other side of an operator.
+pub fn on_instance(
+    way: &Way,
+    receiver: Value,
+    peer: Option<Value>,
+    generator: &mut Generator<'_>,
+) -> Value {
+    let name = way.function.name();
+    let special = name
+        .strip_prefix("__")
+        .and_then(|name| name.strip_suffix("__"))
+        .unwrap_or_default();
+    let operator = |prefix: &str| {
+        let found = OPERATORS
             .iter()
-            .map(|parameter| match shapes.owner {
-                Some(class) if is_comparison && generator.dice.chance(0.7) => {
-                    generator.instance(&shapes.classes[class])
-                }
-                _ => generator.value(parameter.shape),
-            }),
-    );
-    let operator = OPERATORS
+            .find(|(method, _)| special.strip_prefix(prefix) == Some(method));
+        found.map(|(_, syntax)| *syntax)
+    };
+    let takes_peer = special != "getitem"
+        && ["", "r", "i"]
+            .into_iter()
+            .any(|prefix| operator(prefix).is_some());
+    let required = way
+        .signature
+        .parameters
         .iter()
-        .find(|(method, syntax)| *method == name && syntax.matches("{}").count() == operands.len());
-    let builtin = BUILTINS
-        .iter()
-        .find(|builtin| name == format!("__{builtin}__"));
-    match (shapes.binding, operator, builtin) {
-        (Binding::Getter, ..) => receiver.attribute(name),
-        (Binding::Setter, ..) => {
+        .filter(|parameter| !parameter.is_optional);
+    let mut operands = vec![receiver.clone()];
+    operands.extend(required.map(|parameter| match &peer {
+        Some(peer) if takes_peer && generator.dice.chance(0.5) => peer.clone(),
+        _ => generator.value(parameter.shape),
+    }));
+    let fitting =
+        |prefix| operator(prefix).filter(|syntax| syntax.matches("{}").count() == operands.len());
+    match way.function.binding() {
+        Binding::Getter => receiver.attribute(name),
+        Binding::Setter => {
             operands.insert(1, Value::text(name));
             Value::name("setattr").call(operands)
         }
-        (_, Some((_, syntax)), _) => Value::template(syntax, operands),
-        (_, _, Some(builtin)) => Value::name(builtin).call(operands),
-        _ if name == "__contains__" && operands.len() == 2 => {
+        _ if let Some(syntax) = fitting("") => Value::template(syntax, operands),
+        _ if let Some(syntax) = fitting("r") => {
+            Value::template(syntax, operands.into_iter().rev().collect())
+        }
+        _ if fitting("i").is_some() || ["setitem", "delitem"].contains(&special) => {
+            Value::name("operator").attribute(special).call(operands)
+        }
+        _ if BUILTINS.contains(&special) => Value::name(special).call(operands),
+        _ if special == "contains" && operands.len() == 2 => {
             Value::template("{} in {}", operands.into_iter().rev().collect())
         }
-        _ if name == "__call__" => generator.call(receiver, &shapes.target),
-        _ => generator.call(receiver.attribute(name), &shapes.target),
+        _ if special == "call" => generator.call(receiver, &way.signature),
+        _ => generator.call(receiver.attribute(name), &way.signature),
     }
 }

@@ -11,8 +11,9 @@ const MAX_DEPTH: usize = 5;
 const KEYWORDS_FROM: usize = 3;
 
 /// The imports behind the names that generated values use.
-pub fn library_imports() -> [Import; 8] {
+pub fn library_imports() -> [Import; 9] {
     [
+        Import::module("operator"),
         Import::module("numpy").aliased("np"),
         Import::module("pandas").aliased("pd"),
         Import::from("datetime", "date"),
@@ -73,6 +74,11 @@ impl<'a> Generator<'a> {
         }
         if let Some(choice) = self.dice.pick(&shape.choices) {
             return choice.clone();
+        }
+        if let Some(fixture) = self.dice.pick(&shape.fixtures)
+            && self.dice.chance(0.4)
+        {
+            return Value::name(fixture);
         }
         if shape.is_type_checked && self.dice.chance(0.08) {
             return if shape.kinds.contains(&Kind::Str) {

@@ -160,6 +160,20 @@ pub fn from_docstring(function: &Function) -> Vec<Scenario> {
     harvester.found
 }
 
+/// The call that ends a module which the runner has written down from a real test's run.
+pub fn from_recording(source: &str) -> Option<Scenario> {
+    let recording = Module::parse(source).ok()?;
+    let (last, earlier) = recording.body.split_last()?;
+    let mut harvester = Harvester::new(&recording, &Rc::new(recording.imports()));
+    harvester.body(earlier);
+    harvester.found.clear();
+    harvester.emit(harvester.value(&last.as_expr_stmt()?.value));
+    harvester
+        .found
+        .pop()
+        .filter(|scenario| scenario.fixtures().is_empty())
+}
+
 /// Calls with literal arguments that the function's own module makes to it.
 pub fn from_call_sites(function: &Function) -> Vec<Scenario> {
     let known = Rc::new(visible_in(&function.module));
@@ -241,11 +255,11 @@ impl<'a> Harvester<'a> {
 
     fn step_value(&mut self, expression: &Expr) -> Value {
         let value = self.value(expression);
-        if !expression.is_await_expr() {
-            return value;
+        if expression.is_await_expr() {
+            value.awaited()
+        } else {
+            value
         }
-        Rc::make_mut(&mut self.known).extend([Import::module("asyncio").entry()]);
-        Value::name("asyncio").attribute("run").call([value])
     }
 
     fn body(&mut self, body: &[Stmt]) {

@@ -3,10 +3,12 @@
 
 mod dice;
 mod entry;
+mod fixture;
 mod generate;
 pub mod harvest;
 mod naturalness;
 pub mod prompt;
+mod receivers;
 pub mod reply;
 mod scenario;
 mod search;
@@ -17,6 +19,7 @@ mod vary;
 pub mod vocabulary;
 
 pub use dice::Dice;
+pub use fixture::Fixture;
 pub use naturalness::ODD;
 pub use scenario::{Scenario, Step};
 pub use search::{Guess, Search};

@@ -8,7 +8,7 @@ use ruff_python_ast::{Expr, Stmt, StmtFunctionDef};
 use ruff_text_size::{Ranged, TextRange};
 
 use crate::python::syntax::{self, Names};
-use crate::python::{Function, Import, Module};
+use crate::python::{Function, Import, Module, Sources};
 use crate::report::line_ranges;
 
 pub const SYSTEM: &str = "You write short, correct pytest tests. Reply with Python code only.";
@@ -27,15 +27,33 @@ pub enum Feedback<'a> {
     History(&'a [String], Option<&'a BTreeSet<u32>>),
 }
 
+#[derive(Clone, Copy)]
 pub struct Prompt<'a> {
     pub function: &'a Function,
     /// The project's nearest test.
     pub example: Option<&'a str>,
+    /// Where the definitions that it uses are found. Without them, the prompt shows none.
+    pub sources: Option<&'a dyn Sources>,
 }
 
 impl Prompt<'_> {
     fn import(&self) -> Import {
         Import::from(&self.function.module.name, self.function.outermost_name())
+    }
+
+    /// The same with the least needed part left out, for a model whose context is too small.
+    pub fn shorter(self) -> Option<Self> {
+        match (self.example, self.sources) {
+            (Some(_), _) => Some(Self {
+                example: None,
+                ..self
+            }),
+            (_, Some(_)) => Some(Self {
+                sources: None,
+                ..self
+            }),
+            _ => None,
+        }
     }
 
     /// Starting the reply for the model spares it the import, which small models often get wrong.
@@ -140,17 +158,16 @@ impl Prompt<'_> {
             .flat_map(|def| Names::of_statement(&Stmt::FunctionDef(def.clone())).free())
             .collect();
         let mut context = String::new();
-        for statement in module.top_level() {
-            let shown = match statement {
-                Stmt::ClassDef(other)
-                    if used.contains(other.name.as_str()) && Some(other) != class =>
-                {
-                    outline(module, other, None)
-                }
-                Stmt::FunctionDef(def) if used.contains(def.name.as_str()) => header(module, def),
-                _ if syntax::assignment(statement).is_some_and(|(name, _)| used.contains(name)) => {
-                    format!("{}\n", module.source(statement))
-                }
+        let mut definitions = Vec::from_iter(
+            used.iter()
+                .filter_map(|name| module.definition(name, self.sources?)),
+        );
+        definitions.sort_by_key(|(home, _)| home.name != module.name);
+        for (home, name) in &definitions {
+            let shown = match (home.class(name), home.function(name), home.constant(name)) {
+                (Some(other), ..) if Some(other) != class => outline(home, other, None),
+                (_, Some(def), _) => header(home, def),
+                (.., Some(value)) => format!("{name} = {}\n", home.source(value)),
                 _ => continue,
             };
             if shown.len() <= MAX_DEFINITION_BYTES && context.len() < MAX_CONTEXT_BYTES {
@@ -209,7 +226,7 @@ fn outline(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::python::testing::function;
+    use crate::python::testing::{NoSources, function};
 
     #[test]
     fn uncovered_lines_are_marked_without_changing_the_code() {
@@ -219,6 +236,7 @@ mod tests {
         let prompt = Prompt {
             function: &function,
             example: None,
+            sources: Some(&NoSources),
         }
         .render(&Feedback::Marked(&BTreeSet::from([7, 9])));
         let expected = "From the module `shop`:\n```python\nLIMIT = 3\n\nclass Cart:\n    def __init__(self, size): ...\n    def show(self):\n        if self.size > \\\n                LIMIT:  #uncovered\n            return '''a\nb'''  #uncovered\n        return ''\n```\n\nWrite one pytest test that calls `Cart.show` with inputs that run the lines marked `#uncovered`.";

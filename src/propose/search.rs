@@ -1,21 +1,26 @@
 //! The search proposer: fresh candidates, and variations on those that did well.
 
+use std::collections::HashSet;
 use std::rc::Rc;
 
 use super::generate::{Generator, is_sensible, library_imports};
 use super::naturalness::{Naturalness, fits};
+use super::receivers::{self, Receiver};
 use super::shapes::{self, Kind, ShapeId, Shapes};
-use super::{Dice, Scenario, Step, entry, vary};
-use crate::python::{Function, Import, Imports, Sources, Value};
+use super::{Dice, Fixture, ODD, Scenario, Step, entry, vary};
+use crate::python::{Binding, Function, Import, Imports, Sources, Value};
 use crate::sandbox::protocol::Comparison;
 
 const MAX_STEPS: usize = 6;
+const MAX_RECEIVERS: usize = 300;
 
 pub struct Search {
     function: Function,
     shapes: Shapes,
     naturalness: Naturalness,
     known: Rc<Imports>,
+    /// Objects of the project's own on which the target has proved callable.
+    receivers: Vec<Receiver>,
     pub dice: Dice,
 }
 
@@ -35,17 +40,21 @@ impl Search {
         function: &Function,
         sources: &dyn Sources,
         examples: &[Scenario],
+        fixtures: &[Fixture],
         seed: u64,
     ) -> Self {
-        let shapes = shapes::infer(function, sources, examples);
+        let mut shapes = shapes::infer(function, sources, examples);
+        shapes.offer(fixtures);
         let mut known: Imports = library_imports().into_iter().map(Import::entry).collect();
         known.extend(shapes.imports.clone());
-        known.extend([Import::from(&function.module.name, function.outermost_name()).entry()]);
+        let names = shapes.ways.iter().map(|way| way.function.outermost_name());
+        known.extend(names.map(|name| Import::from(&function.module.name, name).entry()));
         Self {
             function: function.clone(),
             naturalness: Naturalness::new(&shapes),
             shapes,
             known: Rc::new(known),
+            receivers: Vec::new(),
             dice: Dice::new(seed),
         }
     }
@@ -79,13 +88,75 @@ impl Search {
     }
 
     pub fn fresh(&mut self) -> Scenario {
+        if let Some(receiver) = self.dice.pick(&self.receivers).cloned()
+            && self.dice.chance(0.5)
+        {
+            return self.call_on(&receiver);
+        }
+        let way = match &self.shapes.ways[..] {
+            [only] => only,
+            ways => &ways[self.dice.below(ways.len())],
+        };
         let mut scenario = entry::scenario(
-            &self.function,
+            way,
             &self.known,
             &mut Generator::new(&self.shapes, &mut self.dice),
         );
         vary::conform(&mut scenario, &self.shapes);
         scenario
+    }
+
+    /// Objects that the target may be callable on, the simplest first.
+    pub fn possible_receivers<'a>(
+        &self,
+        examples: impl Iterator<Item = &'a Scenario>,
+        fixtures: &[Fixture],
+    ) -> Vec<Receiver> {
+        let is_built_by_it =
+            ["__init__", "__new__", "__post_init__"].contains(&self.function.name());
+        let takes_instance =
+            !is_built_by_it && !matches!(self.function.binding(), Binding::Class | Binding::Static);
+        let Some(class) = self.function.classes.last().filter(|_| takes_instance) else {
+            return Vec::new();
+        };
+        let mut found = Vec::from_iter(fixtures.iter().map(receivers::from_fixture));
+        found.extend(examples.flat_map(|example| receivers::in_example(example, class)));
+        let mut seen = HashSet::new();
+        found.retain(|receiver| {
+            receiver.setup.len() <= MAX_STEPS && seen.insert(receiver.to_string())
+        });
+        found.sort_by_key(|receiver| receiver.setup.len());
+        found.truncate(MAX_RECEIVERS);
+        found
+    }
+
+    pub fn adopt(&mut self, receiver: Receiver) {
+        self.receivers.push(receiver);
+    }
+
+    /// A fresh call of the target on an object of the project's.
+    pub fn call_on(&mut self, receiver: &Receiver) -> Scenario {
+        // An object that one expression builds can stand for the other side of an operator.
+        let peer = self
+            .dice
+            .pick(&self.receivers)
+            .and_then(|other| match &other.setup[..] {
+                [Step::Assign(_, value)]
+                    if value
+                        .names()
+                        .iter()
+                        .all(|name| receiver.known.contains_key(*name)) =>
+                {
+                    Some(value.clone())
+                }
+                _ => None,
+            });
+        self.with_generator(receiver, |generator, scenario| {
+            let receiver = scenario.call.clone();
+            let peer = peer.or_else(|| Some(receiver.clone()));
+            scenario.call =
+                entry::on_instance(generator.shapes.target(), receiver, peer, generator);
+        })
     }
 
     /// `comparisons` are those seen when `parent` ran.
@@ -95,8 +166,34 @@ impl Search {
         comparisons: &[Comparison],
         donor: &Scenario,
     ) -> Scenario {
-        let receiver = entry::receiver_name(&self.shapes, &self.known)
-            .filter(|name| parent.variables().contains(name.as_str()));
+        let receiver = self
+            .shapes
+            .ways
+            .iter()
+            .enumerate()
+            .find_map(|(index, way)| {
+                let usual = entry::receiver_name(&self.shapes, way, &self.known)?;
+                let called = match &parent.call {
+                    Value::Call(callee, _)
+                        if let Value::Attribute(receiver, method) = &**callee =>
+                    {
+                        (method == way.function.name()
+                            && way.function.binding() == Binding::Instance)
+                            .then(|| (**receiver).clone())
+                    }
+                    _ => None,
+                };
+                let usual = parent
+                    .variables()
+                    .contains(usual.as_str())
+                    .then_some(Value::Name(usual));
+                Some((
+                    index,
+                    usual
+                        .or(called)
+                        .filter(|receiver| !matches!(receiver, Value::Call(..)))?,
+                ))
+            });
         self.with_generator(parent, |generator, scenario| {
             for _ in 0..generator.dice.weighted(&[(6, 1), (3, 2), (2, 3), (1, 5)]) {
                 let can_add = receiver.is_some() && scenario.setup.len() < MAX_STEPS;
@@ -118,11 +215,11 @@ impl Search {
                     }
                     2 => generator.cross(scenario, donor),
                     3 => generator.simplify(scenario),
-                    4 => scenario.setup.extend(
-                        receiver
-                            .as_ref()
-                            .and_then(|name| entry::change(name, generator)),
-                    ),
+                    4 => scenario
+                        .setup
+                        .extend(receiver.as_ref().and_then(|(way, receiver)| {
+                            entry::change(&generator.shapes.ways[*way], receiver, generator)
+                        })),
                     5 => generator.prune(scenario),
                     _ => generator.vary(scenario),
                 }
@@ -162,7 +259,13 @@ impl Search {
     }
 
     pub fn cost(&self, scenario: &Scenario) -> u32 {
-        self.naturalness.cost(scenario, &self.shapes)
+        self.naturalness.cost(scenario, &self.shapes) + ODD * u32::from(self.pries(scenario))
+    }
+
+    /// Whether it calls a private target that has public callers. Such a test breaks when the code
+    /// is only rearranged.
+    pub fn pries(&self, scenario: &Scenario) -> bool {
+        self.shapes.ways.len() > 1 && scenario.call.last_name() == Some(self.function.name())
     }
 
     /// Adds the values of a scenario to those that search draws on.
@@ -286,6 +389,7 @@ impl Search {
     pub fn getters(&self) -> impl Iterator<Item = &String> {
         let getters = self
             .shapes
+            .target()
             .owner
             .into_iter()
             .flat_map(|class| &self.shapes.classes[class].getters);

@@ -103,10 +103,14 @@ fn descend(
                     // An attribute's name is no input.
                     ("setattr" | "getattr", _) if position == 1 => continue,
                     ("setattr", _) if position == 2 => shapes
-                        .target
+                        .target()
+                        .signature
                         .parameters
                         .first()
                         .map(|parameter| parameter.shape),
+                    ("setitem" | "delitem", _) if position > 0 => {
+                        shapes.argument(&shapes.target().signature, position - 1, None)
+                    }
                     _ => None,
                 };
                 inner(&mut argument.value, part);

@@ -9,7 +9,7 @@ use ruff_python_ast::visitor::transformer::{self, Transformer};
 use ruff_python_ast::{self as ast, Expr, Stmt, StmtFunctionDef, helpers};
 use ruff_text_size::Ranged;
 
-use super::{Module, syntax};
+use super::{Import, Module, syntax};
 
 /// A function at the top of a module or in a class. Nested functions count with their parent.
 #[derive(Clone)]
@@ -109,6 +109,24 @@ impl Function {
     /// The name that a test imports to reach this function.
     pub fn outermost_name(&self) -> &str {
         self.classes.first().map_or(self.name(), String::as_str)
+    }
+
+    pub fn is_private(&self) -> bool {
+        self.name().starts_with('_') && !self.name().ends_with("__")
+    }
+
+    /// The top-level modules that it imports when it runs, each with the line that does so.
+    pub fn inner_imports(&self) -> Vec<(u32, String)> {
+        let of_statement = |statement: &Stmt| {
+            let line = self.module.line(statement.start());
+            let imports = Import::all_in(statement, &self.module.package).into_iter();
+            imports
+                .filter_map(move |import| Some((line, import.module.split('.').next()?.to_owned())))
+        };
+        syntax::statements(&self.def.body)
+            .into_iter()
+            .flat_map(of_statement)
+            .collect()
     }
 
     pub fn binding(&self) -> Binding {

@@ -82,6 +82,10 @@ impl Value {
         }
     }
 
+    pub fn awaited(self) -> Self {
+        Self::template("await {}", vec![self])
+    }
+
     pub fn parse(source: &str) -> Option<Self> {
         let parsed = ruff_python_parser::parse_expression(source).ok()?;
         Some(Self::from_syntax(parsed.expr(), source))

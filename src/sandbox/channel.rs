@@ -16,6 +16,7 @@ use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::runtime::Runtime;
 
 use super::embedded;
+use super::relay::Relay;
 use crate::cancel::{Cancel, Cancelled};
 use crate::error::Problem;
 
@@ -75,6 +76,8 @@ pub struct Channel {
 enum Reply<T> {
     Ok(T),
     Error(String),
+    /// No reply yet: an install asks the relay for this path.
+    Fetch(String),
 }
 
 impl Channel {
@@ -105,22 +108,33 @@ impl Channel {
         request: &serde_json::Value,
         limit: Duration,
     ) -> Result<T> {
+        self.ask_relaying(request, limit, &mut Relay::default())
+    }
+
+    pub fn ask_relaying<T: DeserializeOwned>(
+        &mut self,
+        request: &serde_json::Value,
+        limit: Duration,
+        relay: &mut Relay,
+    ) -> Result<T> {
+        let deadline = tokio::time::Instant::now() + limit;
         let mut line = serde_json::to_vec(request)?;
-        line.push(b'\n');
-        let reply = self.driver.clone().run(async {
-            let exchange = tokio::time::timeout(limit, self.exchange(&line)).await;
-            exchange.context("it did not answer in time").flatten().context(Problem::new(
-                "lost the sandbox",
-                "check that the Docker engine is running and has memory to spare, then run again",
-            ))
-        })?;
-        match serde_json::from_slice(&reply) {
-            Ok(Reply::Ok(value)) => Ok(value),
-            Ok(Reply::Error(message)) => Err(RunnerError(message).into()),
-            Err(error) => {
-                Err(RunnerError(format!("the runner's reply is malformed: {error}")).into())
+        self.driver.clone().run(async {
+            loop {
+                line.push(b'\n');
+                let exchange = tokio::time::timeout_at(deadline, self.exchange(&line)).await;
+                let reply = exchange.context("it did not answer in time").flatten().context(Problem::new(
+                    "lost the sandbox",
+                    "check that the Docker engine is running and has memory to spare, then run again",
+                ))?;
+                match serde_json::from_slice(&reply) {
+                    Ok(Reply::Ok(value)) => return Ok(value),
+                    Ok(Reply::Fetch(path)) => line = serde_json::to_vec(&relay.answer(&path).await)?,
+                    Ok(Reply::Error(message)) => bail!(RunnerError(message)),
+                    Err(error) => bail!(RunnerError(format!("the runner's reply is malformed: {error}"))),
+                }
             }
-        }
+        })
     }
 
     async fn exchange(&mut self, request: &[u8]) -> Result<Vec<u8>> {

@@ -15,7 +15,7 @@ use bollard::query_parameters::{
 use futures_util::StreamExt;
 
 use super::channel::{Channel, Driver, Output};
-use super::{LIFETIME, digest, embedded, image, lock};
+use super::{Install, LIFETIME, Recipe, digest, embedded, image, lock};
 use crate::cancel::Cancel;
 use crate::error::Problem;
 
@@ -35,23 +35,19 @@ enum Purpose {
     Run,
 }
 
-pub fn start(
-    key: &str,
-    install: &dyn Fn(&mut Channel) -> Result<()>,
-    cancel: &Cancel,
-) -> Result<Channel> {
+pub fn start(recipe: &Recipe, install: &Install<'_>, cancel: &Cancel) -> Result<Channel> {
     let driver = Driver::new(cancel)?;
     let docker = driver.run(connect())?;
     driver.run(remove_expired(&docker))?;
-    let base = image::ensure(&driver, &docker)?;
-    let tag = digest([base.as_bytes(), key.as_bytes()]);
+    let base = image::ensure(&driver, &docker, &recipe.base)?;
+    let tag = digest([base.as_bytes(), recipe.key.as_bytes()]);
     let environment = format!("{ENVIRONMENTS}:{tag}");
     {
         let _building = lock(&tag, cancel)?;
         if !driver.run(image::exists(&docker, &environment))? {
             let container = Container::create(&driver, &docker, &base, Purpose::Install)?;
             let mut channel = container.attach()?;
-            install(&mut channel)?;
+            install(&mut channel, "python3")?;
             container.commit(&tag)?;
         }
     }

@@ -8,15 +8,9 @@ use std::path::{Component, Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
-use serde::Deserialize;
 
-const DESCRIBE: &str = "import ensurepip, json, os, sys, sysconfig, venv
-assert sys.version_info >= (3, 9) and sys.platform == 'linux'
-print(json.dumps({
-    'executable': os.path.realpath(sys.executable),
-    'library': os.path.realpath(os.path.dirname(os.__file__)),
-    'wheels': sysconfig.get_config_var('WHEEL_PKG_DIR') or None,
-}))";
+use super::host_python::HostPython;
+
 const TOOLS: [&str; 24] = [
     "sh", "bash", "cat", "chmod", "chown", "cp", "dirname", "echo", "env", "false", "find", "grep",
     "head", "ln", "ls", "mkdir", "mv", "realpath", "rm", "sed", "sleep", "touch", "true", "uname",
@@ -52,16 +46,8 @@ const LEFT_OUT: [&str; 7] = [
     "right",
 ];
 
-#[derive(Deserialize)]
-struct Python {
-    executable: PathBuf,
-    library: PathBuf,
-    /// Where a distribution keeps the wheels of `ensurepip`.
-    wheels: Option<PathBuf>,
-}
-
-pub fn archive() -> Result<Vec<u8>> {
-    let python = describe_python()?;
+pub fn archive(python: &HostPython) -> Result<Vec<u8>> {
+    ensure!(cfg!(target_os = "linux"), "this machine does not run Linux");
     let mut files = BTreeSet::from([python.executable.clone()]);
     for root in DATA
         .map(PathBuf::from)
@@ -117,18 +103,6 @@ pub fn archive() -> Result<Vec<u8>> {
     root.write(Path::new("/etc/group"), b"root:x:0:\n", 0o644, 0)?;
     root.write(Path::new("/tmp/.keep"), b"", 0o644, 0)?;
     Ok(root.archive.into_inner()?)
-}
-
-fn describe_python() -> Result<Python> {
-    let described = ["python3", "/usr/bin/python3"].iter().find_map(|python| {
-        let output = Command::new(python)
-            .args(["-I", "-c", DESCRIBE])
-            .current_dir("/")
-            .output()
-            .ok()?;
-        serde_json::from_slice(&output.stdout).ok()
-    });
-    described.context("found no Linux Python 3.9 or later with the venv and ensurepip modules")
 }
 
 fn collect(path: &Path, files: &mut BTreeSet<PathBuf>) {

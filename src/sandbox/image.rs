@@ -10,10 +10,12 @@ use bollard::query_parameters::{BuildImageOptionsBuilder, CreateImageOptionsBuil
 use futures_util::{StreamExt, TryStreamExt};
 
 use super::channel::Driver;
-use super::{digest, embedded, host_base, lock, network_settings};
+use super::host_python::HostPython;
+use super::network::Network;
+use super::{Base, digest, embedded, host_base, lock};
+use crate::cancel::Cancel;
 use crate::error::Problem;
 
-const OFFICIAL_BASE: &str = "python:3.12-slim";
 const HOST_BASE: &str = "testdecision-host-python";
 /// A registry that says nothing for this long is taken to be out of reach.
 const REGISTRY_PATIENCE: Duration = Duration::from_secs(45);
@@ -24,23 +26,36 @@ const CERTIFICATE_BUNDLES: [&str; 3] = [
 ];
 
 /// The image's name, which changes with anything that goes into it.
-pub fn ensure(driver: &Driver, docker: &Docker) -> Result<String> {
+pub fn ensure(driver: &Driver, docker: &Docker, wanted: &Base) -> Result<String> {
     let certificates = certificates()?;
     let files = [
         ("Dockerfile", embedded::DOCKERFILE.as_bytes()),
         ("tools.txt", embedded::TOOLS.as_bytes()),
         ("certificates.pem", &certificates),
     ];
-    let tag = digest(files.map(|(_, content)| content));
+    let origin = match wanted {
+        Base::Python(versions) => versions.join(" "),
+        // By its id, so that a new image under the old name is noticed.
+        Base::Image(name) => driver.run(named(docker, name))?,
+    };
+    let tag = digest(
+        files
+            .iter()
+            .map(|(_, content)| *content)
+            .chain([origin.as_bytes()]),
+    );
     let name = format!("testdecision-sandbox:{tag}");
     let _building = lock(&tag, &driver.cancel)?;
     driver.run(async {
         if !exists(docker, &name).await? {
             tracing::info!("Building the sandbox's image; this happens once");
-            let base = base(docker).await?;
+            let base = match wanted {
+                Base::Python(versions) => python(docker, versions, &driver.cancel).await?,
+                Base::Image(name) => name.clone(),
+            };
             build(docker, &name, &base, &files).await.context(Problem::new(
                 "cannot build the sandbox's image",
-                "containers must be able to reach a Python package index; set PIP_INDEX_URL or HTTPS_PROXY if you use one",
+                "containers must be able to reach a Python package index, so set PIP_INDEX_URL or HTTPS_PROXY if you use one; an `image` of your own needs sh, and python3 with its venv module",
             ))?;
         }
         Ok(name)
@@ -68,25 +83,46 @@ fn certificates() -> Result<Vec<u8>> {
         ))
 }
 
-async fn base(docker: &Docker) -> Result<String> {
-    if exists(docker, OFFICIAL_BASE).await? {
-        return Ok(OFFICIAL_BASE.into());
-    }
-    let Err(error) = pull(docker).await else {
-        return Ok(OFFICIAL_BASE.into());
+async fn named(docker: &Docker, name: &str) -> Result<String> {
+    pull(docker, name).await.context(Problem::new(
+        format!("cannot get the image `{name}`"),
+        "check `image` in .testdecision.yml; pull a private image with `docker pull` first",
+    ))?;
+    Ok(docker.inspect_image(name).await?.id.unwrap_or_default())
+}
+
+async fn python(docker: &Docker, versions: &[String], cancel: &Cancel) -> Result<String> {
+    let official = format!(
+        "python:{}-slim",
+        versions.first().context("no Python is allowed")?
+    );
+    let Err(error) = pull(docker, &official).await else {
+        return Ok(official);
     };
     tracing::debug!("The pull failed: {error:#}");
+    let problem = || {
+        Problem::new(
+            format!("cannot pull {official}, nor make a base image from this machine's Python"),
+            format!(
+                "bring in {official} with `docker load`, or install that Python with its venv module"
+            ),
+        )
+    };
+    let host = HostPython::find(versions).with_context(problem)?;
     tracing::info!(
-        "No registry serves {OFFICIAL_BASE}, so the image is made from this machine's Python"
+        "No registry serves {official}, so the image is made from this machine's Python {}",
+        host.version
     );
-    let archive = host_base::archive().context(Problem::new(
-        format!("cannot pull {OFFICIAL_BASE}, nor make a base image from this machine's Python"),
-        format!("bring in {OFFICIAL_BASE} with `docker load`, or install Python 3.9 or later with its venv module"),
-    ))?;
+    let name = format!("{HOST_BASE}:{}", host.version);
+    let _importing = lock(HOST_BASE, cancel)?;
+    if exists(docker, &name).await? {
+        return Ok(name);
+    }
+    let archive = host_base::archive(&host).with_context(problem)?;
     let options = CreateImageOptionsBuilder::new()
         .from_src("-")
         .repo(HOST_BASE)
-        .tag("latest")
+        .tag(&host.version)
         .build();
     let import = docker.create_image(
         Some(options),
@@ -97,13 +133,24 @@ async fn base(docker: &Docker) -> Result<String> {
         .try_collect::<Vec<_>>()
         .await
         .context("cannot import the base image")?;
-    Ok(HOST_BASE.into())
+    Ok(name)
 }
 
-async fn pull(docker: &Docker) -> Result<()> {
-    let options = CreateImageOptionsBuilder::new()
-        .from_image(OFFICIAL_BASE)
-        .build();
+async fn pull(docker: &Docker, name: &str) -> Result<()> {
+    if exists(docker, name).await? {
+        return Ok(());
+    }
+    // Without a tag, the engine would pull every one.
+    let has_tag = name
+        .rsplit('/')
+        .next()
+        .is_some_and(|last| last.contains(':'));
+    let name = if has_tag {
+        name.into()
+    } else {
+        format!("{name}:latest")
+    };
+    let options = CreateImageOptionsBuilder::new().from_image(&name).build();
     let mut progress = std::pin::pin!(docker.create_image(Some(options), None, None));
     while let Some(update) = tokio::time::timeout(REGISTRY_PATIENCE, progress.next()).await? {
         update?;
@@ -119,9 +166,7 @@ async fn build(docker: &Docker, name: &str, base: &str, files: &[(&str, &[u8])])
         header.set_mode(0o644);
         context.append_data(&mut header, path, *content)?;
     }
-    let mut arguments: HashMap<_, _> = network_settings(|name| std::env::var(name).ok())
-        .into_iter()
-        .collect();
+    let mut arguments = HashMap::<_, _>::from_iter(Network::of_operator().for_image());
     arguments.insert("BASE".into(), base.into());
     let options = BuildImageOptionsBuilder::new()
         .t(name)

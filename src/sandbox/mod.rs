@@ -5,11 +5,15 @@ mod channel;
 mod docker;
 mod embedded;
 mod host_base;
+mod host_python;
 mod image;
+mod network;
 mod process;
 pub mod protocol;
+mod recipe;
+mod relay;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::fs::File;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -22,16 +26,16 @@ use sha2::{Digest, Sha256};
 
 use self::channel::Channel;
 use self::protocol::{
-    ExampleMismatch, Focus, InstallFailure, MutantJob, MutantVerdict, Plan, Probe, Role, SuiteJob,
-    SuiteRun, Tree, Trial,
+    ExampleMismatch, Focus, Layout, MutantJob, MutantVerdict, Plan, Probe, RecordedCall,
+    RecordingJob, Role, SuiteJob, SuiteRun, Tree, Trial,
 };
 use crate::cancel::Cancel;
 use crate::error::Problem;
 use crate::report::TestFile;
 
 pub use self::channel::RunnerError;
+pub use self::recipe::{Base, InstallStep, Recipe};
 
-const INSTALL_TIME: Duration = Duration::from_secs(20 * 60);
 /// On top of a request's own limit, for starting pytest and importing the project.
 const ALLOWANCE: Duration = Duration::from_secs(300);
 /// A sandbox ends itself after this long, whatever has become of its host.
@@ -46,13 +50,8 @@ pub enum Backend {
     Process,
 }
 
-/// How to make a project's Python environment.
-#[derive(Debug)]
-pub struct Recipe {
-    pub commands: Vec<String>,
-    /// Covers all that the result depends on, so that equal keys can share an environment.
-    pub key: String,
-}
+/// Installs through a channel, with the Python to make a virtual environment from.
+type Install<'a> = dyn Fn(&mut Channel, &str) -> Result<()> + 'a;
 
 pub struct Sandbox {
     channel: Channel,
@@ -69,10 +68,14 @@ impl Sandbox {
         archive: &[u8],
         cancel: &Cancel,
     ) -> Result<Self> {
-        let install = |channel: &mut Channel| install(channel, recipe, archive);
+        let install = |channel: &mut Channel, python: &str| {
+            tracing::info!("Installing the project; later runs reuse this environment");
+            unpack(channel, Tree::Project, archive)?;
+            recipe.install(channel, python)
+        };
         let mut channel = match backend {
-            Backend::Docker => docker::start(&recipe.key, &install, cancel)?,
-            Backend::Process => process::start(&recipe.key, &install, cancel)?,
+            Backend::Docker => docker::start(recipe, &install, cancel)?,
+            Backend::Process => process::start(recipe, &install, cancel)?,
         };
         unpack(&mut channel, Tree::Project, archive)?;
         Ok(Self {
@@ -85,16 +88,20 @@ impl Sandbox {
         unpack(&mut self.channel, Tree::Base, archive)
     }
 
-    /// Sets the folders that modules are imported from, and the one whose `conftest.py` applies.
-    pub fn configure(&mut self, roots: &[String], test_folder: &str) -> Result<()> {
-        let request = json!({"op": "configure", "roots": roots, "test_folder": test_folder});
+    pub fn configure(&mut self, layout: &Layout) -> Result<()> {
+        let request = json!({"op": "configure", "layout": layout});
         self.channel.ask(&request, ALLOWANCE)
     }
 
-    /// The files with their imports sorted and their code formatted.
-    pub fn tidy(&mut self, files: &[TestFile]) -> Result<Vec<TestFile>> {
+    /// The files with their imports sorted and their code formatted. `style` holds settings for ruff.
+    pub fn tidy(&mut self, files: &[TestFile], style: &[String]) -> Result<Vec<TestFile>> {
+        let request = json!({"op": "tidy", "files": files, "style": style});
+        self.channel.ask(&request, ALLOWANCE)
+    }
+
+    pub fn record(&mut self, job: &RecordingJob<'_>) -> Result<Vec<RecordedCall>> {
         self.channel
-            .ask(&json!({"op": "tidy", "files": files}), ALLOWANCE)
+            .ask(&json!({"op": "record", "job": job}), limit(job.seconds))
     }
 
     pub fn suite(&mut self, job: &SuiteJob<'_>) -> Result<SuiteRun> {
@@ -150,7 +157,7 @@ impl Sandbox {
         };
         // A worker that has been restarted since it was focused answers null.
         if self.focused.insert(role, focus.id) == Some(focus.id)
-            && let Some(reply) = ask(json!({"id": focus.id}))?
+            && let Some(reply) = ask(json!({"id": focus.id, "test_folder": focus.test_folder}))?
         {
             return Ok(reply);
         }
@@ -168,6 +175,12 @@ pub fn check(backend: Backend, cancel: &Cancel) -> Result<()> {
     }
 }
 
+/// Builds the image for `base` unless it exists, and gives its name.
+pub fn prepare_image(base: &Base, cancel: &Cancel) -> Result<String> {
+    let driver = channel::Driver::new(cancel)?;
+    image::ensure(&driver, &driver.run(docker::connect())?, base)
+}
+
 fn limit(seconds: f64) -> Duration {
     Duration::from_secs_f64(seconds) + ALLOWANCE
 }
@@ -180,56 +193,6 @@ fn unpack(channel: &mut Channel, tree: Tree, archive: &[u8]) -> Result<()> {
             ALLOWANCE,
         )
         .context("cannot copy the project into the sandbox")
-}
-
-fn install(channel: &mut Channel, recipe: &Recipe, archive: &[u8]) -> Result<()> {
-    tracing::info!("Installing the project; later runs reuse this environment");
-    unpack(channel, Tree::Project, archive)?;
-    let request = json!({
-        "op": "install",
-        "commands": recipe.commands,
-        "variables": network_settings(|name| std::env::var(name).ok()),
-        "seconds": INSTALL_TIME.as_secs(),
-    });
-    match channel.ask(&request, INSTALL_TIME + ALLOWANCE)? {
-        None => Ok(()),
-        Some(InstallFailure { command, output }) => Err(Problem::new(
-            format!("the install failed at `{command}`:\n{}", output.trim_end()),
-            "list the commands that install the project and its test dependencies under `setup` in .testdecision.yml",
-        )
-        .into()),
-    }
-}
-
-/// The operator's package index and proxy. An install runs the project's code, so an address that
-/// holds a credential is left out.
-fn network_settings(variable: impl Fn(&str) -> Option<String>) -> BTreeMap<String, String> {
-    const NAMES: [&str; 9] = [
-        "PIP_INDEX_URL",
-        "UV_INDEX_URL",
-        "UV_DEFAULT_INDEX",
-        "HTTP_PROXY",
-        "HTTPS_PROXY",
-        "NO_PROXY",
-        "http_proxy",
-        "https_proxy",
-        "no_proxy",
-    ];
-    let mut settings = BTreeMap::new();
-    for (name, value) in NAMES
-        .iter()
-        .filter_map(|&name| Some((name, variable(name)?)))
-    {
-        if value.contains(['@', '?']) {
-            tracing::warn!("{name} may hold a credential, so the install does not get it");
-        } else {
-            settings.insert(name.to_owned(), value);
-        }
-    }
-    if let Some(index) = settings.get("PIP_INDEX_URL").cloned() {
-        settings.entry("UV_INDEX_URL".into()).or_insert(index);
-    }
-    settings
 }
 
 /// A short name for the content of `parts`.
@@ -263,22 +226,4 @@ fn lock(name: &str, cancel: &Cancel) -> Result<File> {
         std::thread::sleep(Duration::from_millis(100));
     }
     Ok(file)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_install_gets_the_index_but_no_credential() {
-        let settings = network_settings(|name| match name {
-            "PIP_INDEX_URL" => Some("https://index.example/simple".into()),
-            "HTTPS_PROXY" => Some("http://user:secret@proxy.example".into()),
-            _ => None,
-        });
-        assert_eq!(
-            Vec::from_iter(settings.keys()),
-            ["PIP_INDEX_URL", "UV_INDEX_URL"]
-        );
-    }
 }

@@ -13,7 +13,8 @@ use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::process::{Child, Command};
 
 use super::channel::{Channel, Driver, Output};
-use super::{LIFETIME, cache_folder, digest, embedded, lock};
+use super::host_python::HostPython;
+use super::{Base, Install, LIFETIME, Recipe, cache_folder, digest, embedded, lock};
 use crate::cancel::Cancel;
 use crate::error::Problem;
 
@@ -28,23 +29,32 @@ const PASSED_ON: [&str; 5] = [
 /// No core dumps, and no file over 1 GiB. Each fork sets its own limit on memory.
 const LIMITED: &str = r#"ulimit -c 0; ulimit -f 2097152; exec python3 -I -c "$0""#;
 
-pub fn start(
-    key: &str,
-    install: &dyn Fn(&mut Channel) -> Result<()>,
-    cancel: &Cancel,
-) -> Result<Channel> {
+pub fn start(recipe: &Recipe, install: &Install<'_>, cancel: &Cancel) -> Result<Channel> {
     let driver = Driver::new(cancel)?;
-    let name = digest([embedded::TOOLS.as_bytes(), key.as_bytes()]);
+    let name = digest([embedded::TOOLS.as_bytes(), recipe.key.as_bytes()]);
     let environment = cache_folder()?.join(&name);
     let installed = environment.join("installed");
     let _building = lock(&name, cancel)?;
     if !installed.exists() {
         // What an interrupted install left behind.
         std::fs::remove_dir_all(&environment).ok();
-        install(&mut spawn(&driver, &environment)?)?;
+        let python = python_for(&recipe.base)?;
+        install(&mut spawn(&driver, &environment)?, &python)?;
         std::fs::write(&installed, "")?;
     }
     spawn(&driver, &environment)
+}
+
+fn python_for(base: &Base) -> Result<String> {
+    let Base::Python(versions) = base else {
+        tracing::warn!("`image` has no effect with `--sandbox process`");
+        return Ok("python3".into());
+    };
+    let python = HostPython::find(versions).context(Problem::new(
+        "found no Python that the project allows",
+        "install one, or use `--sandbox docker`",
+    ))?;
+    Ok(python.executable.to_string_lossy().into_owned())
 }
 
 struct Runner {

@@ -1,7 +1,7 @@
 //! The messages between the host and the runner in `sandbox-image/`. Replies are untrusted: the
 //! project's code runs beside the runner and could have written them.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use serde::{Deserialize, Serialize};
 
@@ -28,10 +28,14 @@ pub enum Role {
     Base,
 }
 
-#[derive(Debug, Deserialize)]
-pub struct InstallFailure {
-    pub command: String,
-    pub output: String,
+/// How the project's tests are run.
+#[derive(Debug, Serialize)]
+pub struct Layout {
+    /// The project's place in the archive. All other paths start from there.
+    pub folder: String,
+    /// The folders that modules are imported from.
+    pub roots: Vec<String>,
+    pub variables: BTreeMap<String, String>,
 }
 
 /// The function that a worker traces and mutates.
@@ -40,6 +44,8 @@ pub struct Focus {
     pub id: usize,
     pub module: String,
     pub path: String,
+    /// The folder whose `conftest.py` applies to its tests.
+    pub test_folder: String,
     pub name: String,
     pub first_line: u32,
     pub def_line: u32,
@@ -172,6 +178,8 @@ pub struct Observation {
     pub consumption: Consumption,
     /// The call writes into its working folder.
     pub needs_scratch: bool,
+    /// The setup or the call needs a running event loop.
+    pub needs_loop: bool,
     pub unstable: Vec<String>,
 }
 
@@ -201,6 +209,8 @@ pub enum Consumption {
     /// The first five items of an iterator that is long or endless.
     First,
     AsyncList,
+    /// What a context manager gives, while it is open.
+    Enter,
 }
 
 #[derive(Debug, Deserialize)]
@@ -211,15 +221,21 @@ pub struct ExampleMismatch {
 }
 
 /// One run of real pytest.
-#[derive(Debug, Serialize)]
+#[derive(Clone, Debug, Default, Serialize)]
 pub struct SuiteJob<'a> {
     /// What to collect. When empty, the project's own settings decide.
     pub paths: Vec<String>,
+    /// The ids of tests that must not run.
+    pub left_out: &'a [String],
     pub new_files: &'a [TestFile],
     /// Also decides the order of the new tests.
     pub hash_seed: u32,
     pub measure: &'a [Span],
     pub seconds: f64,
+    /// A limit for each of the project's own tests.
+    pub seconds_each: Option<f64>,
+    /// Whether to stop as soon as the run is sure to take far more than `seconds`.
+    pub may_give_up: bool,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -232,6 +248,8 @@ pub struct Span {
 #[derive(Debug, Deserialize)]
 pub struct SuiteRun {
     pub tests: Vec<TestRun>,
+    /// Collected tests that took too long, ended the interpreter or never had their turn, in order.
+    pub unfinished: Vec<String>,
     /// One entry for each span: `None` where Coverage.py's settings omit the file.
     pub coverage: Option<Vec<Option<SpanCoverage>>>,
     /// Files that the run added, changed or removed.
@@ -246,6 +264,8 @@ pub struct TestRun {
     pub id: String,
     pub result: TestResult,
     pub seconds: f64,
+    /// The line that names its error, if it had one.
+    pub cause: String,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -268,6 +288,29 @@ pub struct SpanCoverage {
     pub reached_by: Vec<(u32, Vec<String>)>,
     /// For the new tests only.
     pub arcs_by_test: HashMap<String, Vec<Arc>>,
+}
+
+/// The project's own tests, watched for the calls through which they reach the targets.
+#[derive(Debug, Serialize)]
+pub struct RecordingJob<'a> {
+    pub paths: Vec<&'a str>,
+    /// In the order in which they get their turn.
+    pub tests: Vec<&'a str>,
+    /// The project's modules, without its tests.
+    pub sources: Vec<&'a str>,
+    /// Each target, from its first decorator.
+    pub spans: Vec<Span>,
+    /// Time for the tests; `seconds` also allows for collecting them.
+    pub budget: f64,
+    pub seconds: f64,
+}
+
+#[derive(Debug, Deserialize)]
+pub struct RecordedCall {
+    /// An index into the job's spans.
+    pub target: usize,
+    /// Imports and statements, of which the last reaches the target.
+    pub source: String,
 }
 
 /// The project's own tests against mutants.

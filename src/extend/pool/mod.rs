@@ -15,6 +15,7 @@ use fixedbitset::FixedBitSet;
 
 use self::explore::Frontier;
 use super::draft::{Body, Staged, Test, plain_probe, written_probe};
+use super::examples::Examples;
 use super::lab::Lab;
 use crate::greedy::{Candidate, Checked, Choice};
 use crate::propose::reply::{Reply, WrittenTest};
@@ -33,6 +34,7 @@ const COST_OF_A_LETTER: u32 = 10;
 /// Past one line, the formatter gives each item a line of its own.
 const MAX_ITEMS: usize = 12;
 const SEARCH_WEIGHT: u32 = 10;
+const UNMEASURABLE: &str = "returns without running a line that Python can trace, as under a JIT compiler, so its lines cannot be measured";
 
 pub struct Entry {
     pub scenario: Scenario,
@@ -98,12 +100,18 @@ impl<'a> Candidates<'a> {
     pub fn new(
         lab: Lab<'a>,
         sources: &dyn Sources,
-        examples: &[Scenario],
+        examples: &Examples,
         start: &Checked,
         seed: u64,
     ) -> Self {
         Self {
-            search: Search::new(lab.subject.function(), sources, examples, seed),
+            search: Search::new(
+                lab.subject.function(),
+                sources,
+                &examples.scenarios,
+                &examples.fixtures,
+                seed,
+            ),
             lab,
             entries: Vec::new(),
             deadline: Instant::now(),
@@ -134,6 +142,30 @@ impl<'a> Candidates<'a> {
         let traced = self.trace(scenarios, self.after_share(0.25));
         self.lab.is_patient = was_patient;
         Ok(self.keep(traced?, origin))
+    }
+
+    /// Tries the target on the objects of the project's tests, and has search use those that have it.
+    pub fn find_receivers(&mut self, examples: &Examples) -> Result<()> {
+        let scenarios = examples.scenarios.iter().chain(&examples.nearby);
+        let receivers = self
+            .search
+            .possible_receivers(scenarios, &examples.fixtures);
+        let calls = Vec::from_iter(
+            receivers
+                .iter()
+                .map(|receiver| self.search.call_on(receiver)),
+        );
+        let trials = self.lab.trace(
+            &Vec::from_iter(calls.iter().map(plain_probe)),
+            self.after_share(0.15),
+        )?;
+        for (receiver, trial) in receivers.into_iter().zip(&trials) {
+            if !trial.lines.is_empty() && trial.outcome != Outcome::Failed {
+                self.search.adopt(receiver);
+            }
+        }
+        self.keep(calls.into_iter().zip(trials).collect(), Origin::Search);
+        Ok(())
     }
 
     /// Tells whether the replies have brought anything for search to work on.
@@ -232,7 +264,8 @@ impl<'a> Candidates<'a> {
                 path.lowest_cost = path.lowest_cost.min(cost);
                 !path.is_doubted && path.allows(cost)
             };
-            let is_odd = origin == Origin::Search && cost >= SEARCH_WEIGHT * ODD;
+            let is_odd = self.search.pries(&scenario)
+                || (origin == Origin::Search && cost >= SEARCH_WEIGHT * ODD);
             if is_fit && !is_odd {
                 self.covered_plainly.add(&checked);
             }
@@ -412,6 +445,7 @@ impl<'a> Candidates<'a> {
             (Outcome::Crashed | Outcome::Failed, Some(error), _) => {
                 format!("raises `{}: {}`", error.kind, error.message)
             }
+            (Outcome::Returned, ..) if trial.lines.is_empty() => UNMEASURABLE.into(),
             (Outcome::Stopped, ..) => "hangs, floods its output or ends the interpreter".into(),
             (Outcome::Refused, _, Some(reason)) => format!("is unfit because {reason}"),
             _ => return,

@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 
 use crate::extend::draft::{self, Staged};
 use crate::greedy::Checked;
+use crate::project::AsyncStyle;
 use crate::propose::Scenario;
-use crate::python::{Import, Value, string_literal, syntax};
+use crate::python::{Argument, Import, Value, string_literal, syntax};
 use crate::sandbox::protocol::{Check, Consumption, Observation, Relation};
 
 /// A longer argument is easier to read under its own name.
@@ -21,10 +22,18 @@ pub struct Case<'a> {
     pub seen: &'a Observation,
     pub checked: &'a Checked,
     pub local_imports: Vec<Import>,
+    /// The test is skipped where one of these is not installed.
+    pub optional_modules: BTreeSet<String>,
+    async_style: AsyncStyle,
 }
 
 impl<'a> Case<'a> {
-    pub fn new(staged: &'a Staged, seen: &'a Observation, checked: &'a Checked) -> Self {
+    pub fn new(
+        staged: &'a Staged,
+        seen: &'a Observation,
+        checked: &'a Checked,
+        async_style: AsyncStyle,
+    ) -> Self {
         let subjects = Vec::from_iter(
             seen.checks
                 .iter()
@@ -58,6 +67,8 @@ impl<'a> Case<'a> {
             seen,
             checked,
             local_imports: Vec::new(),
+            optional_modules: BTreeSet::new(),
+            async_style,
         }
     }
 
@@ -66,7 +77,10 @@ impl<'a> Case<'a> {
         let seen = self.seen;
         match &seen.checks[..] {
             [check]
-                if check.subject == "result" && seen.warns.is_none() && seen.printed.is_empty() =>
+                if check.subject == "result"
+                    && seen.warns.is_none()
+                    && seen.printed.is_empty()
+                    && seen.consumption != Consumption::Enter =>
             {
                 Some(check)
             }
@@ -85,6 +99,8 @@ impl<'a> Case<'a> {
         );
         if seen.raises.is_some()
             || seen.warns.is_some()
+            || !self.optional_modules.is_empty()
+            || (self.is_in_loop() && matches!(self.async_style, AsyncStyle::Marked(_)))
             || seen
                 .checks
                 .iter()
@@ -92,14 +108,24 @@ impl<'a> Case<'a> {
         {
             imports.insert(Import::module("pytest"));
         }
-        match seen.consumption {
-            Consumption::Await | Consumption::AsyncList => {
-                imports.extend([Import::module("asyncio")])
-            }
-            Consumption::First => imports.extend([Import::from("itertools", "islice")]),
-            Consumption::Plain | Consumption::List => {}
+        if self.async_style == AsyncStyle::Plain
+            && (self.is_in_loop() || seen.consumption == Consumption::Await)
+        {
+            imports.insert(Import::module("asyncio"));
+        }
+        if seen.consumption == Consumption::First {
+            imports.insert(Import::from("itertools", "islice"));
         }
         imports
+    }
+
+    /// Whether its statements stand in a coroutine.
+    pub fn is_in_loop(&self) -> bool {
+        match self.seen.consumption {
+            Consumption::AsyncList => true,
+            Consumption::Await if self.async_style != AsyncStyle::Plain => true,
+            _ => self.seen.needs_loop,
+        }
     }
 
     pub fn fixtures(&self) -> BTreeSet<String> {
@@ -117,31 +143,52 @@ impl<'a> Case<'a> {
     /// The expression for the result of `call`.
     pub fn consumed(&self, call: &Value) -> String {
         match self.seen.consumption {
-            Consumption::Plain => call.to_string(),
+            Consumption::Plain | Consumption::Enter => call.to_string(),
+            Consumption::Await if self.is_in_loop() => format!("await {call}"),
             Consumption::Await => format!("asyncio.run({call})"),
             Consumption::List => format!("list({call})"),
             Consumption::First => format!("list(islice({call}, 5))"),
-            Consumption::AsyncList => "asyncio.run(collect())".into(),
+            Consumption::AsyncList => format!("[item async for item in {call}]"),
         }
     }
 
     pub fn source(&self, name: &str) -> String {
-        let fixtures = Vec::from_iter(self.fixtures()).join(", ");
         let imports = Vec::from_iter(self.local_imports.iter().map(ToString::to_string));
         let (act, assert) = self.act_and_assert();
-        let paragraphs = [imports, self.arrange(), act, assert]
-            .into_iter()
-            .filter(|lines| !lines.is_empty());
-        let body = Vec::from_iter(paragraphs.map(|lines| indented(&lines.join("\n"))));
-        format!("def {name}({fixtures}):\n{}", body.join("\n\n"))
+        let paragraphs = [imports, self.arrange(), act, assert].map(|lines| lines.join("\n"));
+        self.function(
+            name,
+            &Vec::from_iter(self.fixtures()).join(", "),
+            &paragraphs,
+        )
+    }
+
+    /// A test function around paragraphs of statements, async in the project's way if it must be.
+    pub fn function(&self, name: &str, parameters: &str, paragraphs: &[String]) -> String {
+        let filled = paragraphs.iter().filter(|text| !text.is_empty());
+        let body = Vec::from_iter(filled.map(|text| indented(text))).join("\n\n");
+        let head = format!("def {name}({parameters}):");
+        match self.async_style {
+            _ if !self.is_in_loop() => format!("{head}\n{body}"),
+            AsyncStyle::Automatic => format!("async {head}\n{body}"),
+            AsyncStyle::Marked(mark) => format!("@pytest.mark.{mark}\nasync {head}\n{body}"),
+            AsyncStyle::Plain => format!(
+                "{head}\n    async def scenario():\n{}\n\n    asyncio.run(scenario())",
+                indented(&body)
+            ),
+        }
     }
 
     pub fn arrange(&self) -> Vec<String> {
-        let mut lines = Vec::from_iter(
-            self.seen
-                .needs_scratch
-                .then(|| "monkeypatch.chdir(tmp_path)".to_owned()),
-        );
+        let skips = self
+            .optional_modules
+            .iter()
+            .map(|module| format!("pytest.importorskip({})", string_literal(module)));
+        let scratch = self
+            .seen
+            .needs_scratch
+            .then(|| "monkeypatch.chdir(tmp_path)".to_owned());
+        let mut lines = Vec::from_iter(skips.chain(scratch));
         lines.extend(self.scenario.setup.iter().map(ToString::to_string));
         if !self.seen.printed.is_empty()
             && self
@@ -151,12 +198,6 @@ impl<'a> Case<'a> {
                 .any(|step| step.value().is_none_or(|value| !value.is_literal()))
         {
             lines.push("capsys.readouterr()".into());
-        }
-        if self.seen.consumption == Consumption::AsyncList {
-            lines.push(format!(
-                "async def collect():\n    return [item async for item in {}]",
-                self.scenario.call
-            ));
         }
         lines
     }
@@ -179,24 +220,29 @@ impl<'a> Case<'a> {
         let uses_result = seen.checks.iter().any(|check| {
             Value::parse(&check.subject).is_some_and(|subject| subject.names().contains("result"))
         });
+        let mut assert = Vec::from_iter(
+            seen.checks
+                .iter()
+                .map(|check| assertion(&check.subject, check.relation, &check.expected)),
+        );
+        if !seen.printed.is_empty() {
+            assert.push(output_assertion(&seen.printed));
+        }
         let mut act = match &self.scenario.call {
-            _ if uses_result => format!("result = {call}"),
-            Value::Call(callee, arguments)
-                if **callee == Value::name("setattr")
-                    && arguments.len() == 3
-                    && arguments[1]
-                        .value
-                        .as_str()
-                        .is_some_and(syntax::is_identifier) =>
-            {
+            _ if seen.consumption == Consumption::Enter => {
+                let inside = if assert.is_empty() {
+                    "pass".into()
+                } else {
+                    std::mem::take(&mut assert).join("\n")
+                };
                 format!(
-                    "{}.{} = {}",
-                    arguments[0].value,
-                    arguments[1].value.as_str().unwrap_or_default(),
-                    arguments[2].value
+                    "with {call}{}:\n{}",
+                    if uses_result { " as result" } else { "" },
+                    indented(&inside)
                 )
             }
-            Value::Call(..) => call,
+            _ if uses_result => format!("result = {call}"),
+            Value::Call(callee, arguments) => as_statement(callee, arguments).unwrap_or(call),
             _ => format!("_ = {call}"),
         };
         if let Some(error) = &seen.raises {
@@ -205,18 +251,10 @@ impl<'a> Case<'a> {
             } else {
                 format!(", match={}", pattern(&seen.message))
             };
-            act = format!("with pytest.raises({error}{message}):\n    {act}");
+            act = format!("with pytest.raises({error}{message}):\n{}", indented(&act));
         }
         if let Some(warning) = &seen.warns {
             act = format!("with pytest.warns({warning}):\n{}", indented(&act));
-        }
-        let mut assert = Vec::from_iter(
-            seen.checks
-                .iter()
-                .map(|check| assertion(&check.subject, check.relation, &check.expected)),
-        );
-        if !seen.printed.is_empty() {
-            assert.push(output_assertion(&seen.printed));
         }
         (vec![act], assert)
     }
@@ -228,6 +266,19 @@ impl<'a> Case<'a> {
         } else {
             call
         }
+    }
+}
+
+/// The statement that a call stands for, since a scenario holds only expressions.
+fn as_statement(callee: &Value, arguments: &[Argument]) -> Option<String> {
+    let values = Vec::from_iter(arguments.iter().map(|argument| &argument.value));
+    match (&*callee.to_string(), &values[..]) {
+        ("setattr", [object, Value::Str(name), value]) if syntax::is_identifier(name) => {
+            Some(format!("{object}.{name} = {value}"))
+        }
+        ("operator.setitem", [object, key, value]) => Some(format!("{object}[{key}] = {value}")),
+        ("operator.delitem", [object, key]) => Some(format!("del {object}[{key}]")),
+        _ => None,
     }
 }
 
@@ -256,7 +307,7 @@ fn output_assertion(printed: &str) -> String {
     }
 }
 
-pub fn indented(text: &str) -> String {
+fn indented(text: &str) -> String {
     format!("    {}", text.replace('\n', "\n    "))
 }
 

@@ -44,7 +44,12 @@ impl Placement {
 }
 
 /// One file for each module that has tests.
-pub fn files(tests: &[Test], subjects: &[Subject], project: &Project) -> Written {
+pub fn files(
+    tests: &[Test],
+    subjects: &[Subject],
+    project: &Project,
+    taken: &BTreeSet<String>,
+) -> Written {
     let mut by_module: BTreeMap<&str, BTreeMap<usize, Vec<usize>>> = BTreeMap::new();
     for (index, test) in tests.iter().enumerate() {
         by_module
@@ -55,7 +60,7 @@ pub fn files(tests: &[Test], subjects: &[Subject], project: &Project) -> Written
             .push(index);
     }
     let (mut files, mut placements) = (Vec::new(), BTreeMap::new());
-    let mut taken = BTreeSet::new();
+    let mut taken = taken.clone();
     for (module, by_subject) in by_module {
         let mut file = File {
             index: files.len(),
@@ -66,7 +71,7 @@ pub fn files(tests: &[Test], subjects: &[Subject], project: &Project) -> Written
             placements.extend(
                 indexes
                     .iter()
-                    .zip(file.add(&subjects[*subject], &own))
+                    .zip(file.add(&subjects[*subject], &own, project))
                     .map(|(index, place)| (*index, place)),
             );
         }
@@ -88,6 +93,22 @@ pub fn files(tests: &[Test], subjects: &[Subject], project: &Project) -> Written
     }
 }
 
+/// What the test makes the target import, and the maintainers' environment may lack.
+fn optional_modules(subject: &Subject, test: &Test, project: &Project) -> BTreeSet<String> {
+    let is_run = |line: &u32| {
+        subject
+            .focus
+            .lines
+            .binary_search(line)
+            .is_ok_and(|line| test.checked.lines.contains(line))
+    };
+    let imports = subject.function().inner_imports().into_iter();
+    imports
+        .filter(|(line, module)| is_run(line) && project.may_lack(module))
+        .map(|(_, module)| module)
+        .collect()
+}
+
 #[derive(Default)]
 struct File {
     index: usize,
@@ -97,14 +118,17 @@ struct File {
 }
 
 impl File {
-    fn add(&mut self, subject: &Subject, tests: &[&Test]) -> Vec<Placement> {
+    fn add(&mut self, subject: &Subject, tests: &[&Test], project: &Project) -> Vec<Placement> {
+        let async_style = project.async_style();
         let topic = names::topic(subject.function());
         let mut placements = BTreeMap::new();
         let mut cases = Vec::new();
         for (position, test) in tests.iter().enumerate() {
             match &test.body {
                 Body::Observed(staged, seen) => {
-                    cases.push((position, Case::new(staged, seen, &test.checked)))
+                    let mut case = Case::new(staged, seen, &test.checked, async_style);
+                    case.optional_modules = optional_modules(subject, test, project);
+                    cases.push((position, case));
                 }
                 Body::Written(written) => {
                     let function = self.claim(names::for_written(&written.name, &topic));
@@ -134,7 +158,11 @@ impl File {
         }
         let (positions, mut cases): (Vec<usize>, Vec<Case<'_>>) = cases.into_iter().unzip();
         for case in &mut cases {
-            case.local_imports = self.import(case.imports());
+            case.local_imports = self.import(
+                case.imports()
+                    .into_iter()
+                    .map(|import| project.public(import)),
+            );
         }
         let labels = names::labels(subject, &cases);
         for group in table::groups(&cases) {

@@ -2,10 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use super::case::{Case, MAX_ONE_LINE, assertion, indented};
+use super::case::{Case, MAX_ONE_LINE, assertion};
 use super::names::{self, Label};
 use crate::python::{Argument, Function, Value, string_literal, syntax};
-use crate::sandbox::protocol::{Consumption, Relation};
+use crate::sandbox::protocol::Relation;
 
 /// A row that does not fit a line reads better as a test of its own.
 const MAX_ROW: usize = 44;
@@ -42,9 +42,7 @@ fn form(case: &Case<'_>) -> Option<String> {
             .iter()
             .map(|argument| argument.value.to_string().len())
             .sum::<usize>();
-    let is_plain = case.local_imports.is_empty()
-        && case.fixtures().is_empty()
-        && case.seen.consumption != Consumption::AsyncList;
+    let is_plain = case.local_imports.is_empty() && case.fixtures().is_empty();
     let are_named = case
         .arguments
         .iter()
@@ -61,8 +59,9 @@ fn form(case: &Case<'_>) -> Option<String> {
         && arguments.iter().all(|argument| argument.value.is_literal()))
     .then(|| {
         format!(
-            "{:?} {callee} {keywords:?} {:?} {:?}",
+            "{:?} {} {callee} {keywords:?} {:?} {:?}",
             case.arrange(),
+            case.is_in_loop(),
             check.relation,
             case.seen.consumption
         )
@@ -200,10 +199,6 @@ impl<'a> Table<'a> {
                 assertion("result", check.relation, expected),
             ],
         });
-        let body = paragraphs
-            .iter()
-            .filter(|text| !text.is_empty())
-            .map(|text| indented(text));
         let names = match &headings[..] {
             [only] => Value::text(only),
             _ => Value::Tuple(
@@ -214,9 +209,8 @@ impl<'a> Table<'a> {
             ),
         };
         format!(
-            "@pytest.mark.parametrize(\n    {names},\n    [\n{rows}    ],\n)\ndef {name}({}):\n{}",
-            headings.join(", "),
-            Vec::from_iter(body).join("\n\n")
+            "@pytest.mark.parametrize(\n    {names},\n    [\n{rows}    ],\n)\n{}",
+            first.function(name, &headings.join(", "), &paragraphs)
         )
     }
 }

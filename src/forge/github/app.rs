@@ -29,6 +29,25 @@ impl App {
         })?;
         Ok(Self { api, id, key })
     }
+
+    /// The account that it writes as.
+    pub fn login(&self) -> Result<String> {
+        #[derive(Deserialize)]
+        struct Profile {
+            slug: String,
+        }
+
+        let Profile { slug } = self.client()?.get("/app")?;
+        Ok(format!("{slug}[bot]"))
+    }
+
+    fn client(&self) -> Result<Client> {
+        let credential = Credential::App {
+            id: self.id,
+            key: self.key.clone(),
+        };
+        Client::new(&self.api, credential)
+    }
 }
 
 fn read_key(id: u64, file: &Path) -> Result<EncodingKey> {
@@ -41,11 +60,6 @@ fn read_key(id: u64, file: &Path) -> Result<EncodingKey> {
 impl Connector for App {
     fn connect(&self, repository: &Repository) -> Result<Box<dyn Forge>> {
         #[derive(Deserialize)]
-        struct Profile {
-            slug: String,
-        }
-
-        #[derive(Deserialize)]
         struct Grant {
             token: String,
         }
@@ -53,20 +67,14 @@ impl Connector for App {
         let installation = repository
             .installation
             .context("the job names no installation")?;
-        let credential = Credential::App {
-            id: self.id,
-            key: self.key.clone(),
-        };
-        let client = Client::new(&self.api, credential)?;
-        let Profile { slug } = client.get("/app")?;
-        let Grant { token } = client.post(
+        let login = Some(self.login()?);
+        let Grant { token } = self.client()?.post(
             &format!("/app/installations/{installation}/access_tokens"),
             &json!({
                 "repository_ids": [repository.id],
                 "permissions": {"contents": "write", "pull_requests": "write"},
             }),
         )?;
-        let login = Some(format!("{slug}[bot]"));
         let github = GitHub::new(&self.api, &repository.name, token.into(), login)?;
         Ok(Box::new(github))
     }

@@ -65,6 +65,11 @@ impl GitHub {
         })
     }
 
+    /// Reads what publishing reads. Only a write could show that the token may write.
+    pub fn check_access(&self) -> Result<()> {
+        self.pull_requests_from("testdecision").map(drop)
+    }
+
     fn path(&self, rest: &str) -> String {
         format!("/repos/{}/{}/{rest}", self.owner, self.name)
     }

@@ -104,6 +104,7 @@ impl Reader<'_> {
             constructor: Signature {
                 name: name.clone(),
                 parameters: Vec::new(),
+                is_async: false,
             },
             members: members
                 .map(|(member, _)| Value::name(&name).attribute(member))
@@ -196,13 +197,12 @@ impl Reader<'_> {
         for (module, def) in self.lineage(class) {
             for method in methods(&def) {
                 let is_plain = Binding::of_method(method) == Binding::Instance
-                    && !method.is_async
                     && !method.name.starts_with('_');
                 if !is_plain || seen.contains(&method.name.to_string()) {
                     continue;
                 }
                 seen.push(method.name.to_string());
-                if is_getter(method) {
+                if is_getter(method) && !method.is_async {
                     self.shapes.classes[class]
                         .getters
                         .push(method.name.to_string());

@@ -349,7 +349,8 @@ mod tests {
         let shapes = infer(&function(source), &NoSources, &[]);
         Vec::from_iter(
             shapes
-                .target
+                .target()
+                .signature
                 .parameters
                 .iter()
                 .map(|parameter| show(&shapes, parameter.shape)),

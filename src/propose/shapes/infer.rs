@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use ruff_python_ast::{self as ast, ExceptHandler, Expr, Pattern, Stmt, StmtFunctionDef};
 
-use super::{Kind, Parameter, Passing, ShapeId, Shapes, Signature, push_new, works_with};
+use super::{Kind, Parameter, Passing, ShapeId, Shapes, Signature, push_new, ways, works_with};
 use crate::propose::Scenario;
 use crate::python::{Binding, Function, Imports, Module, Sources, Value, syntax};
 
@@ -37,12 +37,7 @@ pub fn infer(function: &Function, sources: &dyn Sources, examples: &[Scenario]) 
             shapes: Vec::new(),
             merged_into: Vec::new(),
             classes: Vec::new(),
-            target: Signature {
-                name: function.name().into(),
-                parameters: Vec::new(),
-            },
-            binding: function.binding(),
-            owner: None,
+            ways: Vec::new(),
             imports: Imports::new(),
             ambient: Vec::new(),
         },
@@ -52,31 +47,14 @@ pub fn infer(function: &Function, sources: &dyn Sources, examples: &[Scenario]) 
         homes: Vec::new(),
         depth: 0,
     };
-    let owner = function
-        .classes
-        .first()
-        .and_then(|name| reader.class_named(name));
-    let receiver = owner
-        .filter(|_| function.classes.len() == 1)
-        .map(|class| reader.shapes.classes[class].instance);
-    reader.shapes.owner = owner;
-    reader.shapes.target = match owner {
-        Some(class) if function.name() == "__init__" => {
-            reader.shapes.classes[class].constructor.clone()
-        }
-        _ => {
-            reader
-                .read_function(
-                    &function.module,
-                    &function.def,
-                    function.binding(),
-                    receiver,
-                    &[],
-                )
-                .0
-        }
-    };
-    if let (Some(class), "__init__") = (owner, function.name()) {
+    for function in [function.clone()]
+        .into_iter()
+        .chain(ways::public_callers(function))
+    {
+        let way = reader.way_to(&function);
+        reader.shapes.ways.push(way);
+    }
+    if let (Some(class), "__init__") = (reader.shapes.target().owner, function.name()) {
         reader.shapes.classes[class].mutators.clear();
     }
     examples
@@ -132,6 +110,7 @@ impl Reader<'_> {
             let signature = Signature {
                 name: def.name.to_string(),
                 parameters,
+                is_async: def.is_async,
             };
             for parameter in &signature.parameters {
                 reader

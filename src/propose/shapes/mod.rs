@@ -10,13 +10,15 @@ mod classes;
 mod conclude;
 mod expressions;
 mod infer;
+mod ways;
 
 use std::collections::BTreeMap;
 use std::ops::{Index, IndexMut};
 
 pub use infer::infer;
 
-use crate::python::{Binding, Imports, Value};
+use super::Fixture;
+use crate::python::{Function, Imports, Value};
 
 pub type ShapeId = usize;
 
@@ -86,6 +88,8 @@ pub struct Shape {
     pub related: Vec<Value>,
     /// Values that the project or the model has used for it.
     pub examples: Vec<Value>,
+    /// The project's fixtures that give such a value.
+    pub fixtures: Vec<String>,
     /// What the code looks for in it.
     pub members: Vec<Value>,
     pub prefixes: Vec<String>,
@@ -148,6 +152,7 @@ pub struct Parameter {
 pub struct Signature {
     pub name: String,
     pub parameters: Vec<Parameter>,
+    pub is_async: bool,
 }
 
 impl Signature {
@@ -192,16 +197,24 @@ pub struct Class {
     pub instance: ShapeId,
 }
 
+/// A function that a test can call to reach the target.
+pub struct Way {
+    pub function: Function,
+    pub signature: Signature,
+    /// The class of its receiver.
+    pub owner: Option<usize>,
+    /// If it hands out a function of its own: that one, and any which that hands out in turn.
+    pub closures: Vec<Signature>,
+}
+
 /// All that is known about calling one function.
 pub struct Shapes {
     shapes: Vec<Shape>,
     /// For a shape that was merged into another, that other one.
     merged_into: Vec<ShapeId>,
     pub classes: Vec<Class>,
-    pub target: Signature,
-    pub binding: Binding,
-    /// The class of the target's receiver.
-    pub owner: Option<usize>,
+    /// The target itself, and then its public callers if it is private.
+    pub ways: Vec<Way>,
     /// For the names that generated values use.
     pub imports: Imports,
     /// Every string and number in the code that was read.
@@ -231,16 +244,44 @@ impl Shapes {
         id
     }
 
-    /// The signature that a call to this name most likely has.
-    pub fn signature(&self, callee: &str) -> Option<&Signature> {
+    pub fn target(&self) -> &Way {
+        &self.ways[0]
+    }
+
+    fn signatures(&self) -> impl Iterator<Item = &Signature> {
+        let of_ways = self
+            .ways
+            .iter()
+            .flat_map(|way| [&way.signature].into_iter().chain(&way.closures));
         let of_classes = self
             .classes
             .iter()
             .flat_map(|class| [&class.constructor].into_iter().chain(&class.mutators));
-        [&self.target]
-            .into_iter()
-            .chain(of_classes)
-            .find(|signature| signature.name == callee)
+        of_ways.chain(of_classes)
+    }
+
+    /// The signature that a call to this name most likely has.
+    pub fn signature(&self, callee: &str) -> Option<&Signature> {
+        self.signatures().find(|signature| signature.name == callee)
+    }
+
+    /// Offers each fixture to the inputs that have its name or its class.
+    pub fn offer(&mut self, fixtures: &[Fixture]) {
+        for id in self.inputs() {
+            let classes = self[id]
+                .classes
+                .iter()
+                .map(|class| &self.classes[*class].constructor.name);
+            let classes = Vec::from_iter(classes);
+            let fitting = fixtures.iter().filter(|fixture| {
+                fixture.name == self[id].name
+                    || fixture
+                        .class
+                        .as_ref()
+                        .is_some_and(|class| classes.contains(&class))
+            });
+            self[id].fixtures = fitting.map(|fixture| fixture.name.clone()).collect();
+        }
     }
 
     /// The shape of the item at `index` in a sequence of `length`.
@@ -280,13 +321,8 @@ impl Shapes {
 
     /// The shapes that inputs are built from, outer ones first.
     pub fn inputs(&self) -> Vec<ShapeId> {
-        let signatures = self
-            .classes
-            .iter()
-            .flat_map(|class| [&class.constructor].into_iter().chain(&class.mutators));
-        let parameters = [&self.target]
-            .into_iter()
-            .chain(signatures)
+        let parameters = self
+            .signatures()
             .flat_map(|signature| &signature.parameters);
         let mut found: Vec<ShapeId> = Vec::new();
         let mut waiting: std::collections::VecDeque<ShapeId> =

@@ -1,0 +1,182 @@
+//! `testdecision doctor`.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail, ensure};
+use console::style;
+use secrecy::SecretString;
+
+use super::output;
+use crate::cancel::Cancel;
+use crate::config::{self, Config};
+use crate::error::{self, Problem};
+use crate::forge::github::{ApiUrl, App, GitHub};
+use crate::git::{self, history};
+use crate::model::{self, ModelOptions};
+use crate::project::Project;
+use crate::sandbox::{self, Backend};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The project's root
+    #[arg(default_value = ".")]
+    dir: PathBuf,
+    /// The ref that changes are compared with [default: the default branch]
+    #[arg(long, value_name = "REF")]
+    base: Option<String>,
+    #[command(flatten)]
+    model: ModelOptions,
+    /// The repository that `publish` will write to
+    #[arg(long, env = "TESTDECISION_REPOSITORY", value_name = "OWNER/NAME")]
+    repository: Option<String>,
+    /// The token for `publish`. Prefer the variable: other users can see a flag
+    #[arg(
+        long,
+        env = "TESTDECISION_GITHUB_TOKEN",
+        hide_env_values = true,
+        value_name = "TOKEN"
+    )]
+    github_token: Option<SecretString>,
+    /// The id of the GitHub App for `serve`
+    #[arg(
+        long,
+        env = "TESTDECISION_GITHUB_APP_ID",
+        value_name = "ID",
+        requires = "github_private_key_file"
+    )]
+    github_app_id: Option<u64>,
+    /// The App's private key, a .pem file
+    #[arg(
+        long,
+        env = "TESTDECISION_GITHUB_PRIVATE_KEY_FILE",
+        value_name = "FILE"
+    )]
+    github_private_key_file: Option<PathBuf>,
+    /// For GitHub Enterprise Server, `https://HOST/api/v3`
+    #[arg(long, env = "TESTDECISION_GITHUB_API_URL", value_name = "URL", default_value = ApiUrl::GITHUB_COM)]
+    github_api_url: ApiUrl,
+}
+
+/// What a check has found, or why it does not apply.
+enum Outcome {
+    Fine(String),
+    Skipped(&'static str),
+}
+
+type Check = fn(&Args, &Cancel) -> Result<Outcome>;
+
+pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
+    let checks: [(&str, Check); 7] = [
+        ("git", git),
+        ("config", settings),
+        ("Docker", docker),
+        ("image", image),
+        ("device", device),
+        ("model", model),
+        ("forge", forge),
+    ];
+    let mut failed = Vec::new();
+    for (name, check) in checks {
+        let outcome = check(&args, cancel);
+        cancel.check()?;
+        let (mark, text) = match outcome {
+            Ok(Outcome::Fine(text)) => (style("ok  ").green(), text),
+            Ok(Outcome::Skipped(reason)) => (style("skip").dim(), reason.into()),
+            Err(error) => {
+                failed.push(name);
+                (style("FAIL").red(), error::describe(&error))
+            }
+        };
+        let text = output::plain(&text).replace('\n', "\n              ");
+        output::print(&format!("{mark}  {name:<8}{text}\n"))?;
+    }
+    ensure!(
+        failed.is_empty(),
+        "these checks failed: {}",
+        failed.join(", ")
+    );
+    Ok(())
+}
+
+fn git(args: &Args, _: &Cancel) -> Result<Outcome> {
+    let version = git::line(git::command(&std::env::temp_dir()).arg("--version"))?;
+    let base = history::merge_base(&args.dir, args.base.as_deref())?;
+    Ok(Outcome::Fine(format!(
+        "{version}; changes are compared with {base:.10}"
+    )))
+}
+
+fn settings(args: &Args, _: &Cancel) -> Result<Outcome> {
+    Ok(Outcome::Fine(
+        match Config::load(&args.dir)? == Config::default() {
+            true => "the defaults apply".into(),
+            false => format!("{} is valid", config::FILE_NAME),
+        },
+    ))
+}
+
+fn docker(_: &Args, cancel: &Cancel) -> Result<Outcome> {
+    sandbox::check(Backend::Docker, cancel)?;
+    Ok(Outcome::Fine("the engine answers".into()))
+}
+
+fn image(args: &Args, cancel: &Cancel) -> Result<Outcome> {
+    if sandbox::check(Backend::Docker, cancel).is_err() {
+        return Ok(Outcome::Skipped("it needs Docker"));
+    }
+    let project = Project::open(&args.dir, &Config::load(&args.dir).unwrap_or_default())?;
+    Ok(Outcome::Fine(sandbox::prepare_image(
+        &project.base()?,
+        cancel,
+    )?))
+}
+
+fn device(args: &Args, _: &Cancel) -> Result<Outcome> {
+    let device = args.model.device.open()?;
+    Ok(Outcome::Fine(match device.is_cpu() {
+        true => format!("the CPU, with {} threads", rayon::current_num_threads()),
+        false => format!("{:?}", device.location()),
+    }))
+}
+
+fn model(args: &Args, cancel: &Cancel) -> Result<Outcome> {
+    Ok(Outcome::Fine(model::check(&args.model, cancel)?))
+}
+
+fn forge(args: &Args, _: &Cancel) -> Result<Outcome> {
+    let api = &args.github_api_url;
+    let found = match (
+        &args.github_token,
+        args.github_app_id
+            .zip(args.github_private_key_file.as_ref()),
+    ) {
+        (_, Some((id, key_file))) => {
+            let login = App::new(api.clone(), id, key_file)?.login().context(Problem::new(
+                "GitHub does not accept the App",
+                "check that the id and the private key are of one App, and that this machine's clock is right",
+            ))?;
+            format!("the App writes as {login}")
+        }
+        (Some(token), _) => {
+            let Some(repository) = &args.repository else {
+                bail!(Problem::misuse(
+                    "there is a token but no repository to try it on",
+                    "give `--repository OWNER/NAME`"
+                ));
+            };
+            let access = GitHub::new(api, repository, token.clone(), None)
+                .and_then(|github| github.check_access());
+            access.context(Problem::new(
+                format!("the token cannot publish to {repository}"),
+                "give it write access to the repository's contents and pull requests",
+            ))?;
+            format!("the token reaches {repository}")
+        }
+        (None, None) => {
+            return Ok(Outcome::Skipped(
+                "to publish, set TESTDECISION_GITHUB_TOKEN or an App's id and key",
+            ));
+        }
+    };
+    Ok(Outcome::Fine(found))
+}

@@ -1,0 +1,125 @@
+//! The pipeline for one project with one environment: baseline, loop and gates.
+
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use super::author::Author;
+use super::gates::Gates;
+use super::subject::{self, Subject};
+use super::{Options, examples, grow, tally};
+use crate::cancel::Cancel;
+use crate::project::baseline::Baseline;
+use crate::project::targets::Target;
+use crate::project::{Part, Project, join};
+use crate::report::{Report, Strategy};
+use crate::sandbox::Sandbox;
+
+/// The parts of the budget in which the project's own tests run against mutants, and are recorded.
+const MUTANT_SHARE: f64 = 0.25;
+const RECORDING_SHARE: f64 = 0.05;
+const NO_PYTEST: &str = "The project's own tests do not use pytest. The new ones need it.";
+
+/// Adds the part's results to `report`.
+pub fn extend(
+    part: &Part,
+    budget: Duration,
+    options: &Options,
+    author: &mut Author<'_>,
+    report: &mut Report,
+    cancel: &Cancel,
+) -> Result<()> {
+    let Part {
+        project,
+        folder,
+        targets,
+    } = part;
+    let mut sandbox = start_sandbox(project, targets, options, cancel)?;
+    if let Some(base) = report
+        .base
+        .as_ref()
+        .filter(|_| targets.iter().any(Target::has_changed))
+    {
+        sandbox.unpack_base(&project.archive_at(base, targets)?)?;
+    }
+    tracing::info!("Running the project's own tests");
+    let baseline = Baseline::measure(
+        &mut sandbox,
+        project,
+        targets,
+        options.config.suite_time(options.budget),
+    )?;
+
+    let deadline = Instant::now() + budget;
+    let subject =
+        |(id, target): (usize, &Target)| Subject::new(id, target.clone(), project, &baseline);
+    let mut subjects = Vec::from_iter(targets.iter().enumerate().map(subject));
+    subject::run_own_tests(&mut sandbox, &mut subjects, budget.mul_f64(MUTANT_SHARE))?;
+    if options.strategy == Strategy::Best {
+        examples::record(
+            &mut sandbox,
+            project,
+            &mut subjects,
+            budget.mul_f64(RECORDING_SHARE),
+        )?;
+    }
+    let growths = grow::all(&mut sandbox, project, &subjects, author, options, deadline)?;
+
+    let taken = BTreeSet::from_iter(report.files.iter().map(|file| file.path.clone()));
+    let gates = Gates {
+        sandbox: &mut sandbox,
+        project,
+        subjects: &subjects,
+        baseline: &baseline,
+        taken: &taken,
+    };
+    let shipment = gates.pass(
+        growths
+            .iter()
+            .flat_map(|growth| growth.tests.clone())
+            .collect(),
+    )?;
+
+    let mut notes = baseline.notes.clone();
+    notes.extend((!shipment.files.is_empty() && !project.uses_pytest()).then(|| NO_PYTEST.into()));
+    let place = if folder.is_empty() {
+        String::new()
+    } else {
+        format!("In {folder}: ")
+    };
+    report
+        .notes
+        .extend(notes.iter().map(|note| format!("{place}{note}")));
+    let place = |path: &mut String| *path = join(folder, path);
+    for (subject, growth) in subjects.iter().zip(growths) {
+        let mut target = tally::target(subject, &growth, &shipment);
+        place(&mut target.path);
+        target
+            .tests
+            .iter_mut()
+            .for_each(|test| place(&mut test.file));
+        report.targets.push(target);
+        for mut finding in growth.findings {
+            place(&mut finding.path);
+            report.findings.push(finding);
+        }
+    }
+    for mut file in shipment.files {
+        place(&mut file.path);
+        report.files.push(file);
+    }
+    Ok(())
+}
+
+pub fn start_sandbox(
+    project: &Project,
+    targets: &[Target],
+    options: &Options,
+    cancel: &Cancel,
+) -> Result<Sandbox> {
+    let recipe = project.recipe(targets, &options.cache_scope)?;
+    let mut sandbox = Sandbox::start(options.sandbox, &recipe, &project.archive(targets)?, cancel)?;
+    sandbox.configure(&project.layout(targets))?;
+    Ok(sandbox)
+}

@@ -1,0 +1,136 @@
+//! Requirement lines, and the files that list them.
+
+use crate::project::settings::lines;
+use crate::project::{Project, folder_of, resolve};
+
+const MAX_INCLUDES: usize = 4;
+
+/// The normalised name of the package that a line asks for. Options and paths have none.
+pub fn name_of(requirement: &str) -> Option<String> {
+    let is_in_name = |letter: char| letter.is_ascii_alphanumeric() || "-_.".contains(letter);
+    let end = requirement.find(|letter| !is_in_name(letter));
+    let (name, rest) = requirement.split_at(end.unwrap_or(requirement.len()));
+    let is_name = name.starts_with(|letter: char| letter.is_ascii_alphanumeric())
+        && !rest.starts_with(['/', ':', '+']);
+    is_name.then(|| name.to_lowercase().replace(['_', '.'], "-"))
+}
+
+/// What stands between the brackets of `name[a,b]`.
+pub fn extras_of(requirement: &str) -> Vec<String> {
+    let inside = requirement
+        .split_once('[')
+        .and_then(|(_, rest)| rest.split_once(']'));
+    let extras = inside.into_iter().flat_map(|(extras, _)| extras.split(','));
+    extras.map(|extra| extra.trim().to_owned()).collect()
+}
+
+/// The folder that a line installs from, as in `-e ../core` or `core @ file:../core`.
+pub fn path_of(requirement: &str) -> Option<&str> {
+    let mut line = requirement.rsplit(" @ ").next()?.trim();
+    for prefix in [
+        "--editable",
+        "-e",
+        "file://",
+        "file:",
+        "${PROJECT_ROOT}/",
+        "{root:uri}/",
+    ] {
+        line = line
+            .strip_prefix(prefix)
+            .unwrap_or(line)
+            .trim_start_matches([' ', '=']);
+    }
+    let is_path = line.starts_with('.') || (line.contains('/') && !line.contains(':'));
+    let is_folder = is_path || (line != requirement && !line.contains(':'));
+    line.split(['[', '#', ';'])
+        .next()
+        .map(str::trim)
+        .filter(|_| is_folder && !line.starts_with('-'))
+}
+
+pub fn is_requirements_file(path: &str) -> bool {
+    (path.contains("requirements") || path.contains("constraints")) && path.ends_with(".txt")
+}
+
+impl Project {
+    /// `listed` with each `-r FILE` replaced by that file's lines, and without hashes.
+    pub(super) fn expanded(&self, listed: Vec<String>, folder: &str, depth: usize) -> Vec<String> {
+        let expand = |line: String| {
+            let included = line
+                .strip_prefix("--requirement")
+                .or(line.strip_prefix("-r"));
+            match included.map(|path| resolve(folder, path.trim_start_matches([' ', '=']))) {
+                Some(Some(path)) if depth < MAX_INCLUDES => {
+                    let listed = lines(Some(&self.text(&path)));
+                    self.expanded(listed, folder_of(&path), depth + 1)
+                }
+                Some(_) => Vec::new(),
+                None => {
+                    let line = line.split("--hash").next().unwrap_or_default();
+                    vec![line.trim_end_matches([' ', '\\']).to_owned()]
+                }
+            }
+        };
+        let expanded = listed.into_iter().flat_map(expand);
+        expanded.filter(|line| !line.is_empty()).collect()
+    }
+
+    pub(super) fn requirements_in(&self, path: &str) -> Vec<String> {
+        self.expanded(vec![format!("-r {path}")], "", 0)
+    }
+
+    /// The lines of the requirements files for running, testing and developing it.
+    pub(in crate::project) fn listed_requirements(&self) -> Vec<String> {
+        let files = [
+            Some("requirements.txt"),
+            self.requirements_for("test"),
+            self.requirements_for("dev"),
+        ];
+        files
+            .into_iter()
+            .flatten()
+            .flat_map(|path| self.requirements_in(path))
+            .collect()
+    }
+
+    /// The requirements file near the root whose path holds `word`, and says the least besides.
+    pub(super) fn requirements_for(&self, word: &str) -> Option<&str> {
+        let is_near = |path: &&String| folder_of(folder_of(path)).is_empty();
+        let is_named = |path: &&String| {
+            let mut words = path.split(|letter: char| !letter.is_alphanumeric());
+            words.any(|other| other.starts_with(word))
+        };
+        (self.files.iter().filter(is_near).filter(is_named))
+            .filter(|path| is_requirements_file(path) && !path.contains("constraints"))
+            .min_by_key(|path| path.len())
+            .map(String::as_str)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_line_names_a_package_or_a_folder() {
+        for (line, name, path) in [
+            (
+                "Flask_Login[a]>=1; os_name == 'posix'",
+                Some("flask-login"),
+                None,
+            ),
+            ("-e ../core[test]", None, Some("../core")),
+            ("libs/core", None, Some("libs/core")),
+            ("core @ file:../core", Some("core"), Some("../core")),
+            ("core @ https://host/core.zip", Some("core"), None),
+            ("-e git+https://host/core", None, None),
+            ("--find-links wheels/", None, None),
+        ] {
+            assert_eq!(
+                (name_of(line).as_deref(), path_of(line)),
+                (name, path),
+                "{line}"
+            );
+        }
+    }
+}

@@ -1,0 +1,92 @@
+//! The test files that have to do with a target, judged without running them.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::Project;
+use super::targets::Target;
+
+/// How many imports may lie between a test file and the target's module.
+const MAX_DISTANCE: usize = 3;
+
+impl Project {
+    /// The closest first: by the module's name in the file's, by mention, and then by imports.
+    pub fn related_tests(&self, targets: &[Target]) -> Vec<&str> {
+        let mut modules = BTreeSet::from_iter(
+            targets
+                .iter()
+                .map(|target| target.function.module.name.clone()),
+        );
+        let mut distances: BTreeMap<&str, usize> = BTreeMap::new();
+        for distance in 0..MAX_DISTANCE {
+            let is_new = |path: &&str| {
+                !distances.contains_key(path) && !self.imports_of(path).is_disjoint(&modules)
+            };
+            let importers = Vec::from_iter(self.python_files().filter(is_new));
+            modules = importers
+                .iter()
+                .map(|path| self.module_and_package(path).0)
+                .collect();
+            distances.extend(importers.into_iter().map(|path| (path, distance)));
+        }
+        let names = BTreeSet::from_iter(
+            targets
+                .iter()
+                .map(|target| target.function.outermost_name()),
+        );
+        let rank = |test: &str| {
+            let is_namesake = targets
+                .iter()
+                .any(|target| self.is_namesake(test, &target.path));
+            let text = self.text(test);
+            let is_mentioned = names.iter().any(|name| text.contains(name));
+            let distance = distances.get(test).copied();
+            (is_namesake || distance.is_some()).then_some((!is_namesake, !is_mentioned, distance))
+        };
+        let mut ranked = Vec::from_iter(
+            self.test_files()
+                .filter_map(|test| Some((rank(test)?, test))),
+        );
+        ranked.sort_unstable();
+        ranked.into_iter().map(|(_, test)| test).collect()
+    }
+
+    /// The modules that a file may import, since `from a import b` can name the module `a.b`.
+    fn imports_of(&self, path: &str) -> BTreeSet<String> {
+        let imports = self
+            .parse(path)
+            .map(|module| module.imports())
+            .unwrap_or_default();
+        let names = imports.into_values().flat_map(|import| {
+            let inner = import.name.map(|name| format!("{}.{name}", import.module));
+            inner.into_iter().chain([import.module])
+        });
+        names.collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::project::targets;
+
+    #[test]
+    fn tests_are_related_by_name_or_through_imports() {
+        let (_folder, project) = Project::of(&[
+            ("shop/cart.py", "def total():\n    return 1"),
+            ("shop/till.py", "from . import cart"),
+            ("tests/test_cart.py", ""),
+            ("tests/test_a_till.py", "import shop.till"),
+            ("tests/test_sums.py", "from shop.cart import total"),
+            ("tests/test_other.py", "import json"),
+        ]);
+        let targets = targets::named(&project, &["shop/cart.py".parse().unwrap()], None).unwrap();
+        assert_eq!(
+            project.related_tests(&targets.found),
+            [
+                "tests/test_cart.py",
+                "tests/test_sums.py",
+                "tests/test_a_till.py"
+            ]
+        );
+    }
+}

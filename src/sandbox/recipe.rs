@@ -1,0 +1,86 @@
+//! How to make a project's Python environment, and the request that makes it.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::ALLOWANCE;
+use super::channel::Channel;
+use super::network::Network;
+use crate::error::Problem;
+
+const INSTALL_TIME: Duration = Duration::from_secs(20 * 60);
+
+#[derive(Debug)]
+pub struct Recipe {
+    pub base: Base,
+    /// Where in the archive the steps run.
+    pub folder: String,
+    pub steps: Vec<InstallStep>,
+    /// `name==version` for each package of the project's lock file.
+    pub locked: Vec<String>,
+    /// For a build that would take the project's version from git.
+    pub version: String,
+    /// Covers all that the result depends on, so that equal keys can share an environment.
+    pub key: String,
+}
+
+/// Where the environment's Python comes from.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Base {
+    /// The versions that the project allows, such as `3.12`, the preferred one first.
+    Python(Vec<String>),
+    Image(String),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub struct InstallStep {
+    pub command: String,
+    /// Each of these runs if the command fails. One that succeeds is enough.
+    pub fallbacks: Vec<String>,
+    pub is_required: bool,
+}
+
+impl InstallStep {
+    pub fn required(command: String) -> Self {
+        Self {
+            command,
+            fallbacks: Vec::new(),
+            is_required: true,
+        }
+    }
+}
+
+#[derive(Deserialize)]
+struct Failure {
+    command: String,
+    output: String,
+}
+
+impl Recipe {
+    /// `python` makes the virtual environment, in a sandbox that has none yet.
+    pub(super) fn install(&self, channel: &mut Channel, python: &str) -> Result<()> {
+        let (variables, mut relay) = Network::of_operator().for_install();
+        let job = json!({
+            "python": python,
+            "folder": self.folder,
+            "steps": self.steps,
+            "locked": self.locked,
+            "version": self.version,
+            "variables": variables,
+            "seconds": INSTALL_TIME.as_secs(),
+        });
+        let request = json!({"op": "install", "job": job});
+        match channel.ask_relaying(&request, INSTALL_TIME + ALLOWANCE, &mut relay)? {
+            None => Ok(()),
+            Some(Failure { command, output }) => Err(Problem::new(
+                format!("the install failed at `{command}`:\n{}", output.trim_end()),
+                "list the commands that install the project and its test dependencies under `setup` in .testdecision.yml; \
+                 if they need a compiler, git or a system library, name an image that has it under `image`",
+            )
+            .into()),
+        }
+    }
+}
