@@ -15,10 +15,10 @@ from common.runs import MODULE, folder_name, sample_order
 from common.store import claim_folder, stored
 from common.tasks import Task, read_tasks
 
-# Each departure from the defaults is meant to help Pynguin.
+# By default it skips functions whose names begin with an underscore.
+VISIBILITY = {"--element-visibility": "ALL"}
+# Each further departure from the defaults is meant to help Pynguin.
 OPTIONS = {
-    # By default it skips functions whose names begin with an underscore.
-    "--element-visibility": "ALL",
     # Few tasks have annotations, so let it learn types from use.
     "--type-tracing": "0.05",
     # A call that raises becomes a passing `pytest.raises` test instead of an xfail.
@@ -80,9 +80,11 @@ def main() -> None:
     parser.add_argument(
         "--option", action="append", default=[], help="for Pynguin, as --option=--name=value"
     )
+    parser.add_argument("--defaults", action="store_true", help="without the helpful settings")
     args = parser.parse_args()
 
-    options = [f"{name}={value}" for name, value in OPTIONS.items()] + args.option
+    settings = VISIBILITY if args.defaults else {**VISIBILITY, **OPTIONS}
+    options = [f"{name}={value}" for name, value in settings.items()] + args.option
     claim_folder(
         args.out, {"pynguin": version("pynguin"), "seconds": args.seconds, "options": options}
     )

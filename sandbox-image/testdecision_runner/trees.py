@@ -26,8 +26,11 @@ def unpack(tree: Path, archive: str) -> None:
         tar.extractall(tree)
         for member in tar:
             if member.isfile() and (path := tree / member.name).name in SETTINGS:
+                # The base commit runs in the head's environment, so it takes the head's settings.
+                current = places.HEAD / member.name
+                content = (current if current.is_file() else path).read_bytes()
                 # Python's own TOML and INI readers refuse a byte order mark.
-                path.write_bytes(path.read_bytes().removeprefix(codecs.BOM_UTF8))
+                path.write_bytes(content.removeprefix(codecs.BOM_UTF8))
     copy(places.BUILT, tree, snapshot(places.BUILT).keys() - snapshot(tree).keys())
 
 

@@ -57,9 +57,12 @@ pub fn block(text: &str) -> String {
         let middle = MAX_BLOCK_CHARS / 2..chars.len() - MAX_BLOCK_CHARS / 2;
         chars.splice(middle, "\n…\n".chars());
     }
-    let text = String::from_iter(chars);
-    let fence = "`".repeat((longest_backtick_run(&text) + 1).max(3));
-    format!("{fence}text\n{text}\n{fence}")
+    fenced("text", &String::from_iter(chars))
+}
+
+pub fn fenced(language: &str, text: &str) -> String {
+    let fence = "`".repeat((longest_backtick_run(text) + 1).max(3));
+    format!("{fence}{language}\n{text}\n{fence}")
 }
 
 /// Drops whole lines from the end, so that no span or table row is left open.

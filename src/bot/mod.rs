@@ -15,5 +15,6 @@ mod vet;
 pub use follow_up::FollowUp;
 pub use job::{Job, Skip};
 pub use publish::{Published, publish};
+pub use render::with_patch;
 pub use run::{Bot, Pipeline};
 pub use vet::read_report;

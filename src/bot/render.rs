@@ -4,7 +4,7 @@ use super::follow_up::FollowUp;
 use super::markdown::{self, cell, code, prose};
 use crate::error::Problem;
 use crate::forge::{Description, Forge};
-use crate::report::{FindingKind, Measure, Report, Status, TargetReport, line_ranges};
+use crate::report::{FindingKind, Measure, Report, Status, TargetReport, TestFile, line_ranges};
 
 pub fn comment(report: &Report, head: &str, follow_up: &FollowUp) -> String {
     let summary = format!("{} {}", summary(report, head), whereabouts(follow_up));
@@ -16,6 +16,25 @@ pub fn comment(report: &Report, head: &str, follow_up: &FollowUp) -> String {
         list("Still uncovered", uncovered(report)),
         list("No tests added", reasons(report)),
         list("Notes", report.notes.iter().map(|note| note_line(note))),
+    ])
+}
+
+/// For a job that may not write to the pull request: the comment, with the tests as a patch.
+pub fn with_patch(report: &Report, head: &str) -> String {
+    let addition = |file: &TestFile| {
+        let diff = similar::TextDiff::from_lines("", file.content.as_str());
+        diff.unified_diff()
+            .header("/dev/null", &format!("b/{}", file.path))
+            .to_string()
+    };
+    let patch = String::from_iter(report.files.iter().map(addition));
+    let offer = format!(
+        "To add the tests, give this to `git apply`:\n\n{}",
+        markdown::fenced("diff", patch.trim_end())
+    );
+    paragraphs([
+        comment(report, head, &FollowUp::Unneeded),
+        if patch.is_empty() { patch } else { offer },
     ])
 }
 

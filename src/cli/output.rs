@@ -94,7 +94,7 @@ pub fn print(text: &str) -> Result<()> {
 /// Text from the project or its code, with control characters made visible.
 pub fn plain(text: &str) -> String {
     let shown = |letter: char| {
-        if letter.is_control() && letter != '\n' {
+        if letter.is_control() && !['\n', '\t'].contains(&letter) {
             letter.escape_default().to_string()
         } else {
             letter.into()

@@ -1,13 +1,15 @@
 //! `testdecision publish`.
 
+use std::io::Write;
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use secrecy::SecretString;
 
-use crate::bot;
+use super::output;
+use crate::bot::{self, Published, Skip};
 use crate::error::Problem;
-use crate::forge::github::{ApiUrl, GitHub};
+use crate::forge::github::{self, ApiUrl, GitHub};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -51,9 +53,27 @@ pub fn run(args: Args) -> Result<()> {
         args.github_token,
         args.github_login,
     )?;
-    let published = bot::publish(&github, args.pull_request, &head.to_lowercase(), &report)?;
-    println!("{published}");
-    Ok(())
+    let reason = match bot::publish(&github, args.pull_request, &head.to_lowercase(), &report) {
+        Ok(Published::Nothing(Skip::Fork)) => Skip::Fork.to_string(),
+        Err(error) if github::is_read_only(&error) => "the token may only read".into(),
+        published => return output::print(&format!("{}\n", published?)),
+    };
+    tracing::warn!("Nothing is published, because {reason}");
+    show(&format!("{}\n", bot::with_patch(&report, head)))
+}
+
+/// In a workflow, on the job's page: its log would take some text as commands.
+fn show(summary: &str) -> Result<()> {
+    let Some(path) = std::env::var_os("GITHUB_STEP_SUMMARY") else {
+        return output::print(&output::plain(summary));
+    };
+    let file = std::fs::OpenOptions::new()
+        .append(true)
+        .create(true)
+        .open(path);
+    file.and_then(|mut file| file.write_all(summary.as_bytes()))
+        .context("cannot write the job's summary")?;
+    output::print("the summary and the patch are on the job's page\n")
 }
 
 fn is_commit_id(text: &str) -> bool {

@@ -16,6 +16,13 @@ use crate::error::Problem;
 #[error("{0}")]
 pub struct TransferFailed(String);
 
+impl TransferFailed {
+    /// The server knows the token, and does not let it do this.
+    pub fn is_denied(&self) -> bool {
+        self.0.contains("returned error: 403")
+    }
+}
+
 #[derive(Clone, Copy)]
 pub enum History {
     Whole,

@@ -159,19 +159,31 @@ impl Project {
 
     /// The folder for new tests of the module at `path`.
     pub fn test_folder(&self, path: &str) -> String {
-        let mut scores: BTreeMap<&str, (usize, bool, usize)> = BTreeMap::new();
-        for test in self
-            .test_files()
-            .filter(|test| self.can_write_in(folder_of(test)))
-        {
+        let own = BTreeSet::from_iter(folder_of(path).split('/'));
+        let packages = BTreeSet::from_iter(
+            self.source_files()
+                .flat_map(|file| folder_of(file).split('/')),
+        );
+        let mut scores: BTreeMap<&str, (usize, bool, isize, usize)> = BTreeMap::new();
+        for test in self.test_files() {
             let folder = folder_of(test);
+            if !scores.contains_key(folder) && !self.can_write_in(folder) {
+                continue;
+            }
             let shared = folder
                 .split('/')
                 .zip(folder_of(path).split('/'))
                 .take_while(|(a, b)| a == b && !a.is_empty());
-            let score = scores.entry(folder).or_insert((shared.count(), false, 0));
+            // Test folders often mirror the packages, and that of another package is the wrong one.
+            let mirrored = folder.split('/').filter(|name| packages.contains(name));
+            let likeness = mirrored
+                .map(|name| if own.contains(name) { 1 } else { -1 })
+                .sum();
+            let score = scores
+                .entry(folder)
+                .or_insert((shared.count(), false, likeness, 0));
             score.1 |= self.is_namesake(test, path);
-            score.2 += 1;
+            score.3 += 1;
         }
         if let Some((folder, _)) = scores.into_iter().rev().max_by_key(|(_, score)| *score) {
             return folder.to_owned();
@@ -350,6 +362,28 @@ mod tests {
             "checks/check_cart_add.py"
         );
         assert!(project.is_test_code("checks/check_till.py"));
+    }
+
+    #[test]
+    fn test_folders_that_mirror_the_packages_are_followed() {
+        let tests = [
+            "tests/web/test_a.py",
+            "tests/web/test_b.py",
+            "tests/till/test_c.py",
+            "tests/test_d.py",
+        ];
+        let sources = [
+            "src/shop/web/a.py",
+            "src/shop/till/new.py",
+            "src/shop/new.py",
+        ];
+        let (_folder, project) = Project::of(&Vec::from_iter(
+            tests.into_iter().chain(sources).map(|path| (path, "")),
+        ));
+        assert_eq!(
+            sources.map(|path| project.test_folder(path)),
+            ["tests/web", "tests/till", "tests"]
+        );
     }
 
     #[test]

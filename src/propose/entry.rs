@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use super::generate::Generator;
 use super::shapes::{Shapes, Way};
-use super::{Scenario, Step};
+use super::{Scenario, Step, vocabulary};
 use crate::python::{Binding, Imports, Value, syntax};
 
 /// Special methods, and the syntax that calls them.
@@ -61,7 +61,11 @@ pub fn scenario(way: &Way, known: &Rc<Imports>, generator: &mut Generator<'_>) -
             .next()
             .map(|outermost| path.fold(Value::name(outermost), Value::attribute)),
     };
-    let mut setup = Vec::new();
+    let mut setup = Vec::from_iter(
+        way.variables
+            .iter()
+            .filter_map(|name| set_variable(name, generator)),
+    );
     let mut call = match (class_path, function.binding()) {
         (None, _) => generator.call(Value::name(function.name()), &way.signature),
         (Some(class), _) if ["__init__", "__new__"].contains(&function.name()) => {
@@ -95,9 +99,38 @@ pub fn scenario(way: &Way, known: &Rc<Imports>, generator: &mut Generator<'_>) -
     }
 }
 
-/// A call that changes the receiver before the target runs.
+/// As often as not, the variable is left unset.
+fn set_variable(name: &str, generator: &mut Generator<'_>) -> Option<Step> {
+    let mentioned = generator
+        .shapes
+        .ambient
+        .iter()
+        .filter_map(Value::as_str)
+        .filter(|text| *text != name);
+    let values = Vec::from_iter(
+        mentioned.chain(["1", "true", "10"]).chain(
+            vocabulary::texts_for(&name.to_lowercase())
+                .unwrap_or_default()
+                .iter()
+                .copied(),
+        ),
+    );
+    let value = Value::text(generator.dice.pick(&values)?);
+    let call = Value::name("monkeypatch")
+        .attribute("setenv")
+        .call([Value::text(name), value]);
+    generator.dice.chance(0.5).then_some(Step::Do(call))
+}
+
+/// A call or an assignment that changes the receiver before the target runs.
 pub fn change(way: &Way, receiver: &Value, generator: &mut Generator<'_>) -> Option<Step> {
     let shapes = generator.shapes;
+    if let Some(&(name, id)) = generator.dice.pick(&Vec::from_iter(&way.attributes))
+        && generator.dice.chance(0.25)
+    {
+        let arguments = [receiver.clone(), Value::text(name), generator.value(*id)];
+        return Some(Step::Do(Value::name("setattr").call(arguments)));
+    }
     let method = generator.dice.pick(&shapes.classes[way.owner?].mutators)?;
     let call = generator.call(receiver.clone().attribute(&method.name), method);
     Some(Step::Do(if method.is_async {

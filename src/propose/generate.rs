@@ -75,10 +75,10 @@ impl<'a> Generator<'a> {
         if let Some(choice) = self.dice.pick(&shape.choices) {
             return choice.clone();
         }
-        if let Some(fixture) = self.dice.pick(&shape.fixtures)
+        if let Some(offer) = self.dice.pick(&shape.offers)
             && self.dice.chance(0.4)
         {
-            return Value::name(fixture);
+            return offer.clone();
         }
         if shape.is_type_checked && self.dice.chance(0.08) {
             return if shape.kinds.contains(&Kind::Str) {
@@ -410,6 +410,11 @@ impl<'a> Generator<'a> {
             .call([Value::Dict(columns)])
     }
 
+    fn is_passed_on(&self, rest: ShapeId) -> bool {
+        let rest = &self.shapes[rest];
+        rest.is_opaque() && rest.parts().all(|part| self.shapes[part].is_opaque())
+    }
+
     pub fn call(&mut self, callee: Value, signature: &Signature) -> Value {
         let is_plain = |passing| {
             matches!(
@@ -440,6 +445,8 @@ impl<'a> Generator<'a> {
                 continue;
             }
             match (parameter.passing, self.value(parameter.shape)) {
+                (Passing::Rest, _)
+                    if self.is_passed_on(parameter.shape) && self.dice.chance(0.75) => {}
                 (Passing::Rest, Value::List(items)) => {
                     arguments.extend(items.into_iter().take(3).map(Argument::positional))
                 }

@@ -1,6 +1,6 @@
 //! Objects from the project's own tests on which a method can be called.
 //!
-//! No type is inferred: the method is tried on each, and the sandbox shows where that reaches it.
+//! No type is inferred here: the sandbox builds each, and shows which are of the right class.
 
 use std::rc::Rc;
 

@@ -46,7 +46,10 @@ impl fmt::Display for Step {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Assign(name, value) => write!(f, "{name} = {value}"),
-            Self::Do(value) => value.fmt(f),
+            Self::Do(value) => match value.statement() {
+                Some(statement) => f.write_str(&statement),
+                None => value.fmt(f),
+            },
             Self::Verbatim { source, .. } => f.write_str(source),
         }
     }

@@ -89,7 +89,7 @@ impl Search {
 
     pub fn fresh(&mut self) -> Scenario {
         if let Some(receiver) = self.dice.pick(&self.receivers).cloned()
-            && self.dice.chance(0.5)
+            && self.dice.chance(0.8)
         {
             return self.call_on(&receiver);
         }
@@ -262,10 +262,29 @@ impl Search {
         self.naturalness.cost(scenario, &self.shapes) + ODD * u32::from(self.pries(scenario))
     }
 
-    /// Whether it calls a private target that has public callers. Such a test breaks when the code
-    /// is only rearranged.
+    /// Whether it sets its receiver's state from outside, or calls a private target that has public
+    /// callers. Such a test breaks when the code is only rearranged.
     pub fn pries(&self, scenario: &Scenario) -> bool {
-        self.shapes.ways.len() > 1 && scenario.call.last_name() == Some(self.function.name())
+        let is_assignment =
+            |step: &Step| matches!(step, Step::Do(call) if call.last_name() == Some("setattr"));
+        scenario.setup.iter().any(is_assignment)
+            || (self.shapes.ways.len() > 1
+                && scenario.call.last_name() == Some(self.function.name()))
+    }
+
+    /// Whether it has `None` where one of the project's objects is owed, and nothing checks for that.
+    pub fn lacks_an_object(&self, scenario: &Scenario) -> bool {
+        !self.shapes.classes.is_empty()
+            && vary::sites(scenario, &self.shapes)
+                .iter()
+                .any(|(value, id)| {
+                    let shape = id
+                        .filter(|_| *value == Value::None)
+                        .map(|id| &self.shapes[id]);
+                    shape.is_some_and(|shape| {
+                        shape.is_declared && !shape.is_nullable && !shape.classes.is_empty()
+                    })
+                })
     }
 
     /// Adds the values of a scenario to those that search draws on.

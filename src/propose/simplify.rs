@@ -3,14 +3,22 @@
 use std::collections::HashMap;
 
 use super::generate::{Generator, as_number, is_sensible};
-use super::shapes::{Kind, Shape};
+use super::shapes::{Kind, Passing, Shape};
 use super::vary::{replace_site, sites, visit_sites};
 use super::{Scenario, Step, vocabulary};
 use crate::python::Value;
 
 impl Generator<'_> {
-    /// Drops a step, which leaves the author's values as they were.
+    /// Drops a step or the last of a chain of calls, which leaves the author's values as they were.
     pub fn prune(&mut self, scenario: &mut Scenario) {
+        if let Value::Call(callee, _) = &scenario.call
+            && let Value::Attribute(earlier, _) = &**callee
+            && matches!(**earlier, Value::Call(..))
+            && self.dice.chance(0.3)
+        {
+            scenario.call = (**earlier).clone();
+            return;
+        }
         let droppable: Vec<usize> = (0..scenario.setup.len())
             .filter(|index| !matches!(scenario.setup[*index], Step::Assign(..)))
             .collect();
@@ -85,10 +93,13 @@ impl Generator<'_> {
                 let keyword = arguments
                     .get(position)
                     .and_then(|argument| argument.keyword.as_deref());
-                if keyword.is_some()
-                    && signature
-                        .and_then(|signature| signature.parameter(position, keyword))
-                        .is_some_and(|parameter| parameter.is_optional)
+                let parameter =
+                    signature.and_then(|signature| signature.parameter(position, keyword));
+                if position < arguments.len()
+                    && parameter.is_some_and(|parameter| {
+                        parameter.is_optional
+                            && (keyword.is_some() || parameter.passing == Passing::Rest)
+                    })
                 {
                     arguments.remove(position);
                 }

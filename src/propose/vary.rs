@@ -84,10 +84,25 @@ fn descend(
             inner(callee, None);
             // The parts of these only make sense together, so they are replaced whole.
             if shape.is_some()
-                && ["date", "datetime", "timedelta", "Decimal", "DataFrame"].contains(&&*name)
+                && [
+                    "date",
+                    "datetime",
+                    "timedelta",
+                    "Decimal",
+                    "DataFrame",
+                    "slice",
+                ]
+                .contains(&&*name)
             {
                 return;
             }
+            let attribute = arguments.get(1).and_then(|name| {
+                shapes
+                    .target()
+                    .attributes
+                    .get(name.value.as_str()?)
+                    .copied()
+            });
             for (position, argument) in arguments.iter_mut().enumerate() {
                 let keyword = argument.keyword.as_deref();
                 let part = match (&*name, shapes.signature(&name)) {
@@ -102,12 +117,10 @@ fn descend(
                     }),
                     // An attribute's name is no input.
                     ("setattr" | "getattr", _) if position == 1 => continue,
-                    ("setattr", _) if position == 2 => shapes
-                        .target()
-                        .signature
-                        .parameters
-                        .first()
-                        .map(|parameter| parameter.shape),
+                    ("setenv", _) if position == 0 => continue,
+                    ("setattr", _) if position == 2 => {
+                        attribute.or_else(|| shapes.argument(&shapes.target().signature, 0, None))
+                    }
                     ("setitem" | "delitem", _) if position > 0 => {
                         shapes.argument(&shapes.target().signature, position - 1, None)
                     }

@@ -86,6 +86,30 @@ impl Value {
         Self::template("await {}", vec![self])
     }
 
+    /// The assignment or deletion that a call stands for, since a value is always an expression.
+    pub fn statement(&self) -> Option<String> {
+        let Self::Call(callee, arguments) = self else {
+            return None;
+        };
+        let values = Vec::from_iter(arguments.iter().map(|argument| &argument.value));
+        let key = |key: &Self| match key {
+            Self::Call(callee, ends) if **callee == Self::name("slice") && ends.len() == 2 => {
+                format!("{}:{}", ends[0].value, ends[1].value)
+            }
+            key => key.to_string(),
+        };
+        match (&*callee.to_string(), &values[..]) {
+            ("setattr", [object, Self::Str(name), value]) if super::syntax::is_identifier(name) => {
+                Some(format!("{object}.{name} = {value}"))
+            }
+            ("operator.setitem", [object, index, value]) => {
+                Some(format!("{object}[{}] = {value}", key(index)))
+            }
+            ("operator.delitem", [object, index]) => Some(format!("del {object}[{}]", key(index))),
+            _ => None,
+        }
+    }
+
     pub fn parse(source: &str) -> Option<Self> {
         let parsed = ruff_python_parser::parse_expression(source).ok()?;
         Some(Self::from_syntax(parsed.expr(), source))

@@ -6,4 +6,5 @@ mod extend;
 mod fake_github;
 mod model;
 mod project;
+mod setup;
 mod targets;

@@ -6,9 +6,12 @@ use std::process::{Command, Output};
 
 use tempfile::TempDir;
 use testdecision::cancel::Cancel;
+use testdecision::config::Config;
 use testdecision::extend::{self, Options};
 use testdecision::model::Model;
 use testdecision::report::{Report, TargetReport, TestFile};
+
+pub const SIGN: &str = "def sign(number: int) -> str:\n    if number < 0:\n        return 'minus'\n    return 'plus'\n";
 
 pub struct Project(TempDir);
 
@@ -28,6 +31,15 @@ impl Project {
     pub fn adding(source: &str) -> Self {
         let project = Self::new(&[]);
         project.write("shop.py", source);
+        project
+    }
+
+    /// One whose change adds `added` to the committed `files`.
+    pub fn changing(files: &[(&str, &str)], added: &[(&str, &str)]) -> Self {
+        let project = Self::new(files);
+        added
+            .iter()
+            .for_each(|(path, content)| project.write(path, content));
         project
     }
 
@@ -92,7 +104,10 @@ impl Project {
     }
 
     pub fn options(&self) -> Options {
-        Options::new(self.root())
+        Options {
+            config: Config::load(self.root()).unwrap(),
+            ..Options::new(self.root())
+        }
     }
 
     /// Search alone, in Docker.
@@ -139,6 +154,25 @@ pub fn target<'a>(report: &'a Report, name: &str) -> &'a TargetReport {
         .iter()
         .find(|target| target.name == name)
         .expect(name)
+}
+
+/// Every target has got tests, and they cover all of its lines.
+#[track_caller]
+pub fn assert_all_covered(report: &Report) {
+    assert!(!report.targets.is_empty());
+    for target in &report.targets {
+        let is_covered = target.lines.total > 0 && target.lines.after == target.lines.total;
+        assert!(
+            is_covered && !report.files.is_empty(),
+            "{target:#?}\n{:#?}\n{}",
+            report.notes,
+            source_of(report)
+        );
+    }
+}
+
+pub fn paths_of(report: &Report) -> Vec<&str> {
+    report.files.iter().map(|file| &*file.path).collect()
 }
 
 pub fn source_of(report: &Report) -> String {

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::project::{Project, assert_fails, assert_holds_all, stdout_of};
+use crate::project::{Project, SIGN, assert_fails, assert_holds_all, stdout_of};
 
 const CART: &str = "\
 class Cart:
@@ -79,4 +79,40 @@ fn an_unknown_base_is_misuse() {
         2,
         &["`mian`", "hint: check its spelling"],
     );
+}
+
+#[test]
+fn a_shallow_clone_is_deepened_or_explained() {
+    let origin = Project::new(&[]);
+    origin.git(&["switch", "--create", "feature"]);
+    origin.write("shop.py", SIGN);
+    (0..3).for_each(|_| origin.commit());
+    let clones = Project::new(&[]);
+    for name in ["online", "offline"] {
+        clones.git(&[
+            "clone",
+            "--depth=1",
+            &format!("file://{}", origin.root().display()),
+            name,
+        ]);
+    }
+    assert_eq!(
+        stdout_of(clones.run("targets online --base main")),
+        "shop.py::sign\n"
+    );
+
+    drop(origin);
+    assert_fails(
+        clones.run("targets offline --base main"),
+        1,
+        &["too shallow", "fetch-depth: 0"],
+    );
+}
+
+#[test]
+fn more_files_than_a_forge_would_list_are_all_seen_unless_excluded() {
+    let project = Project::new(&[(".testdecision.yml", "exclude: [migrations/]")]);
+    (0..350).for_each(|index| project.write(&format!("shop/part_{index}.py"), SIGN));
+    project.write("shop/migrations/first.py", SIGN);
+    assert_eq!(stdout_of(project.run("targets")).lines().count(), 350);
 }

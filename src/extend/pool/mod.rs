@@ -20,7 +20,7 @@ use super::lab::Lab;
 use crate::greedy::{Candidate, Checked, Choice};
 use crate::propose::reply::{Reply, WrittenTest};
 use crate::propose::{ODD, Scenario, Search};
-use crate::python::Sources;
+use crate::python::{Sources, Value};
 use crate::report::{CandidateCounts, Origin};
 use crate::sandbox::protocol::{Comparison, Outcome, Probe, RaisedError, Trial};
 
@@ -144,28 +144,42 @@ impl<'a> Candidates<'a> {
         Ok(self.keep(traced?, origin))
     }
 
-    /// Tries the target on the objects of the project's tests, and has search use those that have it.
+    /// Has search use those objects of the project's tests that are of the target's class.
     pub fn find_receivers(&mut self, examples: &Examples) -> Result<()> {
         let scenarios = examples.scenarios.iter().chain(&examples.nearby);
         let receivers = self
             .search
             .possible_receivers(scenarios, &examples.fixtures);
-        let calls = Vec::from_iter(
-            receivers
-                .iter()
-                .map(|receiver| self.search.call_on(receiver)),
-        );
+        let class = self
+            .lab
+            .subject
+            .function()
+            .classes
+            .last()
+            .map(|name| Value::text(name));
+        let probe = |receiver: &Scenario| {
+            let mut probe = plain_probe(receiver);
+            probe.setup += &format!(
+                "assert {} in [kind.__name__ for kind in type({}).__mro__]",
+                class.as_ref()?,
+                probe.call
+            );
+            Some(probe)
+        };
         let trials = self.lab.trace(
-            &Vec::from_iter(calls.iter().map(plain_probe)),
+            &Vec::from_iter(receivers.iter().filter_map(probe)),
             self.after_share(0.15),
         )?;
-        for (receiver, trial) in receivers.into_iter().zip(&trials) {
-            if !trial.lines.is_empty() && trial.outcome != Outcome::Failed {
-                self.search.adopt(receiver);
-            }
+        let mut calls = Vec::new();
+        for (receiver, _) in receivers
+            .into_iter()
+            .zip(trials)
+            .filter(|(_, trial)| trial.outcome == Outcome::Returned)
+        {
+            calls.push(self.search.call_on(&receiver));
+            self.search.adopt(receiver);
         }
-        self.keep(calls.into_iter().zip(trials).collect(), Origin::Search);
-        Ok(())
+        self.try_out(calls, self.after_share(0.1)).map(drop)
     }
 
     /// Tells whether the replies have brought anything for search to work on.
@@ -254,16 +268,17 @@ impl<'a> Candidates<'a> {
                 ..self.lab.checked(&trial)
             };
             let cost = self.cost(&scenario, origin);
-            let is_fit = trial.outcome.is_testable() && {
-                let first = Path {
-                    lowest_cost: cost,
-                    has_brief_result: false,
-                    is_doubted: false,
+            let is_fit =
+                trial.outcome.is_testable() && !self.search.lacks_an_object(&scenario) && {
+                    let first = Path {
+                        lowest_cost: cost,
+                        has_brief_result: false,
+                        is_doubted: false,
+                    };
+                    let path = self.paths.entry(checked.clone()).or_insert(first);
+                    path.lowest_cost = path.lowest_cost.min(cost);
+                    !path.is_doubted && path.allows(cost)
                 };
-                let path = self.paths.entry(checked.clone()).or_insert(first);
-                path.lowest_cost = path.lowest_cost.min(cost);
-                !path.is_doubted && path.allows(cost)
-            };
             let is_odd = self.search.pries(&scenario)
                 || (origin == Origin::Search && cost >= SEARCH_WEIGHT * ODD);
             if is_fit && !is_odd {

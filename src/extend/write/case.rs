@@ -6,7 +6,7 @@ use crate::extend::draft::{self, Staged};
 use crate::greedy::Checked;
 use crate::project::AsyncStyle;
 use crate::propose::Scenario;
-use crate::python::{Argument, Import, Value, string_literal, syntax};
+use crate::python::{Import, Value, string_literal};
 use crate::sandbox::protocol::{Check, Consumption, Observation, Relation};
 
 /// A longer argument is easier to read under its own name.
@@ -242,7 +242,7 @@ impl<'a> Case<'a> {
                 )
             }
             _ if uses_result => format!("result = {call}"),
-            Value::Call(callee, arguments) => as_statement(callee, arguments).unwrap_or(call),
+            Value::Call(..) => self.scenario.call.statement().unwrap_or(call),
             _ => format!("_ = {call}"),
         };
         if let Some(error) = &seen.raises {
@@ -266,19 +266,6 @@ impl<'a> Case<'a> {
         } else {
             call
         }
-    }
-}
-
-/// The statement that a call stands for, since a scenario holds only expressions.
-fn as_statement(callee: &Value, arguments: &[Argument]) -> Option<String> {
-    let values = Vec::from_iter(arguments.iter().map(|argument| &argument.value));
-    match (&*callee.to_string(), &values[..]) {
-        ("setattr", [object, Value::Str(name), value]) if syntax::is_identifier(name) => {
-            Some(format!("{object}.{name} = {value}"))
-        }
-        ("operator.setitem", [object, key, value]) => Some(format!("{object}[{key}] = {value}")),
-        ("operator.delitem", [object, key]) => Some(format!("del {object}[{key}]")),
-        _ => None,
     }
 }
 

@@ -102,6 +102,18 @@ impl Label {
     }
 }
 
+/// A test that reaches the function through another is named after that one, whose result it asserts.
+pub fn called_instead(function: &Function, call: &Value) -> Option<String> {
+    let Value::Call(callee, _) = call else {
+        return None;
+    };
+    let is_special = function.name().ends_with("__");
+    let name = callee
+        .last_name()
+        .filter(|name| *name != function.name() && !syntax::is_builtin(name) && !is_special)?;
+    Some(syntax::snake_case(name))
+}
+
 /// What tests call the function: `cart_total`, or `cart` for its constructor.
 pub fn topic(function: &Function) -> String {
     let (class, name) = (

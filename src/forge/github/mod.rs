@@ -15,7 +15,7 @@ pub use client::ApiUrl;
 
 use super::{Comment, Description, Forge, PullRequest};
 use crate::error::Problem;
-use crate::git::remote::Remote;
+use crate::git::remote::{Remote, TransferFailed};
 use client::{Client, Credential, Refused};
 
 const ACTIONS_LOGIN: &str = "github-actions[bot]";
@@ -73,6 +73,15 @@ impl GitHub {
     fn path(&self, rest: &str) -> String {
         format!("/repos/{}/{}/{rest}", self.owner, self.name)
     }
+}
+
+/// Whether a write has failed because the token may only read, as a workflow's may on a fork.
+pub fn is_read_only(error: &anyhow::Error) -> bool {
+    let is_denied = |refused: &Refused| {
+        refused.status == StatusCode::FORBIDDEN && refused.message.contains("not accessible")
+    };
+    error.downcast_ref().is_some_and(is_denied)
+        || error.downcast_ref().is_some_and(TransferFailed::is_denied)
 }
 
 fn split_repository(repository: &str) -> Option<(&str, &str)> {

@@ -177,6 +177,12 @@ impl Reader<'_> {
                 .as_call_expr()
                 .and_then(|call| self.constant(call.arguments.args.first()?));
             let name = syntax::last_name(checked).unwrap_or_default();
+            if name == "slice" {
+                push_new(
+                    &mut self.shapes[subject].offers,
+                    Value::name(name).call([Value::Int(0), Value::Int(1)]),
+                );
+            }
             let class = self.class_named(name);
             class
                 .into_iter()

@@ -272,15 +272,19 @@ impl Reader<'_> {
             if shape.classes.is_empty() && !shape.is_declared && !needed.is_empty() {
                 let offers = |class: &&StmtClassDef| {
                     let source = module.source(*class);
-                    needed.iter().all(|name| {
-                        [
-                            format!("self.{name} "),
-                            format!("def {name}("),
-                            format!(" {name}: "),
-                        ]
-                        .iter()
-                        .any(|form| source.contains(form))
-                    })
+                    // A constructor that copies attributes is not given an instance of its own class.
+                    let constructor = self.shapes.signature(&class.name).into_iter();
+                    let mut parameters = constructor.flat_map(|signature| &signature.parameters);
+                    !parameters.any(|parameter| self.shapes.resolve(parameter.shape) == input)
+                        && needed.iter().all(|name| {
+                            [
+                                format!("self.{name} "),
+                                format!("def {name}("),
+                                format!(" {name}: "),
+                            ]
+                            .iter()
+                            .any(|form| source.contains(form))
+                        })
                 };
                 let found = module
                     .top_level()

@@ -88,8 +88,8 @@ pub struct Shape {
     pub related: Vec<Value>,
     /// Values that the project or the model has used for it.
     pub examples: Vec<Value>,
-    /// The project's fixtures that give such a value.
-    pub fixtures: Vec<String>,
+    /// Ready-made values: the project's fixtures, and what passes a type check that no kind does.
+    pub offers: Vec<Value>,
     /// What the code looks for in it.
     pub members: Vec<Value>,
     pub prefixes: Vec<String>,
@@ -205,6 +205,10 @@ pub struct Way {
     pub owner: Option<usize>,
     /// If it hands out a function of its own: that one, and any which that hands out in turn.
     pub closures: Vec<Signature>,
+    /// The receiver's public attributes that it reads.
+    pub attributes: BTreeMap<String, ShapeId>,
+    /// The environment variables that it or its receiver's constructor reads.
+    pub variables: Vec<String>,
 }
 
 /// All that is known about calling one function.
@@ -280,7 +284,8 @@ impl Shapes {
                         .as_ref()
                         .is_some_and(|class| classes.contains(&class))
             });
-            self[id].fixtures = fitting.map(|fixture| fixture.name.clone()).collect();
+            let names = Vec::from_iter(fitting.map(|fixture| Value::name(&fixture.name)));
+            self[id].offers.extend(names);
         }
     }
 
@@ -429,6 +434,11 @@ impl Shapes {
 }
 
 impl Shape {
+    /// Whether the code does no more with it than pass it on.
+    pub fn is_opaque(&self) -> bool {
+        self.uses.is_empty() && !self.is_declared && self.examples.is_empty() && !self.is_measured
+    }
+
     pub fn parts(&self) -> impl Iterator<Item = ShapeId> {
         let named = self
             .items
@@ -470,6 +480,7 @@ impl Shape {
         unite(&mut self.uses, other.uses);
         unite(&mut self.constants, other.constants);
         unite(&mut self.examples, other.examples);
+        unite(&mut self.offers, other.offers);
         unite(&mut self.members, other.members);
         unite(&mut self.prefixes, other.prefixes);
         unite(&mut self.suffixes, other.suffixes);

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use ruff_python_ast::{Stmt, StmtFunctionDef};
+use ruff_python_ast::{Expr, ExprContext, Stmt, StmtFunctionDef};
 
 use super::infer::Reader;
 use super::{Signature, Way};
@@ -45,13 +45,69 @@ impl Reader<'_> {
             );
             def = inner;
         }
+        let class = function
+            .classes
+            .last()
+            .and_then(|name| function.module.class(name));
+        let constructor = class.and_then(|class| syntax::function_in(&class.body, "__init__"));
+        let stored = constructor
+            .map(|def| own_attributes(def, ExprContext::Store))
+            .unwrap_or_default();
+        let read = &own_attributes(&function.def, ExprContext::Load) & &stored;
+        let attributes = receiver
+            .iter()
+            .flat_map(|receiver| &self.shapes[*receiver].attributes);
         Way {
+            attributes: attributes
+                .filter(|(name, _)| read.contains(name.as_str()))
+                .map(|(name, id)| (name.clone(), *id))
+                .collect(),
+            variables: [&*function.def]
+                .into_iter()
+                .chain(constructor)
+                .flat_map(variables_read)
+                .collect(),
             function: function.clone(),
             signature,
             owner,
             closures,
         }
     }
+}
+
+fn own_attributes(def: &StmtFunctionDef, context: ExprContext) -> BTreeSet<&str> {
+    let attributes = syntax::expressions(&def.body)
+        .into_iter()
+        .filter_map(Expr::as_attribute_expr);
+    let is_own = |owner: &Expr| owner.as_name_expr().is_some_and(|name| name.id == "self");
+    let own = attributes.filter(|attribute| attribute.ctx == context && is_own(&attribute.value));
+    own.map(|attribute| attribute.attr.as_str())
+        .filter(|name| !name.starts_with('_'))
+        .collect()
+}
+
+fn variables_read(def: &StmtFunctionDef) -> Vec<String> {
+    let is_environment = |expression: &Expr| syntax::last_name(expression) == Some("environ");
+    let name = |expression: &Expr| {
+        Some(
+            match expression {
+                Expr::Subscript(item) if is_environment(&item.value) => syntax::string(&item.slice),
+                Expr::Call(call) => {
+                    let is_get = call.func.as_attribute_expr().is_some_and(|method| {
+                        method.attr.as_str() == "get" && is_environment(&method.value)
+                    });
+                    let name = syntax::string(call.arguments.args.first()?);
+                    name.filter(|_| is_get || syntax::last_name(&call.func) == Some("getenv"))
+                }
+                _ => None,
+            }?
+            .to_owned(),
+        )
+    };
+    syntax::expressions(&def.body)
+        .into_iter()
+        .filter_map(name)
+        .collect()
 }
 
 /// The function that `def` defines and hands out, as a decorator or a factory does.

@@ -4,9 +4,12 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
-use super::harness::{FOLLOW_UP, SECRET, assert_holds, github_with_pull_request, only, report};
+use super::harness::{
+    FOLLOW_UP, SECRET, TEST_FILE, assert_holds, github_with_pull_request, only, report,
+};
 use super::process::Process;
 use crate::fake_github::{APP_ID, FakeGitHub, Fault, Key, PERSON, REPOSITORY};
+use crate::project::Project;
 
 pub fn serve(github: &FakeGitHub) -> Command {
     let mut command = testdecision(github);
@@ -21,6 +24,7 @@ pub fn serve(github: &FakeGitHub) -> Command {
 fn testdecision(github: &FakeGitHub) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_testdecision"));
     command.env("TESTDECISION_GITHUB_API_URL", github.api_url());
+    command.env_remove("GITHUB_STEP_SUMMARY");
     command
 }
 
@@ -78,6 +82,60 @@ fn a_workflows_token_finds_its_comment_and_says_how_to_get_ci() {
     }
     only(github.comments_by(actions));
     assert_holds(&only(github.pulls_by(actions)).body, "close and reopen");
+}
+
+#[test]
+fn a_read_only_token_gives_a_summary_and_a_patch_and_no_failure() {
+    let github = github_with_pull_request();
+    let token = github.state().issue_token(PERSON);
+    github.state().is_read_only = true;
+    let summary = github.folder.path().join("summary.md");
+    let mut command = publish(&github, &token, &current_report(&github));
+    assert_holds(
+        &exits(0, command.env("GITHUB_STEP_SUMMARY", &summary)),
+        "may only read",
+    );
+    assert_holds(&only(github.take_refusals()), "receive-pack: 403");
+
+    let summary = std::fs::read_to_string(summary).unwrap();
+    assert_holds(&summary, "### TestDecision");
+    let project = Project::new(&[]);
+    project.write("tests.patch", summary.split("```").nth(1).unwrap());
+    project.git(&["apply", "tests.patch"]);
+    assert_eq!(project.read(TEST_FILE), report("first").files[0].content);
+}
+
+#[test]
+fn the_doctor_tries_a_token_and_an_app() {
+    let (github, project) = (github_with_pull_request(), Project::new(&[]));
+    let doctor = || {
+        let mut command = testdecision(&github);
+        command.current_dir(project.root()).args([
+            "doctor",
+            "--model",
+            "none",
+            "--repository",
+            REPOSITORY,
+        ]);
+        command
+    };
+    let token = github.state().issue_token(PERSON);
+    assert_holds(
+        &exits(0, doctor().env("TESTDECISION_GITHUB_TOKEN", token)),
+        "the token reaches acme/shop",
+    );
+    assert_holds(
+        &exits(1, doctor().env("TESTDECISION_GITHUB_TOKEN", "stale")),
+        "give it write access",
+    );
+    assert_holds(&only(github.take_refusals()), "401");
+    let app = [
+        "--github-app-id",
+        "42",
+        "--github-private-key-file",
+        github.key_file.to_str().unwrap(),
+    ];
+    assert_holds(&exits(0, doctor().args(app)), "writes as test-app[bot]");
 }
 
 #[test]

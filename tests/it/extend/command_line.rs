@@ -6,9 +6,7 @@ use std::process::{Command, Stdio};
 use rustix::process::{Pid, Signal, kill_process};
 use testdecision::report::{Measure, Report, Status};
 
-use crate::project::{Project, assert_fails, assert_holds_all, stdout_of, target};
-
-const SIGN: &str = "def sign(number: int) -> str:\n    if number < 0:\n        return 'minus'\n    return 'plus'\n";
+use crate::project::{Project, SIGN, assert_fails, assert_holds_all, paths_of, stdout_of, target};
 
 #[test]
 fn the_example_gets_tests_that_pass_and_that_fail_when_the_code_breaks() {
@@ -44,7 +42,7 @@ fn the_example_gets_tests_that_pass_and_that_fail_when_the_code_breaks() {
         }
     );
     assert!(0 < fee.mutants.before && fee.mutants.before < fee.mutants.after);
-    let paths = Vec::from_iter(report.files.iter().map(|file| &*file.path));
+    let paths = paths_of(&report);
     assert_eq!(
         paths,
         ["tests/test_cart_remove.py", "tests/test_shipping_fee.py"]

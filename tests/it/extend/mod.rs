@@ -3,6 +3,11 @@
 mod assertions;
 mod bad_input;
 mod command_line;
+mod environments;
 mod findings;
 mod gates;
+mod kinds;
+mod layouts;
 mod model;
+mod replies;
+mod suites;

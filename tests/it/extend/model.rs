@@ -9,7 +9,7 @@ use testdecision::report::{CandidateCounts, Origin, Report, Strategy};
 
 use crate::project::{Project, assert_holds_all, source_of};
 
-const GRADE: &str = "\
+pub const GRADE: &str = "\
 def grade(score):
     if score >= 90:
         return 'top'
@@ -39,7 +39,12 @@ impl Model for Script {
     }
 }
 
-fn run(source: &str, strategy: Strategy, steps: u32, replies: &[&str]) -> (Report, Vec<String>) {
+pub fn run(
+    source: &str,
+    strategy: Strategy,
+    steps: u32,
+    replies: &[&str],
+) -> (Report, Vec<String>) {
     let project = Project::adding(source);
     let mut script = Script {
         replies: replies.iter().map(ToString::to_string).collect(),

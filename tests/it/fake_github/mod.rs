@@ -72,6 +72,8 @@ pub struct State {
     /// Each fires once, on the first request whose `METHOD /path?query` matches the pattern.
     pub faults: Vec<(&'static str, Fault)>,
     pub refusals: Vec<String>,
+    /// No token may write, as in a workflow that a fork has started.
+    pub is_read_only: bool,
 }
 
 impl State {
@@ -114,6 +116,7 @@ impl FakeGitHub {
             tokens: HashMap::new(),
             faults: Vec::new(),
             refusals: Vec::new(),
+            is_read_only: false,
         }));
         let router = Router::new().fallback(receive).with_state(state.clone());
         runtime.spawn(async { axum::serve(listener, router).await });
@@ -249,7 +252,11 @@ impl State {
             }
             None => false,
         };
-        let served = if request.path.starts_with(API_ROOT) {
+        let is_write = line.contains("receive-pack")
+            || (request.method != "GET" && request.path.starts_with(API_ROOT));
+        let served = if self.is_read_only && is_write {
+            Err((403, "Resource not accessible by integration"))
+        } else if request.path.starts_with(API_ROOT) {
             self.serve_api(line, request)
         } else {
             self.serve_git(request)
