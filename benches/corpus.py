@@ -4,6 +4,7 @@ import argparse
 import itertools
 import os
 import shlex
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -123,12 +124,36 @@ def summarise(report: dict[str, Any], checked: Check) -> None:
     targets = report["targets"]
     print(f"  {len(targets)} targets, {checked.added_tests_that_pass} added tests pass")
     for kind in ("lines", "branches"):
-        before, after, total = (
-            sum(target[kind][key] for target in targets) for key in ("before", "after", "total")
-        )
-        print(f"  {kind} in the report: {before} -> {after} of {total}")
+        before, after, count = (total(report, kind, key) for key in ("before", "after", "total"))
+        print(f"  {kind} in the report: {before} -> {after} of {count}")
     for line in checked.problems or ["every figure equals Coverage.py's"]:
         print(f"  {line}", flush=True)
+
+
+def total(report: dict[str, Any], kind: str, key: str) -> int:
+    return sum(target[kind][key] for target in report["targets"])
+
+
+def print_table(reports: dict[str, tuple[dict[str, Any], dict[str, Any]]]) -> None:
+    """Each project has our report, and one whose `before` shows the maintainers' own new tests."""
+    print("| Project | Tests | Uncovered lines | We cover | Maintainers cover ", end="")
+    print("| Mutants killed before | After | With the maintainers' tests |")
+    print("| --- " * 8 + "|")
+    shares = []
+    for name, (ours, theirs) in reports.items():
+        before = total(ours, "lines", "before")
+        gap = total(ours, "lines", "total") - before
+        gains = total(ours, "lines", "after") - before, total(theirs, "lines", "before") - before
+        shares.append([gain / gap if gap else 1 for gain in gains])
+        kills = [
+            f"{total(report, 'mutants', key)} of {total(report, 'mutants', 'total')}"
+            for report, key in ((ours, "before"), (ours, "after"), (theirs, "before"))
+        ]
+        covered = [f"{gain} ({share:.0%})" for gain, share in zip(gains, shares[-1], strict=True)]
+        tests = sum(len(target["tests"]) for target in ours["targets"])
+        print("| " + " | ".join([name, str(tests), str(gap), *covered, *kills]) + " |")
+    medians = [f"{statistics.median(column):.0%}" for column in zip(*shares, strict=True)]
+    print("| Median | | | " + " | ".join(medians) + " | | | |")
 
 
 def main() -> int:
@@ -138,6 +163,7 @@ def main() -> int:
     parser.add_argument("--repositories", type=Path, required=True)
     parser.add_argument("--out", type=Path, help="without it, only the repositories are made")
     parser.add_argument("--binary", default="testdecision")
+    parser.add_argument("--maintainers", action="store_true", help="compare with their new tests")
     arguments, flags = split_flags()
     args = parser.parse_intermixed_args(arguments)
 
@@ -145,6 +171,7 @@ def main() -> int:
     if unknown := set(args.names) - set(projects):
         parser.error(f"no project is called {min(unknown)}; choose from {', '.join(projects)}")
     all_agree = True
+    reports = {}
     for name in args.names or projects:
         repository = args.repositories / name
         if not repository.exists():
@@ -157,6 +184,16 @@ def main() -> int:
             checked = stored(args.out / name / "check.json", Check, work)
             summarise(report, checked)
             all_agree &= not checked.problems
+            if args.maintainers:
+                released = args.repositories / f"{name}-released"
+                if not released.exists():
+                    make_pull_request(projects[name], released, has_new_tests=True)
+                # Only its figures from before any new test are used.
+                brief = [*flags, "--model", "none", "--steps", "1"]
+                theirs = extend(args.binary, released, brief, args.out / name / "maintainers.json")
+                reports[name] = report, theirs
+    if reports:
+        print_table(reports)
     return 0 if all_agree else 1
 
 

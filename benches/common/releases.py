@@ -13,8 +13,8 @@ from common.repository import BASE_BRANCH, commit_all, git, new_repository
 HEAD_BRANCH = "change"
 
 
-def make_pull_request(project: dict[str, Any], path: Path) -> None:
-    """The older release on the base branch, and the newer one with the older tests on top."""
+def make_pull_request(project: dict[str, Any], path: Path, has_new_tests: bool = False) -> None:
+    """The older release on the base branch, and the newer one on top, with its tests or the old."""
     with new_repository(path) as repository:
         _unpack(project, "base", repository)
         commit_all(repository, f"Release {project['base']}")
@@ -22,9 +22,10 @@ def make_pull_request(project: dict[str, Any], path: Path) -> None:
         git(repository, "rm", "--quiet", "-r", ".")
         _unpack(project, "head", repository)
         git(repository, "add", "--all", "--force")
-        tests = project["test_paths"]
-        git(repository, "restore", "--source", BASE_BRANCH, "--staged", "--worktree", "--", *tests)
-        commit_all(repository, f"Release {project['head']}, without its new tests")
+        if not has_new_tests:
+            restore = ("restore", "--source", BASE_BRANCH, "--staged", "--worktree")
+            git(repository, *restore, "--", *project["test_paths"])
+        commit_all(repository, f"Release {project['head']}")
 
 
 def _unpack(project: dict[str, Any], side: str, destination: Path) -> None:

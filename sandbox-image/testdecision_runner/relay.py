@@ -37,6 +37,10 @@ def relayed(
             self.end_headers()
             self.wfile.write(body)
 
+        def do_HEAD(self) -> None:
+            # On this answer, uv asks for a whole file instead of parts of it.
+            self.send_error(405)
+
         def log_message(self, *_: object) -> None:
             pass
 

@@ -175,7 +175,7 @@ class Transcript:
         raise UnwritableError
 
     def _unused_name(self, class_name: str) -> str:
-        name = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", class_name).lower().strip("_")
+        name = re.sub(r"(?<=\w)(?=[A-Z][a-z])", "_", class_name).lower().strip("_")
         taken = {name for name, _ in self._variables.values()} | {"result", "request"}
         taken |= {name for _, name in self._public.values()}
         for candidate in (name, f"given_{name}", f"other_{name}", f"third_{name}"):

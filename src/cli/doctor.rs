@@ -140,6 +140,9 @@ fn device(args: &Args, _: &Cancel) -> Result<Outcome> {
 }
 
 fn model(args: &Args, cancel: &Cancel) -> Result<Outcome> {
+    if args.model.device.open().is_err() {
+        return Ok(Outcome::Skipped("it needs the device"));
+    }
     Ok(Outcome::Fine(model::check(&args.model, cancel)?))
 }
 

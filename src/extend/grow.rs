@@ -247,7 +247,7 @@ fn best(lab: Lab<'_>, setting: Setting<'_, '_>) -> Result<Growth> {
 
 fn improve(suite: &mut Suite, pool: &mut Candidates<'_>, steps: u32) -> Result<()> {
     const MAX_REVISIONS: usize = 8;
-    const MAX_STALLS: usize = 2;
+    const MAX_STALLS: usize = 3;
     let deadline = pool.deadline;
     pool.deadline = pool.after_share(SHARE_BEFORE_SIMPLIFYING);
     pool.explore()?;

@@ -56,7 +56,7 @@ pub fn load(options: &ModelOptions, cancel: &Cancel) -> Result<Option<Box<dyn Mo
 pub fn check(options: &ModelOptions, cancel: &Cancel) -> Result<String> {
     let model = options.model.as_str();
     if model == "auto" {
-        let has_gpu = options.device.open().is_ok_and(|device| !device.is_cpu());
+        let has_gpu = !options.device.open()?.is_cpu();
         let choice = choose(has_gpu, |id| hub::fetch_config(id, cancel), cancel)?;
         return Ok(format!("{}: {}", choice.id, choice.reason));
     }

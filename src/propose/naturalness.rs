@@ -9,6 +9,7 @@ use super::{Scenario, vocabulary};
 use crate::python::Value;
 
 const STEP: u32 = 12;
+const LINK: u32 = 4;
 /// The cost of a value that nobody would pass without a reason. No ordinary scenario comes near it.
 pub const ODD: u32 = 2000;
 const LARGE: f64 = 10_000.0;
@@ -65,6 +66,7 @@ impl Naturalness {
         };
         sites(scenario, shapes).iter().map(of_site).sum::<u32>()
             + STEP * scenario.setup.len() as u32
+            + LINK * links(&scenario.call)
     }
 
     fn text_cost(&self, text: &str, shape: &Shape) -> u32 {
@@ -97,6 +99,19 @@ impl Naturalness {
                 .chars()
                 .filter(|letter| !letter.is_alphanumeric())
                 .count() as u32
+    }
+}
+
+/// How many method calls follow the first call of a chain.
+fn links(call: &Value) -> u32 {
+    match call {
+        Value::Call(callee, _)
+            if let Value::Attribute(earlier, _) = &**callee
+                && earlier.called().is_some() =>
+        {
+            1 + links(earlier)
+        }
+        _ => 0,
     }
 }
 

@@ -13,6 +13,8 @@ use crate::sandbox::protocol::Comparison;
 
 const MAX_STEPS: usize = 6;
 const MAX_RECEIVERS: usize = 300;
+/// With this many of the project's own, search builds none: it could break a rule that they keep.
+const ENOUGH_RECEIVERS: usize = 3;
 
 pub struct Search {
     function: Function,
@@ -89,7 +91,7 @@ impl Search {
 
     pub fn fresh(&mut self) -> Scenario {
         if let Some(receiver) = self.dice.pick(&self.receivers).cloned()
-            && self.dice.chance(0.8)
+            && (self.receivers.len() >= ENOUGH_RECEIVERS || self.dice.chance(0.5))
         {
             return self.call_on(&receiver);
         }
@@ -266,10 +268,9 @@ impl Search {
     /// callers. Such a test breaks when the code is only rearranged.
     pub fn pries(&self, scenario: &Scenario) -> bool {
         let is_assignment =
-            |step: &Step| matches!(step, Step::Do(call) if call.last_name() == Some("setattr"));
+            |step: &Step| matches!(step, Step::Do(call) if call.called() == Some("setattr"));
         scenario.setup.iter().any(is_assignment)
-            || (self.shapes.ways.len() > 1
-                && scenario.call.last_name() == Some(self.function.name()))
+            || (self.shapes.ways.len() > 1 && scenario.call.called() == Some(self.function.name()))
     }
 
     /// Whether it has `None` where one of the project's objects is owed, and nothing checks for that.

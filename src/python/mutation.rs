@@ -202,8 +202,8 @@ impl Finder<'_> {
         let others: &[&str] = match operator {
             _ if is_text(operands.0) || is_text(operands.1) => &["-"],
             // `|` tells a sum that carries from one that does not.
-            Operator::Add => &["-", "*", "|"],
-            Operator::Sub => &["+", "%", "^"],
+            Operator::Add => &["-", "*", "|", "<<"],
+            Operator::Sub => &["+", "%", "^", ">>"],
             Operator::Mult => &["+", "//"],
             Operator::Div => &["*", "//"],
             Operator::FloorDiv => &["-", "/"],

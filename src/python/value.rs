@@ -292,6 +292,14 @@ impl Value {
         }
     }
 
+    /// The name of the function or method, if it is a call.
+    pub fn called(&self) -> Option<&str> {
+        match self {
+            Self::Call(callee, _) => callee.last_name(),
+            _ => None,
+        }
+    }
+
     pub fn is_scalar(&self) -> bool {
         matches!(
             self,

@@ -56,7 +56,7 @@ fn the_doctor_passes_a_ready_machine() {
 #[test]
 fn the_doctor_names_every_fault_with_its_fix() {
     let project = Project::new(&[(".testdecision.yml", "setpu: []")]);
-    let mut doctor = project.command("doctor --base nowhere --model ./missing --device cuda");
+    let mut doctor = project.command("doctor --base nowhere --model ./missing");
     let socket = format!("unix://{}", project.path("docker.sock").display());
     let output = doctor.env("DOCKER_HOST", socket).output().unwrap();
     assert_holds_all(
@@ -65,9 +65,13 @@ fn the_doctor_names_every_fault_with_its_fix() {
             "fetch it first",
             "did you mean `setup`?",
             "start Docker",
-            "--features cuda",
             "give `--model` an id",
         ],
     );
-    assert_fails(output, 1, &["failed: git, config, Docker, device, model"]);
+    assert_fails(output, 1, &["failed: git, config, Docker, model"]);
+    let checks = doctor.args(["--device", "cuda"]).output().unwrap().stdout;
+    assert_holds_all(
+        &String::from_utf8_lossy(&checks),
+        &["FAIL  device", "--features cuda"],
+    );
 }

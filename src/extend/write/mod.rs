@@ -167,7 +167,7 @@ impl File {
         let labels = names::labels(subject, &cases);
         for group in table::groups(&cases) {
             let rows = Vec::from_iter(group.iter().map(|index| (&cases[*index], &labels[*index])));
-            let topic = names::called_instead(subject.function(), &rows[0].0.scenario.call)
+            let topic = names::called_instead(subject.function(), &rows[0].0.scenario)
                 .unwrap_or(topic.clone());
             let (function, source, ids) = match rows[..] {
                 [(case, label)] => {

@@ -6,6 +6,7 @@ use std::collections::BTreeSet;
 use super::case::Case;
 use super::{conditions, inputs, wording};
 use crate::extend::subject::Subject;
+use crate::propose::Scenario;
 use crate::python::{Function, Value, syntax};
 use crate::sandbox::protocol::Relation;
 
@@ -103,14 +104,15 @@ impl Label {
 }
 
 /// A test that reaches the function through another is named after that one, whose result it asserts.
-pub fn called_instead(function: &Function, call: &Value) -> Option<String> {
-    let Value::Call(callee, _) = call else {
-        return None;
-    };
-    let is_special = function.name().ends_with("__");
-    let name = callee
-        .last_name()
-        .filter(|name| *name != function.name() && !syntax::is_builtin(name) && !is_special)?;
+pub fn called_instead(function: &Function, scenario: &Scenario) -> Option<String> {
+    let mut is_direct = function.name().ends_with("__");
+    for value in scenario.values() {
+        value.walk(&mut |part| is_direct |= part.last_name() == Some(function.name()));
+    }
+    let name = scenario
+        .call
+        .called()
+        .filter(|name| !is_direct && !syntax::is_builtin(name))?;
     Some(syntax::snake_case(name))
 }
 

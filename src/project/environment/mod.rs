@@ -151,9 +151,11 @@ impl Project {
                 && name != manifest.name
                 && neighbours.iter().all(|other| other.name != name)
         };
-        let editable = neighbours
+        // Named once they are in place, they bring their dependencies. Named by path again, they
+        // would clash with the path by which another package declares them.
+        let local = neighbours
             .iter()
-            .flat_map(|neighbour| ["--editable", &neighbour.path]);
+            .map(|neighbour| neighbour.name.as_deref().unwrap_or(&neighbour.path));
         let of_extras = needs
             .extras
             .iter()
@@ -164,10 +166,17 @@ impl Project {
             .iter()
             .chain(of_extras)
             .filter(is_foreign);
-        let without_project =
-            Vec::from_iter(editable.clone().chain(dependencies.map(String::as_str)));
+        let without_project = Vec::from_iter(local.clone().chain(dependencies.map(String::as_str)));
 
         let mut steps = Vec::new();
+        if !neighbours.is_empty() {
+            let editable = neighbours
+                .iter()
+                .flat_map(|neighbour| ["--editable", &neighbour.path]);
+            steps.push(InstallStep::required(install(
+                ["--no-deps"].into_iter().chain(editable),
+            )));
+        }
         if manifest.is_package {
             let extras = Vec::from_iter(needs.extras.iter().cloned()).join(",");
             let project = if extras.is_empty() {
@@ -182,7 +191,7 @@ impl Project {
             };
             steps.push(InstallStep {
                 fallbacks: Vec::from_iter(manifest.may_not_build.then_some(fallback)),
-                ..InstallStep::required(install(editable.chain(["--editable", &project])))
+                ..InstallStep::required(install(["--editable", &project].into_iter().chain(local)))
             });
         } else if !without_project.is_empty() {
             steps.push(InstallStep::required(install(without_project)));

@@ -201,7 +201,10 @@ fn no_link_leads_a_read_or_a_write_out_of_the_repository() {
     for name in ["secret.py", "tests"] {
         std::os::unix::fs::symlink(outside.path(name), project.path(name)).unwrap();
     }
-    project.write("pytest.ini", "[pytest]\ntestpaths = tests\n");
+    project.write(
+        "pyproject.toml",
+        "[project]\nname = 'shop'\nversion = '1'\n",
+    );
     let summary = stdout_of(project.run("extend --model none"));
     assert_holds_all(
         &summary,

@@ -153,7 +153,7 @@ fn new_tests_follow_the_projects_naming_and_formatting() {
         &[
             (
                 "setup.cfg",
-                "[tool:pytest]\npython_files = *_spec.py\n[flake8]\nmax-line-length = 50\n",
+                "[tool:pytest]\npython_files = *_spec.py\n[flake8]\nmax-line-length = 60\n",
             ),
             (
                 "spec/other_spec.py",
@@ -173,7 +173,7 @@ fn new_tests_follow_the_projects_naming_and_formatting() {
     assert!(
         written
             .lines()
-            .all(|line| line.len() <= 50 || line.starts_with("def ")),
+            .all(|line| line.len() <= 60 || line.starts_with("def ")),
         "{written}"
     );
 }
