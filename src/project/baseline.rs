@@ -58,7 +58,7 @@ impl Baseline {
         };
         let spans: Vec<Span> = targets.iter().map(span).collect();
         let mut job = SuiteJob {
-            paths: project.config.tests.clone(),
+            paths: project.suite_paths(),
             measure: &spans,
             seconds: time.as_secs_f64(),
             may_give_up: true,

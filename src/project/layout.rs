@@ -61,6 +61,14 @@ impl Project {
         plain.filter_map(|path| resolve("", path)).collect()
     }
 
+    /// What to tell pytest to collect. Where `testpaths` lists files, a new one must be named beside them.
+    pub(super) fn suite_paths(&self) -> Vec<String> {
+        let paths = self.test_paths();
+        let is_explicit = !self.config.tests.is_empty()
+            || (!paths.is_empty() && paths.iter().all(|path| self.has(path)));
+        if is_explicit { paths } else { Vec::new() }
+    }
+
     pub fn test_files(&self) -> impl Iterator<Item = &str> {
         let mut paths = self.test_paths();
         paths.retain(|folder| self.files.iter().any(|path| is_within(path, folder)));

@@ -229,6 +229,28 @@ mod tests {
     use crate::python::testing::{NoSources, function};
 
     #[test]
+    fn a_prompt_that_is_too_long_loses_its_example_and_then_its_definitions() {
+        let function = function("LIMIT = 3\ndef cap():\n    return LIMIT");
+        let whole = Prompt {
+            function: &function,
+            example: Some("def test_old(): ..."),
+            sources: Some(&NoSources),
+        };
+        let parts = std::iter::successors(Some(whole), |prompt| prompt.shorter()).map(|prompt| {
+            let text = prompt.render(&Feedback::Suite(1));
+            ["test_old", "LIMIT = 3", "def cap"].map(|part| text.contains(part))
+        });
+        assert_eq!(
+            Vec::from_iter(parts),
+            [
+                [true, true, true],
+                [false, true, true],
+                [false, false, true]
+            ]
+        );
+    }
+
+    #[test]
     fn uncovered_lines_are_marked_without_changing_the_code() {
         let function = function(
             "LIMIT = 3\nOTHER = 4\nclass Cart:\n    def __init__(self, size):\n        self.size = size\n    def show(self):\n        if self.size > \\\n                LIMIT:\n            return '''a\nb'''\n        return ''\n",

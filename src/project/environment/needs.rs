@@ -44,10 +44,10 @@ impl Project {
             .extend(groups.flat_map(|(_, group)| group.clone()));
         let test_file = self.requirements_for("test");
         let is_declared = !needs.extras.is_empty() || !needs.declared.is_empty();
-        match (self.has("requirements.txt"), manifest.is_package) {
-            (true, false) => needs.files.push("requirements.txt".into()),
-            (true, true) => needs.likely.push(self.requirements_in("requirements.txt")),
-            _ => {}
+        match (self.runtime_requirements(), manifest.is_package) {
+            (Some(path), false) => needs.files.push(path.into()),
+            (Some(path), true) => needs.likely.push(self.requirements_in(path)),
+            (None, _) => {}
         }
         if is_declared {
             needs
@@ -63,7 +63,7 @@ impl Project {
             for_development.extend(manifest.groups.get("dev").into_iter().flatten().cloned());
             for_development.extend(manifest.extras.get("dev").into_iter().flatten().cloned());
             for_development.extend(
-                self.requirements_for("dev")
+                self.development_requirements()
                     .iter()
                     .flat_map(|path| self.requirements_in(path)),
             );
@@ -161,7 +161,10 @@ impl Project {
         let Some(package) = known::package_for(module).and_then(|package| name_of(&package)) else {
             return false;
         };
-        let listed = self.requirements_in("requirements.txt");
+        let listed = self
+            .runtime_requirements()
+            .map(|path| self.requirements_in(path))
+            .unwrap_or_default();
         let mut required = self.manifest().dependencies.iter().chain(&listed);
         !self.provides(module)
             && !self.imported_by_tests().contains(module)

@@ -82,15 +82,26 @@ impl Project {
     /// The lines of the requirements files for running, testing and developing it.
     pub(in crate::project) fn listed_requirements(&self) -> Vec<String> {
         let files = [
-            Some("requirements.txt"),
+            self.runtime_requirements(),
             self.requirements_for("test"),
-            self.requirements_for("dev"),
+            self.development_requirements(),
         ];
         files
             .into_iter()
             .flatten()
             .flat_map(|path| self.requirements_in(path))
             .collect()
+    }
+
+    pub(super) fn runtime_requirements(&self) -> Option<&str> {
+        ["requirements.txt", "requirements/base.txt"]
+            .into_iter()
+            .find(|path| self.has(path))
+    }
+
+    pub(super) fn development_requirements(&self) -> Option<&str> {
+        self.requirements_for("dev")
+            .or_else(|| self.requirements_for("local"))
     }
 
     /// The requirements file near the root whose path holds `word`, and says the least besides.
