@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import inspect
 import time
+from contextlib import suppress
 from typing import Any
 
 import pytest
@@ -33,12 +34,14 @@ class Fixtures:
 
     def begin(self) -> None:
         if self._is_used and self._autouse:
-            started = time.perf_counter()
-            self._finish(self._autouse)
-            for name in self._autouse:
-                self.get(name)
-            if time.perf_counter() - started > MAX_RENEWAL_SECONDS:
-                self._autouse = []
+            started, names, self._autouse = time.perf_counter(), self._autouse, []
+            # One that cannot be set up twice is not tried again.
+            with suppress(Exception):
+                self._finish(names)
+                for name in names:
+                    self.get(name)
+                if time.perf_counter() - started <= MAX_RENEWAL_SECONDS:
+                    self._autouse = names
         self._is_used = True
 
     def end(self) -> None:

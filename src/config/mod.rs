@@ -165,6 +165,7 @@ fn parsed<'de, D: Deserializer<'de>, T>(
 
 fn suite_budget<'de, D: Deserializer<'de>>(source: D) -> Result<Option<Duration>, D::Error> {
     parsed(source, |text| match humantime::parse_duration(text) {
+        _ if text.is_empty() => Ok(None),
         Ok(time) if !time.is_zero() && time <= MAX_SUITE_BUDGET => Ok(Some(time)),
         _ => Err(format!(
             "`{text}` is not a time with its unit, of up to 30m"
@@ -199,8 +200,7 @@ mod tests {
 
     #[test]
     fn reads_files_as_people_save_them() {
-        let text =
-            "\u{feff}setup:\r\n\t- pip install .\r\nenv: {DEBUG: 1}\r\ntests: [./tests/]\r\n";
+        let text = "\u{feff}setup:\r\n\t- pip install .\r\nenv: {DEBUG: 1}\r\ntests: [./tests/]\r\nsuite_budget:\r\n";
         let utf16: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
         for bytes in [text.as_bytes(), &utf16] {
             let config = Config::parse(bytes).unwrap();

@@ -184,6 +184,12 @@ impl<'a> Generator<'a> {
     }
 
     fn number(&mut self, shape: &Shape, kind: Kind) -> Value {
+        // The rare other number is for code that refuses one.
+        if let Some(mark) = self.dice.pick(&shape.marks)
+            && self.dice.chance(0.98)
+        {
+            return mark.clone();
+        }
         let attempts = (0..8).map(|_| as_number(self.any_number(shape, kind), kind, shape));
         let sensible = attempts
             .into_iter()

@@ -125,6 +125,7 @@ fn is_odd(value: &Value, shape: &Shape, shapes: &Shapes) -> bool {
         {
             items.len() != known.len()
         }
+        (Some(_), _) if !shape.marks.is_empty() => !shape.marks.contains(value),
         (Some(number), _) if number < 0.0 && shape.is_unsigned => true,
         (Some(number), _) => {
             let digits = number.abs().to_string().replace('.', "");

@@ -60,7 +60,11 @@ pub fn traits(case: &Case<'_>, function: &Function) -> Vec<(u32, String)> {
             ) {
                 _ if value == other_value && !matches!(value, Value::None | Value::Bool(_)) => {
                     found.push((
-                        if named.len() <= 3 { 5 } else { 2 },
+                        if named.len() == 2 || (named.len() == 3 && value.as_number().is_none()) {
+                            5
+                        } else {
+                            2
+                        },
                         format!("{name}_equal_to_{other}"),
                     ))
                 }

@@ -163,6 +163,10 @@ pub fn distinct(wanted: String, taken: &mut BTreeSet<String>) -> String {
 /// One for each case.
 pub fn labels(subject: &Subject, cases: &[Case<'_>]) -> Vec<Label> {
     let conditions = conditions::all_in(subject);
+    let function = subject.function();
+    let mut expressions = syntax::expressions(&function.def.body).into_iter();
+    let is_recursive = expressions
+        .any(|call| call.is_call_expr() && syntax::last_name(call) == Some(function.name()));
     let phrases_of = |case: &Case<'_>| {
         let takes = |branch: usize| case.checked.branches.contains(branch);
         let mut phrases = Vec::from_iter(
@@ -180,13 +184,15 @@ pub fn labels(subject: &Subject, cases: &[Case<'_>]) -> Vec<Label> {
             // In a loop, a test can go both ways.
             let weight = match condition.is_met {
                 _ if is_one_sided => condition.weight,
+                // It may hold only of an inner call's arguments.
+                _ if is_recursive => continue,
                 true if condition.weight >= TELLING => condition.weight,
                 true => condition.weight.saturating_sub(2),
                 false => continue,
             };
             phrases.push((
                 weight + 3 * u32::from(is_new),
-                Phrase::When(condition.words.clone()),
+                Phrase::When(without_repeats(&condition.words)),
             ));
         }
         let last_line = case
@@ -285,6 +291,17 @@ pub fn labels(subject: &Subject, cases: &[Case<'_>]) -> Vec<Label> {
         labels.push(label);
     }
     labels
+}
+
+/// The parts of one condition can have the same words.
+fn without_repeats(words: &str) -> String {
+    ["_and_", "_or_"]
+        .into_iter()
+        .fold(words.to_owned(), |words, link| {
+            let mut parts = Vec::from_iter(words.split(link));
+            parts.dedup();
+            parts.join(link)
+        })
 }
 
 /// Without a condition that explains an error, its message does.

@@ -79,7 +79,7 @@ const NAMESAKES: [&str; 57] = [
 ];
 
 /// The start of an option or key in pytest's settings, and the plugin without which it is refused.
-pub const PLUGINS_BY_SETTING: [(&str, &str); 17] = [
+pub const PLUGINS_BY_SETTING: [(&str, &str); 18] = [
     ("--asyncio-mode", "pytest-asyncio"),
     ("--benchmark", "pytest-benchmark"),
     ("--cov", "pytest-cov"),
@@ -96,6 +96,7 @@ pub const PLUGINS_BY_SETTING: [(&str, &str); 17] = [
     ("-n", "pytest-xdist"),
     ("asyncio_", "pytest-asyncio"),
     ("django_", "pytest-django"),
+    ("env", "pytest-env"),
     ("timeout", "pytest-timeout"),
 ];
 

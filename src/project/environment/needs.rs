@@ -150,7 +150,12 @@ impl Project {
         let imported = modules
             .filter(|module| !self.provides(module))
             .filter_map(|module| known::package_for(&module));
-        let mut packages = BTreeSet::from_iter(plugins.chain(imported));
+        let required = self
+            .pytest_setting("required_plugins")
+            .into_iter()
+            .filter(|plugin| name_of(plugin).is_some());
+        let mut packages =
+            BTreeSet::from_iter(plugins.chain(imported).chain(required.map(str::to_owned)));
         packages.retain(|package| name_of(package) != self.manifest().name);
         packages.into_iter().collect()
     }

@@ -118,7 +118,7 @@ fn a_report_with_anything_but_new_tests_is_refused() {
         std::os::unix::fs::symlink(".", clone.join("linked")).unwrap();
     });
     for (path, flaw) in [
-        ("conftest.py", "is not named test_"),
+        ("conftest.py", "is not named as a test"),
         ("../test_a.py", "is not a plain relative path"),
         ("test_mine.py", "already exists"),
         ("linked/test_a.py", "lies under a file, a link"),
