@@ -7,6 +7,7 @@ use anyhow::Result;
 use fixedbitset::FixedBitSet;
 
 use super::pool::{Candidates, Entry};
+use crate::propose::Scenario;
 use crate::python::Value;
 use crate::report::{Finding, FindingKind};
 use crate::sandbox::RunnerError;
@@ -281,11 +282,14 @@ fn differences(
         &probes,
         Some(deadline + std::time::Duration::from_millis(300)),
     )?;
+    let is_fair = |scenario: &Scenario| {
+        !scenario.sets_attributes() && !pool.search.breaks_annotations(scenario)
+    };
     let compared = ids.iter().zip(earlier.iter().zip(&head));
     let found =
         compared.filter_map(|(id, (earlier, head))| Some((*id, difference(earlier, head)?.0)));
     Ok(found
-        .filter(|(id, _)| !pool.search.breaks_annotations(&pool.entries[*id].scenario))
+        .filter(|(id, _)| is_fair(&pool.entries[*id].scenario))
         .collect())
 }
 

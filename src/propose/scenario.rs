@@ -107,6 +107,13 @@ impl Scenario {
             .collect()
     }
 
+    /// Whether search has put an object into a state that its own methods may never allow.
+    pub fn sets_attributes(&self) -> bool {
+        let is_assignment =
+            |step: &Step| matches!(step, Step::Do(call) if call.called() == Some("setattr"));
+        self.setup.iter().any(is_assignment)
+    }
+
     /// Drops the steps that the call cannot depend on.
     pub fn slice(&mut self) {
         let mut live: BTreeSet<String> = self.call.names().into_iter().map(str::to_owned).collect();

@@ -267,9 +267,7 @@ impl Search {
     /// Whether it sets its receiver's state from outside, or calls a private target that has public
     /// callers. Such a test breaks when the code is only rearranged.
     pub fn pries(&self, scenario: &Scenario) -> bool {
-        let is_assignment =
-            |step: &Step| matches!(step, Step::Do(call) if call.called() == Some("setattr"));
-        scenario.setup.iter().any(is_assignment)
+        scenario.sets_attributes()
             || (self.shapes.ways.len() > 1 && scenario.call.called() == Some(self.function.name()))
     }
 
@@ -362,31 +360,34 @@ impl Search {
     /// Whether annotations or the project's own calls vouch for every value, so that a crash is the
     /// code's fault and not a wrong guess of ours.
     pub fn is_vouched_for(&self, scenario: &Scenario) -> bool {
-        vary::sites(scenario, &self.shapes)
-            .iter()
-            .all(|(value, id)| match id.map(|id| &self.shapes[id]) {
-                // An annotation seldom says which keys or how many items the function is owed.
-                Some(shape) if matches!(value, Value::Dict(_)) && !shape.fields.is_empty() => false,
-                Some(shape)
-                    if value.items().is_some_and(|items| {
-                        items.len() < shape.min_length.max(shape.exact_length.unwrap_or(0))
-                            && !items.is_empty()
-                    }) =>
-                {
-                    false
-                }
-                Some(shape) => {
-                    let is_like_an_example = value.is_scalar()
-                        && shape
-                            .examples
-                            .iter()
-                            .any(|example| Kind::of(example) == Kind::of(value));
-                    (shape.is_declared || is_like_an_example)
-                        && fits(value, shape)
-                        && is_sensible(shape, value)
-                }
-                None => matches!(value, Value::Call(..)),
-            })
+        !self.pries(scenario)
+            && vary::sites(scenario, &self.shapes)
+                .iter()
+                .all(|(value, id)| match id.map(|id| &self.shapes[id]) {
+                    // An annotation seldom says which keys or how many items the function is owed.
+                    Some(shape) if matches!(value, Value::Dict(_)) && !shape.fields.is_empty() => {
+                        false
+                    }
+                    Some(shape)
+                        if value.items().is_some_and(|items| {
+                            items.len() < shape.min_length.max(shape.exact_length.unwrap_or(0))
+                                && !items.is_empty()
+                        }) =>
+                    {
+                        false
+                    }
+                    Some(shape) => {
+                        let is_like_an_example = value.is_scalar()
+                            && shape
+                                .examples
+                                .iter()
+                                .any(|example| Kind::of(example) == Kind::of(value));
+                        (shape.is_declared || is_like_an_example)
+                            && fits(value, shape)
+                            && is_sensible(shape, value)
+                    }
+                    None => matches!(value, Value::Call(..)),
+                })
     }
 
     /// The name of the parameter that takes an argument of `call`.

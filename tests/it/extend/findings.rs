@@ -68,3 +68,23 @@ fn an_undefined_name_is_shown_whatever_the_input() {
         "{message}"
     );
 }
+
+#[test]
+fn a_state_or_a_call_that_the_public_interface_rules_out_shows_no_crash() {
+    let source = "
+class Cart:
+    def __init__(self):
+        self.names: list[str] = []
+        self.prices: dict[str, int] = {}
+
+    def first_price(self) -> int:
+        return self.prices[self.names[0]] if self.names else 0
+
+def share(total: int, people: int) -> int:
+    return _divide(total, people) if people else 0
+
+def _divide(total: int, people: int) -> int:
+    return total // people
+";
+    assert_eq!(findings(&Project::adding(source).search()), []);
+}
