@@ -1,5 +1,7 @@
 //! Stopping a run from another thread, as Ctrl-C and server shutdown do.
 
+use std::time::{Duration, Instant};
+
 use tokio_util::sync::CancellationToken;
 
 #[derive(Debug, thiserror::Error)]
@@ -21,6 +23,21 @@ impl Cancel {
         } else {
             Ok(())
         }
+    }
+
+    /// One that is cancelled with this one, and can also be cancelled alone.
+    pub fn child(&self) -> Self {
+        Self(self.0.child_token())
+    }
+
+    /// Blocks for `length`, unless it is cancelled first.
+    pub fn sleep(&self, length: Duration) -> Result<(), Cancelled> {
+        let start = Instant::now();
+        while let Some(left) = length.checked_sub(start.elapsed()) {
+            self.check()?;
+            std::thread::sleep(left.min(Duration::from_millis(50)));
+        }
+        self.check()
     }
 
     pub async fn cancelled(&self) {

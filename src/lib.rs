@@ -18,3 +18,13 @@ pub mod python;
 pub mod report;
 pub mod sandbox;
 pub mod server;
+
+/// Property tests try the same cases on each run.
+#[cfg(test)]
+fn seeded() -> proptest::test_runner::Config {
+    proptest::test_runner::Config {
+        rng_seed: proptest::test_runner::RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Default::default()
+    }
+}

@@ -2,6 +2,7 @@
 //! holds a token. `docs/report.md` describes each field.
 
 use std::iter::Sum;
+use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
@@ -26,6 +27,45 @@ pub struct Report {
 }
 
 impl Report {
+    /// One for a run that has found nothing to test.
+    pub fn empty(strategy: Strategy, seed: u64) -> Self {
+        Self {
+            version: VERSION,
+            base: None,
+            head: None,
+            model: None,
+            strategy,
+            seed,
+            files: Vec::new(),
+            findings: Vec::new(),
+            targets: Vec::new(),
+            notes: Vec::new(),
+        }
+    }
+
+    /// The files that have any content, for `git apply`.
+    pub fn patch(&self) -> String {
+        let addition = |TestFile { path, content }: &TestFile| {
+            let lines =
+                Vec::from_iter(content.split_inclusive('\n').map(|line| format!("+{line}")));
+            let end = if content.ends_with('\n') {
+                ""
+            } else {
+                "\n\\ No newline at end of file\n"
+            };
+            format!(
+                "--- /dev/null\n+++ b/{path}\n@@ -0,0 +1,{} @@\n{}{end}",
+                lines.len(),
+                lines.concat()
+            )
+        };
+        self.files
+            .iter()
+            .filter(|file| !file.content.is_empty())
+            .map(addition)
+            .collect()
+    }
+
     pub fn test_count(&self) -> usize {
         self.targets.iter().map(|target| target.tests.len()).sum()
     }
@@ -33,6 +73,47 @@ impl Report {
     /// One measure, added up over all targets.
     pub fn total(&self, measure: impl Fn(&TargetReport) -> Measure) -> Measure {
         self.targets.iter().map(measure).sum()
+    }
+
+    /// Makes its paths relative to the repository, for a project that lies in `folder`.
+    pub fn move_into(&mut self, folder: &str) {
+        let files = self.files.iter_mut().map(|file| &mut file.path);
+        let findings = self.findings.iter_mut().map(|finding| &mut finding.path);
+        let targets = self.targets.iter_mut().flat_map(|target| {
+            let tests = target.tests.iter_mut().map(|test| &mut test.file);
+            tests.chain([&mut target.path])
+        });
+        for path in files
+            .chain(findings)
+            .chain(targets)
+            .filter(|_| !folder.is_empty())
+        {
+            *path = format!("{folder}/{path}");
+        }
+    }
+
+    /// Both runs as one, where `later` ran on a tree that held this report's files.
+    pub fn followed_by(mut self, later: &Self) -> Self {
+        for target in &later.targets {
+            let is_same = |known: &&mut TargetReport| {
+                (&known.path, known.line) == (&target.path, target.line)
+            };
+            match self.targets.iter_mut().find(is_same) {
+                Some(known) if target.status == Status::Skipped && !known.tests.is_empty() => {}
+                Some(known) => *known = std::mem::take(known).followed_by(target.clone()),
+                None => self.targets.push(target.clone()),
+            }
+        }
+        // Another seed shows the same fault with another input.
+        let is_known = |new: &Finding| {
+            let place = (new.kind, &new.path, &new.name);
+            (self.findings.iter()).any(|old| (old.kind, &old.path, &old.name) == place)
+        };
+        let new = Vec::from_iter(later.findings.iter().filter(|new| !is_known(new)).cloned());
+        self.findings.extend(new);
+        self.files.extend(later.files.iter().cloned());
+        self.notes.clone_from(&later.notes);
+        self
     }
 }
 
@@ -97,6 +178,28 @@ pub struct TargetReport {
     /// Mutants on changed lines that no test kills.
     pub survivors: Vec<Survivor>,
     pub model_candidates: CandidateCounts,
+}
+
+impl TargetReport {
+    fn followed_by(mut self, mut later: Self) -> Self {
+        if self.tests.is_empty() {
+            return later;
+        }
+        for (first, last) in [
+            (self.lines, &mut later.lines),
+            (self.branches, &mut later.branches),
+            (self.mutants, &mut later.mutants),
+        ] {
+            last.before = first.before.min(last.before);
+        }
+        self.tests.append(&mut later.tests);
+        Self {
+            status: Status::Extended,
+            reason: None,
+            tests: self.tests,
+            ..later
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -193,16 +296,23 @@ pub struct CandidateCounts {
     pub passed: u32,
 }
 
+/// Sorted line numbers as runs of neighbours.
+pub fn line_runs(lines: &[u32]) -> impl Iterator<Item = RangeInclusive<u32>> {
+    let runs = lines.chunk_by(|line, next| line.checked_add(1) == Some(*next));
+    runs.map(|run| run[0]..=run[run.len() - 1])
+}
+
+/// `3`, or `7-9`.
+pub fn line_range(run: &RangeInclusive<u32>) -> String {
+    match (run.start(), run.end()) {
+        (first, last) if first == last => first.to_string(),
+        (first, last) => format!("{first}-{last}"),
+    }
+}
+
 /// Sorted line numbers as ranges: `3, 7-9`.
 pub fn line_ranges(lines: &[u32]) -> String {
-    let ranges: Vec<String> = lines
-        .chunk_by(|line, next| line.checked_add(1) == Some(*next))
-        .map(|run| match run {
-            [first, .., last] => format!("{first}-{last}"),
-            _ => run[0].to_string(),
-        })
-        .collect();
-    ranges.join(", ")
+    Vec::from_iter(line_runs(lines).map(|run| line_range(&run))).join(", ")
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! The one commit on a follow-up's branch. It is built in the index, so no file from the
+//! The commits on a follow-up's branch. They are built in the index, so no file from the
 //! repository is ever checked out next to the token.
 
 use std::io::{Seek, Write};
@@ -7,62 +7,110 @@ use std::path::Path;
 use anyhow::Result;
 
 use super::vet;
-use crate::git;
+use crate::git::{self, history};
 use crate::report::TestFile;
 
 const NAME: &str = "TestDecision";
 const EMAIL: &str = "bot@testdecision.invalid";
+const TESTED: &str = "Tested-commit: ";
+const COMMAND: &str = "Requested-in-comment: ";
+const ON_EDITS: &str = "Builds-on-edits: yes";
 
-/// A commit that adds `files` to `parent`.
-pub fn create(
-    repository: &Path,
-    parent: &str,
-    files: &[TestFile],
-    message: &str,
-) -> Result<String> {
-    let git = || git::command(repository);
-    let listing = git::output(git().args(["ls-tree", "-r", "-z", "--name-only", parent]))?;
-    let listing = String::from_utf8_lossy(&listing);
-    vet::only_new(files, &listing.split('\0').collect::<Vec<_>>())?;
+/// What one of our commits says about itself, so that a branch's tip tells all that matters.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Stamp {
+    /// The pull request's head that the tests were made for.
+    pub tested: String,
+    pub command: Option<u64>,
+    /// A person's commit lies beneath it, so the branch may never be rewritten.
+    pub is_on_edits: bool,
+}
 
-    git::output(git().args(["read-tree", parent]))?;
-    for file in files {
-        let mut content = tempfile::tempfile()?;
-        content.write_all(file.content.as_bytes())?;
-        content.rewind()?;
-        let blob = git::line(git().args(["hash-object", "-w", "--stdin"]).stdin(content))?;
-        let entry = format!("100644,{blob},{}", file.path);
-        git::output(git().args(["update-index", "--add", "--cacheinfo", &entry]))?;
+impl Stamp {
+    fn trailers(&self) -> String {
+        let command = self.command.map(|id| format!("{COMMAND}{id}"));
+        let edits = self.is_on_edits.then(|| ON_EDITS.to_owned());
+        let tested = format!("{TESTED}{}", self.tested);
+        Vec::from_iter([tested].into_iter().chain(command).chain(edits)).join("\n")
     }
-    let tree = git::line(git().arg("write-tree"))?;
-    git::line(
-        git()
-            .args(["commit-tree", "--no-gpg-sign", &tree])
-            .args(["-p", parent, "-m", message])
-            .envs([("GIT_AUTHOR_NAME", NAME), ("GIT_COMMITTER_NAME", NAME)])
-            .envs([("GIT_AUTHOR_EMAIL", EMAIL), ("GIT_COMMITTER_EMAIL", EMAIL)]),
-    )
 }
 
-/// Amending or rebasing keeps the author but changes the committer.
-pub fn is_ours(repository: &Path, commit: &str) -> Result<bool> {
-    let committers = headers(repository, commit, &["committer "])?;
-    Ok(committers.concat().contains(&format!("<{EMAIL}>")))
+/// A commit as git stores it. `git log` would hide the parents of a shallow one.
+pub struct Commit {
+    pub id: String,
+    text: String,
 }
 
-/// Whether the two commits make the same change to the same parent.
-pub fn are_alike(repository: &Path, one: &str, other: &str) -> Result<bool> {
-    let keys = ["tree ", "parent "];
-    Ok(headers(repository, one, &keys)? == headers(repository, other, &keys)?)
+impl Commit {
+    pub fn read(repository: &Path, id: &str) -> Result<Self> {
+        let text = git::line(git::command(repository).args(["cat-file", "commit", id]))?;
+        let id = id.to_owned();
+        Ok(Self { id, text })
+    }
+
+    /// One that adds `files` to `parent`.
+    pub fn create(
+        repository: &Path,
+        parent: &str,
+        files: &[TestFile],
+        title: &str,
+        stamp: &Stamp,
+    ) -> Result<Self> {
+        let git = || git::command(repository);
+        check_fit(repository, parent, files)?;
+        git::output(git().args(["read-tree", parent]))?;
+        for file in files {
+            let mut content = tempfile::tempfile()?;
+            content.write_all(file.content.as_bytes())?;
+            content.rewind()?;
+            let blob = git::line(git().args(["hash-object", "-w", "--stdin"]).stdin(content))?;
+            let entry = format!("100644,{blob},{}", file.path);
+            git::output(git().args(["update-index", "--add", "--cacheinfo", &entry]))?;
+        }
+        let tree = git::line(git().arg("write-tree"))?;
+        let id = git::line(
+            git()
+                .args(["commit-tree", "--no-gpg-sign", &tree, "-p", parent])
+                .args(["-m", title, "-m", &stamp.trailers()])
+                .envs([("GIT_AUTHOR_NAME", NAME), ("GIT_COMMITTER_NAME", NAME)])
+                .envs([("GIT_AUTHOR_EMAIL", EMAIL), ("GIT_COMMITTER_EMAIL", EMAIL)]),
+        )?;
+        Self::read(repository, &id)
+    }
+
+    fn line(&self, start: &str) -> Option<&str> {
+        self.text.lines().find_map(|line| line.strip_prefix(start))
+    }
+
+    pub fn parent(&self) -> Option<&str> {
+        self.line("parent ")
+    }
+
+    /// `None` for a person's commit. Amending or rebasing keeps the author but not the committer.
+    pub fn stamp(&self) -> Option<Stamp> {
+        let is_ours = self.line("committer ")?.contains(&format!("<{EMAIL}>"));
+        is_ours.then(|| Stamp {
+            tested: self.line(TESTED).unwrap_or_default().to_owned(),
+            command: self.line(COMMAND).and_then(|id| id.parse().ok()),
+            is_on_edits: self.line(ON_EDITS).is_some(),
+        })
+    }
+
+    pub fn holds_a_persons_work(&self) -> bool {
+        self.stamp().is_none_or(|stamp| stamp.is_on_edits)
+    }
+
+    /// Whether the two make the same change to the same parent.
+    pub fn is_like(&self, other: &Self) -> bool {
+        (self.line("tree "), self.parent()) == (other.line("tree "), other.parent())
+    }
 }
 
-/// Reads the raw object, because `git log` hides the parents of a shallow commit.
-fn headers(repository: &Path, commit: &str, keys: &[&str]) -> Result<Vec<String>> {
-    let object = git::line(git::command(repository).args(["cat-file", "commit", commit]))?;
-    Ok(object
-        .lines()
-        .take_while(|line| !line.is_empty())
-        .filter(|line| keys.iter().any(|key| line.starts_with(key)))
-        .map(str::to_owned)
-        .collect())
+/// Passes only new test files, in the places where `commit` keeps its tests.
+pub fn check_fit(repository: &Path, commit: &str, files: &[TestFile]) -> Result<()> {
+    let existing = history::entries_at(repository, commit)?;
+    let existing = Vec::from_iter(existing.iter().map(String::as_str));
+    vet::only_tests(files)?;
+    vet::only_new(files, &existing)?;
+    vet::only_in_test_folders(files, &existing)
 }

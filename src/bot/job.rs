@@ -1,40 +1,135 @@
-//! Which events deserve a run.
+//! The work that an event asks for. Jobs are stored, so their JSON may only gain optional fields.
 
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::follow_up;
-use crate::forge::{Event, PullRequest, Repository, State};
+use super::publish::Publication;
+use super::{command, follow_up};
+use crate::config::Config;
+use crate::error::Problem;
+use crate::extend::TargetSpec;
+use crate::forge::{Event, Happening, PullRequest, Remark, Repository, State};
 
-/// A request to bring one pull request's comment and follow-up up to date.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Job {
     pub repository: Repository,
     pub number: u64,
-    /// The head that the event named. Deliveries can come out of order, so the run itself takes
-    /// whatever the head is by then.
-    pub head: String,
+    pub task: Task,
+    /// The commit that is being tested, once that is known.
+    pub head: Option<String>,
+    /// A check run or status on that commit says that it is.
+    pub is_in_progress: bool,
+    /// Kept between tries, so that a forge that is down costs no second run.
+    pub outcome: Option<Outcome>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Task {
+    /// Bring the comment and the follow-up up to date. Deliveries can come out of order, so the
+    /// run takes whatever the head is by then.
+    Update {
+        is_only_labels: bool,
+    },
+    /// Add to the follow-up, for someone who may ask for that.
+    Extend(Request),
+    /// Look at a command, and at who gave it.
+    Answer(Remark),
+    Stop {
+        comment: u64,
+    },
+    /// The pull request has been closed or merged.
+    Retire,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Request {
+    /// The comment that asks for it.
+    pub comment: Option<u64>,
+    pub targets: Vec<TargetSpec>,
+    pub steps: Option<u32>,
+    /// The only commit that may run, for a pull request from a fork.
+    pub approved: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Outcome {
+    Tested(Box<Publication>),
+    Failed { cause: String, hint: String },
+}
+
+impl Outcome {
+    pub fn of_error(error: &anyhow::Error) -> Self {
+        let hint = Problem::within(error).map_or(
+            "comment `/testdecision extend` to try again; the log has the details",
+            |problem| &problem.hint,
+        );
+        Self::Failed {
+            cause: format!("{error:#}"),
+            hint: hint.to_owned(),
+        }
+    }
 }
 
 impl Job {
-    pub fn for_event(event: Event) -> Result<Self, Skip> {
-        let Event::PullRequestUpdated {
+    pub fn new(repository: Repository, number: u64, task: Task) -> Self {
+        Self {
             repository,
-            pull_request,
-        } = event;
-        match Skip::run(&pull_request) {
-            Some(skip) => Err(skip),
-            None => Ok(Self {
-                repository,
-                number: pull_request.number,
-                head: pull_request.head_commit,
-            }),
+            number,
+            task,
+            head: None,
+            is_in_progress: false,
+            outcome: None,
         }
     }
 
-    pub fn is_for_same_pull_request(&self, other: &Self) -> bool {
-        (self.repository.id, self.number) == (other.repository.id, other.number)
+    pub fn for_event(event: Event) -> Result<Self, Skip> {
+        let job = |task| Self::new(event.repository, event.number, task);
+        match event.happening {
+            Happening::Changed {
+                is_from_fork: true, ..
+            } => Err(Skip::Fork),
+            Happening::Changed { branch, .. } if follow_up::parent_of(&branch).is_some() => {
+                Err(Skip::OwnFollowUp)
+            }
+            Happening::Changed {
+                head,
+                is_only_labels,
+                ..
+            } => Ok(Self {
+                head: Some(head),
+                ..job(Task::Update { is_only_labels })
+            }),
+            Happening::Closed => Ok(job(Task::Retire)),
+            Happening::Commented(remark) => {
+                let body = command::find(&remark.body)
+                    .ok_or(Skip::NoCommand)?
+                    .to_owned();
+                Ok(job(Task::Answer(Remark { body, ..remark })))
+            }
+        }
+    }
+
+    /// Whether it is for [`super::Bot::run`]. All others are quick, and for [`super::attend`].
+    pub fn is_run(&self) -> bool {
+        matches!(self.task, Task::Update { .. } | Task::Extend(_))
+    }
+
+    pub fn request(&self) -> Option<&Request> {
+        match &self.task {
+            Task::Extend(request) => Some(request),
+            _ => None,
+        }
+    }
+
+    /// Names the pull request for good, across forges and renames.
+    pub fn subject(&self) -> String {
+        format!(
+            "{}/{}/{}",
+            self.repository.forge, self.repository.id, self.number
+        )
     }
 }
 
@@ -51,6 +146,8 @@ pub enum Skip {
     Closed,
     #[error("the pull request is a draft")]
     Draft,
+    #[error("the pull request's labels ask for no run")]
+    Labels,
     #[error("the pull request comes from a fork")]
     Fork,
     #[error("the pull request is one of our follow-ups")]
@@ -59,23 +156,44 @@ pub enum Skip {
     HeadMoved,
     #[error("the comment already describes this commit")]
     UpToDate,
+    #[error("`/testdecision stop` is in force")]
+    Stopped,
+    #[error("the comment holds no command")]
+    NoCommand,
 }
 
 impl Skip {
-    pub(super) fn run(pull_request: &PullRequest) -> Option<Self> {
-        Self::publication(pull_request).or(pull_request.is_draft.then_some(Self::Draft))
+    /// What rules out a run and a publication alike, whoever asks.
+    pub(super) fn always(pull_request: &PullRequest) -> Option<Self> {
+        let is_follow_up =
+            !pull_request.is_from_fork && follow_up::parent_of(&pull_request.head_branch).is_some();
+        let is_closed = pull_request.state != State::Open;
+        is_closed
+            .then_some(Self::Closed)
+            .or(is_follow_up.then_some(Self::OwnFollowUp))
     }
 
-    /// A finished report is worth publishing even on a draft.
-    pub(super) fn publication(pull_request: &PullRequest) -> Option<Self> {
-        if pull_request.state != State::Open {
-            Some(Self::Closed)
-        } else if pull_request.is_from_fork {
-            Some(Self::Fork)
-        } else if follow_up::is_branch(&pull_request.head_branch) {
-            Some(Self::OwnFollowUp)
+    /// What rules out a run that nobody has asked for.
+    pub(super) fn by_settings(
+        pull_request: &PullRequest,
+        config: &Config,
+        is_only_labels: bool,
+    ) -> Option<Self> {
+        let has_any = |wanted: &[String]| {
+            let is_wanted = |label: &String| {
+                wanted
+                    .iter()
+                    .any(|other| other.to_lowercase() == label.to_lowercase())
+            };
+            pull_request.labels.iter().any(is_wanted)
+        };
+        let is_left_out =
+            has_any(&config.skip_labels) || !(config.labels.is_empty() || has_any(&config.labels));
+        let do_labels_count = !(config.labels.is_empty() && config.skip_labels.is_empty());
+        if pull_request.is_draft && !config.drafts {
+            Some(Self::Draft)
         } else {
-            None
+            (is_left_out || (is_only_labels && !do_labels_count)).then_some(Self::Labels)
         }
     }
 }

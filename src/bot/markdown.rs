@@ -2,6 +2,7 @@
 
 use std::sync::LazyLock;
 
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use regex::Regex;
 
 const MAX_CODE_CHARS: usize = 300;
@@ -28,6 +29,18 @@ pub fn code(text: &str) -> String {
 /// A code span for a table. Parsers disagree on escaped pipes there, so a look-alike stands in.
 pub fn cell(text: &str) -> String {
     code(&text.replace('|', "¦"))
+}
+
+/// A link to one of our own addresses. Nothing in `url` can end it early.
+pub fn link(label: &str, url: &str) -> String {
+    const UNSAFE: &AsciiSet = &CONTROLS
+        .add(b' ')
+        .add(b'(')
+        .add(b')')
+        .add(b'<')
+        .add(b'>')
+        .add(b'\\');
+    format!("[{}]({})", escape(label), utf8_percent_encode(url, UNSAFE))
 }
 
 /// One line of plain text, in which what stands between backticks is code.
@@ -57,7 +70,9 @@ pub fn block(text: &str) -> String {
         let middle = MAX_BLOCK_CHARS / 2..chars.len() - MAX_BLOCK_CHARS / 2;
         chars.splice(middle, "\n…\n".chars());
     }
-    fenced("text", &String::from_iter(chars))
+    // GitLab runs a line that starts with a slash, and does not see every fence as CommonMark does.
+    let text = format!("\n{}", String::from_iter(chars)).replace("\n/", "\n /");
+    fenced("text", &text[1..])
 }
 
 pub fn fenced(language: &str, text: &str) -> String {
@@ -119,6 +134,8 @@ mod tests {
         r"([`|\\*_~$\[\]()<>!&\n\r a]|```|@team|#12|<b>|<!--|&#64;team|https://a\.b){0,24}";
 
     proptest! {
+        #![proptest_config(crate::seeded())]
+
         #[test]
         fn prose_yields_only_text_and_code(text in AWKWARD) {
             let markdown = format!("Note: {}", prose(&text));

@@ -1,20 +1,24 @@
 //! From a forge's event to a run to a publication.
 
 mod checkout;
+pub mod command;
 mod comment;
 mod commit;
+mod desk;
 mod follow_up;
 mod job;
 mod markdown;
 mod publish;
 mod render;
-mod retry;
+mod retire;
+pub mod retry;
 mod run;
 mod vet;
 
+pub use desk::{Attended, attend};
 pub use follow_up::FollowUp;
-pub use job::{Job, Skip};
-pub use publish::{Published, publish};
-pub use render::with_patch;
+pub use job::{Job, Outcome, Request, Skip, Task};
+pub use publish::{Delivery, Publication, Published, publish};
+pub use render::{Place, summary};
 pub use run::{Bot, Pipeline};
 pub use vet::read_report;

@@ -1,16 +1,85 @@
 //! The half of the pipeline that holds the token. It runs no code from the repository, and
 //! running it twice changes nothing more than running it once.
 
+use std::fmt;
+
 use anyhow::Result;
+use serde::{Deserialize, Serialize};
 
 use super::comment::Slot;
 use super::follow_up::{FollowUp, Parent};
 use super::job::Skip;
-use super::retry::retrying;
-use super::{checkout, render, vet};
+use super::render::{self, Place};
+use super::{checkout, commit, vet};
 use crate::forge::Forge;
+use crate::git::history;
 use crate::git::remote::History;
+use crate::git::scratch::Scratch;
 use crate::report::Report;
+
+/// A report, with what it is about.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Publication {
+    pub number: u64,
+    /// The pull request's commit that was tested.
+    pub head: String,
+    pub report: Report,
+    pub delivery: Delivery,
+    /// Present if a person has asked for the run.
+    pub(super) growth: Option<Growth>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "snake_case")]
+pub enum Delivery {
+    /// A follow-up pull request with the tests, and a comment
+    #[default]
+    FollowUp,
+    /// A comment that holds the tests as a patch
+    Comment,
+}
+
+/// What a run has added to.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Growth {
+    pub command: Option<u64>,
+    /// The follow-up's commit that the run started from.
+    pub onto: Option<String>,
+    /// The report on the tests that were there already.
+    pub earlier: Option<Report>,
+}
+
+impl Publication {
+    pub fn new(number: u64, head: String, report: Report, delivery: Delivery) -> Self {
+        Self {
+            number,
+            head,
+            report,
+            delivery,
+            growth: None,
+        }
+    }
+
+    pub(super) fn command(&self) -> Option<u64> {
+        self.growth.as_ref()?.command
+    }
+
+    pub(super) fn onto(&self) -> Option<&str> {
+        self.growth.as_ref()?.onto.as_deref()
+    }
+
+    /// The report on this run and those that it has added to.
+    pub fn whole(&self) -> Report {
+        match self
+            .growth
+            .as_ref()
+            .and_then(|growth| growth.earlier.clone())
+        {
+            Some(earlier) => earlier.followed_by(&self.report),
+            None => self.report.clone(),
+        }
+    }
+}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Published {
@@ -19,98 +88,125 @@ pub enum Published {
     Comment(FollowUp),
 }
 
-/// Publishes a report that was made for the commit `head` of pull request `number`.
-pub fn publish(forge: &dyn Forge, number: u64, head: &str, report: &Report) -> Result<Published> {
+pub fn publish(forge: &dyn Forge, publication: &Publication) -> Result<Published> {
+    let Publication {
+        number,
+        head,
+        report,
+        ..
+    } = publication;
     vet::only_tests(&report.files)?;
-    if report.targets.is_empty() {
-        return publish_no_change(forge, number, head);
+    let pull_request = forge.pull_request(*number)?;
+    if let Some(skip) = Skip::always(&pull_request) {
+        return Ok(Published::Nothing(skip));
     }
-    while_current(forge, number, head, |parent| {
-        let follow_up = if report.files.is_empty() {
-            parent.withdraw()?
-        } else {
-            parent.offer(report)?
-        };
-        let text = render::comment(report, head, &follow_up);
-        Slot::find(forge, number)?.write_result(head, &text)?;
-        Ok(Published::Comment(follow_up))
-    })
-}
+    let is_asked_for = publication.growth.is_some();
+    let (remote, folder) = (forge.remote(&pull_request)?, Scratch::new(head)?);
+    let repository = folder.path();
+    // A fork's later pushes start no run, so the result for the approved commit stays the newest.
+    let may_be_behind = is_asked_for && pull_request.is_from_fork;
+    let depth = if may_be_behind {
+        History::Whole
+    } else {
+        History::Last(1)
+    };
+    let tip = checkout::fetch_head(&remote, repository, &pull_request, forge.dialect(), depth)?;
+    if !tip.is_some_and(|tip| {
+        tip == *head || (may_be_behind && history::is_ancestor(repository, head, &tip))
+    }) {
+        return Ok(Published::Nothing(Skip::HeadMoved));
+    }
+    let mut comment = Slot::find(forge, *number)?;
+    let is_stopped_since = publication
+        .command()
+        .is_some_and(|asked| comment.marker.command > Some(asked));
+    if comment.marker.is_stopped && (!is_asked_for || is_stopped_since) {
+        return Ok(Published::Nothing(Skip::Stopped));
+    }
+    comment.marker.is_stopped = false;
+    comment.marker.command = comment.marker.command.max(publication.command());
 
-/// Says nothing new, but takes back what was said about an earlier head.
-pub(super) fn publish_no_change(forge: &dyn Forge, number: u64, head: &str) -> Result<Published> {
-    while_current(forge, number, head, |parent| {
-        parent.withdraw()?;
-        let slot = Slot::find(forge, number)?;
-        if !slot.is_empty() {
-            slot.write_result(head, &render::no_change(head))?;
+    let parent = Parent {
+        forge,
+        remote: &remote,
+        repository,
+        pull_request: &pull_request,
+    };
+    let mut whole = publication.whole();
+    commit::check_fit(repository, head, &report.files)?;
+    let may_push = !pull_request.is_from_fork && publication.delivery == Delivery::FollowUp;
+    let follow_up = match whole.files.is_empty() && publication.onto().is_none() {
+        // A command that finds nothing to add is no reason to take anything back.
+        true if may_push && !is_asked_for => parent.withdraw().map(|()| FollowUp::Unneeded)?,
+        true => FollowUp::Unneeded,
+        false if may_push => parent.offer(publication, &whole)?,
+        false if pull_request.is_from_fork => FollowUp::Fork,
+        false => FollowUp::NotAsked,
+    };
+    if whole.targets.is_empty() {
+        if is_asked_for || !comment.is_empty() {
+            comment.set_result(Some(head), &render::no_change(head), None);
+            comment.save()?;
         }
-        Ok(Published::NoFunctionChanged)
-    })
+        return Ok(Published::NoFunctionChanged);
+    }
+
+    let has_patch = match follow_up {
+        FollowUp::Unneeded | FollowUp::Open { .. } | FollowUp::Merged => false,
+        FollowUp::Declined { .. } => is_asked_for,
+        _ => true,
+    };
+    if !has_patch {
+        whole.files.iter_mut().for_each(|file| file.content.clear());
+    }
+    let place = Place::of(forge, &pull_request, head);
+    let text = render::comment(&whole, &place, &follow_up, comment.room());
+    comment.set_result(Some(head), &text, Some(&whole));
+    if is_asked_for && report.files.is_empty() && !whole.files.is_empty() {
+        comment.notice = render::NOTHING_MORE.into();
+    }
+    comment.save()?;
+    Ok(Published::Comment(follow_up))
 }
 
-/// Uses the API alone, since git may be what failed.
+/// Uses the API alone, since git may be what failed. A result for the same commit stays.
 pub(super) fn publish_failure(
     forge: &dyn Forge,
     number: u64,
-    head: &str,
-    error: &anyhow::Error,
+    head: Option<&str>,
+    cause: &str,
+    hint: &str,
 ) -> Result<()> {
-    retrying(|| {
-        let pull_request = forge.pull_request(number)?;
-        if Skip::publication(&pull_request).is_some() || pull_request.head_commit != head {
-            return Ok(());
-        }
-        Slot::find(forge, number)?.write_failure(&render::failure(head, error))
-    })
+    let pull_request = forge.pull_request(number)?;
+    let head = head.unwrap_or(&pull_request.head_commit);
+    let is_outdated = !pull_request.is_from_fork && pull_request.head_commit != head;
+    if Skip::always(&pull_request).is_some() || is_outdated {
+        return Ok(());
+    }
+    let mut comment = Slot::find(forge, number)?;
+    if !comment.has_result_for(head) {
+        comment.set_result(None, "", None);
+    }
+    comment.notice = render::failure(head, cause, hint);
+    comment.save()
 }
 
-/// Calls `write` only if the pull request is open and its branch is still at `head`.
-fn while_current(
-    forge: &dyn Forge,
-    number: u64,
-    head: &str,
-    write: impl Fn(&Parent<'_>) -> Result<Published>,
-) -> Result<Published> {
-    retrying(|| {
-        let pull_request = forge.pull_request(number)?;
-        if let Some(skip) = Skip::publication(&pull_request) {
-            return Ok(Published::Nothing(skip));
-        }
-        let remote = forge.remote(&pull_request)?;
-        let folder = checkout::empty_repository()?;
-        // The API learns of a push later than git does.
-        if remote.fetch(folder.path(), &pull_request.head_branch, History::TipOnly)? != head {
-            return Ok(Published::Nothing(Skip::HeadMoved));
-        }
-        write(&Parent {
-            forge,
-            remote: &remote,
-            repository: folder.path(),
-            pull_request: &pull_request,
-            head,
-        })
-    })
-}
-
-impl std::fmt::Display for Published {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match self {
-            Self::Nothing(skip) => write!(formatter, "nothing published: {skip}"),
-            Self::NoFunctionChanged => write!(formatter, "no Python function changed"),
-            Self::Comment(FollowUp::Unneeded) => write!(formatter, "commented; no tests to add"),
-            Self::Comment(FollowUp::Open { url, .. }) => {
-                write!(formatter, "commented; the tests are in {url}")
-            }
-            Self::Comment(FollowUp::Declined { number }) => {
-                write!(
-                    formatter,
-                    "commented; a person closed the follow-up #{number}"
-                )
-            }
-            Self::Comment(FollowUp::TakenOver { branch }) => {
-                write!(formatter, "commented; a person has committed to {branch}")
-            }
+impl fmt::Display for Published {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let follow_up = match self {
+            Self::Nothing(skip) => return write!(formatter, "nothing published: {skip}"),
+            Self::NoFunctionChanged => return write!(formatter, "no Python function changed"),
+            Self::Comment(follow_up) => follow_up,
+        };
+        match follow_up {
+            FollowUp::Unneeded => write!(formatter, "commented; no tests to add"),
+            FollowUp::Open { url, .. } => write!(formatter, "commented; the tests are in {url}"),
+            FollowUp::Merged => write!(formatter, "commented; the tests have been merged"),
+            FollowUp::Declined { number } => write!(
+                formatter,
+                "commented; a person closed the follow-up {number}"
+            ),
+            _ => write!(formatter, "commented, with the tests as a patch"),
         }
     }
 }

@@ -1,41 +1,79 @@
 //! The words that we post. What matters most comes first, because a long text loses its end.
 
+use super::command::{MAX_STEPS, Mistake};
 use super::follow_up::FollowUp;
-use super::markdown::{self, cell, code, prose};
-use crate::error::Problem;
-use crate::forge::{Description, Forge};
-use crate::report::{FindingKind, Measure, Report, Status, TargetReport, TestFile, line_ranges};
+use super::markdown::{self, cell, code, link, prose};
+use super::vet;
+use crate::forge::{Description, Dialect, Forge, PullRequest};
+use crate::report::{FindingKind, Measure, Report, Status, TargetReport, line_range, line_runs};
 
-pub fn comment(report: &Report, head: &str, follow_up: &FollowUp) -> String {
-    let summary = format!("{} {}", summary(report, head), whereabouts(follow_up));
-    paragraphs([
-        format!("### TestDecision: {}", headline(report)),
-        summary.trim_end().to_owned(),
-        list("Findings", findings(report)),
-        table(report),
-        list("Still uncovered", uncovered(report)),
-        list("No tests added", reasons(report)),
-        list("Notes", report.notes.iter().map(|note| note_line(note))),
-    ])
+pub const STOPPED: &str = "**Stopped.** TestDecision leaves this pull request alone until someone comments `/testdecision extend`.";
+pub const NOTHING_MORE: &str =
+    "The last `/testdecision extend` found no further test that adds anything.";
+pub const CLOSED: &str = "The pull request is closed, so there is nothing to do.";
+pub const PUSHED_SINCE: &str = "The fork was pushed to after this command, so nothing was run. Look at the new commits, then comment `/testdecision extend` again.";
+const MAX_LINKS_PER_FUNCTION: usize = 12;
+
+/// What a text is about, and where it will be shown.
+pub struct Place<'a> {
+    pub dialect: &'a Dialect,
+    pub repository_url: &'a str,
+    pub head: &'a str,
 }
 
-/// For a job that may not write to the pull request: the comment, with the tests as a patch.
-pub fn with_patch(report: &Report, head: &str) -> String {
-    let addition = |file: &TestFile| {
-        let diff = similar::TextDiff::from_lines("", file.content.as_str());
-        diff.unified_diff()
-            .header("/dev/null", &format!("b/{}", file.path))
-            .to_string()
-    };
-    let patch = String::from_iter(report.files.iter().map(addition));
-    let offer = format!(
-        "To add the tests, give this to `git apply`:\n\n{}",
-        markdown::fenced("diff", patch.trim_end())
+impl<'a> Place<'a> {
+    pub fn of(forge: &dyn Forge, pull_request: &'a PullRequest, head: &'a str) -> Self {
+        Self {
+            dialect: forge.dialect(),
+            repository_url: pull_request.repository_url(),
+            head,
+        }
+    }
+}
+
+/// Files that have their content become a patch, which is shown whole or not at all.
+pub fn comment(
+    report: &Report,
+    place: &Place<'_>,
+    follow_up: &FollowUp,
+    max_bytes: usize,
+) -> String {
+    let lead = format!(
+        "{} {}",
+        counts(report, place.head),
+        whereabouts(follow_up, place.dialect)
     );
-    paragraphs([
-        comment(report, head, &FollowUp::Unneeded),
-        if patch.is_empty() { patch } else { offer },
-    ])
+    let text = paragraphs([
+        format!("### TestDecision: {}", headline(report)),
+        lead.trim_end().to_owned(),
+        list("Findings", findings(report)),
+        table(report),
+        list("Still uncovered", uncovered(report, place)),
+        list("No tests added", reasons(report)),
+        list("Notes", report.notes.iter().map(|note| note_line(note))),
+    ]);
+    let patch = match report.patch() {
+        patch if patch.is_empty() => return text,
+        patch => format!(
+            "<details><summary>The tests, as a patch for <code>git apply</code></summary>\n\n{}\n\n</details>",
+            markdown::fenced("diff", patch.strip_suffix('\n').unwrap_or(&patch))
+        ),
+    };
+    let patch = match patch.len() <= max_bytes / 4 * 3 {
+        true => patch,
+        false => "The tests are too long to show here. Ask for one file with `/testdecision extend PATH`, or run `testdecision extend` in a checkout.".to_owned(),
+    };
+    paragraphs([markdown::fit(&text, max_bytes - patch.len() - 2), patch])
+}
+
+/// For a CI job's own page, or its log.
+pub fn summary(report: &Report, place: &Place<'_>, follow_up: &FollowUp) -> String {
+    // GitHub shows no more than 1 MiB of a step's summary.
+    const MAX_BYTES: usize = 1_000_000;
+    match report.targets.is_empty() {
+        true => no_change(place.head),
+        false => markdown::fit(&comment(report, place, follow_up, MAX_BYTES), MAX_BYTES),
+    }
 }
 
 pub fn no_change(head: &str) -> String {
@@ -45,41 +83,66 @@ pub fn no_change(head: &str) -> String {
     )
 }
 
-pub fn failure(head: &str, error: &anyhow::Error) -> String {
-    let next_step = Problem::within(error).map_or(
-        "push again to retry; if it fails again, the server's log has the details",
-        |problem| &problem.hint,
-    );
+pub fn failure(head: &str, cause: &str, hint: &str) -> String {
     paragraphs([
         format!("### TestDecision could not finish on {}", short(head)),
-        markdown::block(&format!("{error:#}")),
-        format!("**Next step:** {}", prose(next_step)),
+        markdown::block(cause),
+        format!("**Next step:** {}", prose(hint)),
     ])
 }
 
-pub fn follow_up(report: &Report, parent: u64, head: &str, forge: &dyn Forge) -> Description {
+pub fn help(mistake: Option<&Mistake>) -> String {
+    let mistake = mistake.map(|mistake| note_line(&mistake.to_string()));
+    let commands = format!(
+        "| Command | Effect |\n|:--|:--|\n\
+         | `/testdecision extend` | Adds more tests for the changed functions |\n\
+         | `/testdecision extend PATH` or `PATH::FUNCTION` | The same for one Python file, class or function, changed or not |\n\
+         | `/testdecision extend --steps N` | Adds up to N tests for each function, at most {MAX_STEPS} |\n\
+         | `/testdecision stop` | Cancels the run, and starts none here until the next `extend` |\n\
+         | `/testdecision help` | Shows this table |"
+    );
+    let rule = "A command starts a line of a new comment, and needs write access.";
+    paragraphs([mistake.unwrap_or_default(), commands, rule.to_owned()])
+}
+
+pub fn title(report: &Report, forge: &dyn Forge, parent: &PullRequest) -> String {
+    let parent = reference(forge.dialect(), parent.number);
+    format!("Add {} for {parent}", count(report.test_count(), "test"))
+}
+
+pub fn follow_up(
+    report: &Report,
+    head: &str,
+    forge: &dyn Forge,
+    parent: &PullRequest,
+) -> Description {
     let body = paragraphs([
         format!(
-            "Tests for the functions that #{parent} changes, as of {}: {}. Merging this adds them \
-             to that pull request.",
+            "Tests for the functions that {} changes, as of {}: {}. Merging this adds them to that \
+             pull request.",
+            reference(forge.dialect(), parent.number),
             short(head),
             headline(report)
         ),
         "The assertions record what the code does now, so check that it is also what it should do. \
-         This branch is rewritten on each push to that pull request, until you commit to it. Close \
-         this to get no more tests there."
+         This branch is rewritten on each push to that pull request, until you commit to it. Comment \
+         `/testdecision extend` for more tests, or close this to get none."
             .to_owned(),
         forge.ci_advice().unwrap_or_default().to_owned(),
         table(report),
         list("Files", report.files.iter().map(|file| code(&file.path))),
     ]);
     Description {
-        title: format!("Add {} for #{parent}", count(report.test_count(), "test")),
-        body: markdown::fit(&body, forge.max_text_bytes()),
+        title: title(report, forge, parent),
+        body: markdown::fit(&body, forge.dialect().max_text_bytes),
     }
 }
 
-fn headline(report: &Report) -> String {
+pub fn reference(dialect: &Dialect, number: u64) -> String {
+    format!("{}{number}", dialect.sigil)
+}
+
+pub fn headline(report: &Report) -> String {
     let lines = report.total(|target| target.lines);
     let (before, after) = (percent(lines, lines.before), percent(lines, lines.after));
     if !report.targets.iter().any(was_measured) {
@@ -97,7 +160,7 @@ fn percent(measure: Measure, count: u32) -> i32 {
     measure.percent(count).floor().min(100.0) as i32
 }
 
-fn summary(report: &Report, head: &str) -> String {
+fn counts(report: &Report, head: &str) -> String {
     let tests = match report.test_count() {
         0 => "No new tests".to_owned(),
         tests => count(tests, "new test"),
@@ -106,17 +169,33 @@ fn summary(report: &Report, head: &str) -> String {
     format!("{tests} for {functions}, as of {}.", short(head))
 }
 
-fn whereabouts(follow_up: &FollowUp) -> String {
+fn whereabouts(follow_up: &FollowUp, dialect: &Dialect) -> String {
     match follow_up {
-        FollowUp::Unneeded => String::new(),
-        FollowUp::Open { number, .. } => format!("Review and merge #{number} to take the gain."),
+        FollowUp::Unneeded | FollowUp::NotAsked => String::new(),
+        FollowUp::Open { number, .. } => {
+            format!(
+                "Review and merge {} to take the gain.",
+                reference(dialect, *number)
+            )
+        }
+        FollowUp::Merged => "They are merged. Comment `/testdecision extend` for more.".into(),
         FollowUp::Declined { number } => format!(
-            "Nothing was pushed, because #{number} was closed. Reopen it to get tests on the next push."
+            "Nothing was pushed, because {} was closed. Reopen it to get tests on the next push.",
+            reference(dialect, *number)
         ),
         FollowUp::TakenOver { branch } => format!(
             "Nothing was pushed, because someone has committed to {}. Merge it to get tests again.",
             code(branch)
         ),
+        FollowUp::NotOpened { branch } => format!(
+            "They are on the branch {}, but TestDecision may not open a pull request. On GitHub, turn on \
+             \"Allow GitHub Actions to create and approve pull requests\" under Settings → Actions → General.",
+            code(branch)
+        ),
+        FollowUp::NotPushed => {
+            "TestDecision may not push to this repository, so the tests are below.".into()
+        }
+        FollowUp::Fork => "TestDecision cannot push to a fork, so the tests are below.".into(),
     }
 }
 
@@ -138,7 +217,7 @@ fn table(report: &Report) -> String {
         .map(|target| {
             format!(
                 "| {} | {} | {} | {} | {} |",
-                cell(&place(target)),
+                cell(&address(target)),
                 target.tests.len(),
                 change(target.lines),
                 change(target.branches),
@@ -155,15 +234,34 @@ fn table(report: &Report) -> String {
     )
 }
 
-fn uncovered(report: &Report) -> impl Iterator<Item = String> {
+fn uncovered(report: &Report, place: &Place<'_>) -> impl Iterator<Item = String> {
     let targets = report.targets.iter();
     targets
         .filter(|target| !target.uncovered_lines.is_empty())
         .map(|target| {
             let lines = &target.uncovered_lines;
             let noun = if lines.len() == 1 { "line" } else { "lines" };
-            let ranges = prose(&line_ranges(lines));
-            format!("{}: {noun} {ranges}", code(&place(target)))
+            // Any other path could lead the link somewhere else.
+            let is_linked = vet::is_plain_path(&target.path) && !place.repository_url.is_empty();
+            let runs = line_runs(lines)
+                .enumerate()
+                .map(|(index, run)| match line_range(&run) {
+                    label if is_linked && index < MAX_LINKS_PER_FUNCTION => link(
+                        &label,
+                        &place.dialect.lines_url(
+                            place.repository_url,
+                            place.head,
+                            &target.path,
+                            run,
+                        ),
+                    ),
+                    label => label,
+                });
+            format!(
+                "{}: {noun} {}",
+                code(&address(target)),
+                Vec::from_iter(runs).join(", ")
+            )
         })
 }
 
@@ -173,7 +271,7 @@ fn reasons(report: &Report) -> impl Iterator<Item = String> {
             Status::Extended | Status::Covered => return None,
             Status::NoGain | Status::Skipped => target.reason.as_deref().unwrap_or("skipped"),
         };
-        Some(format!("{}: {}", code(&place(target)), prose(reason)))
+        Some(format!("{}: {}", code(&address(target)), prose(reason)))
     })
 }
 
@@ -186,7 +284,7 @@ fn was_measured(target: &TargetReport) -> bool {
     target.lines.total > 0
 }
 
-fn place(target: &TargetReport) -> String {
+fn address(target: &TargetReport) -> String {
     format!("{}::{}", target.path, target.name)
 }
 

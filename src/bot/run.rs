@@ -1,98 +1,368 @@
-//! One job, from the fetch to the publication.
+//! One run, from the fetch to the publication.
 
+use std::cmp::Ordering;
+use std::ops::ControlFlow::{self, Break, Continue};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow};
 
 use super::checkout::{self, Checkout};
 use super::comment::Slot;
-use super::job::{Job, Skip};
-use super::publish::{Published, publish, publish_failure, publish_no_change};
-use super::retry::retrying;
+use super::commit::{Commit, Stamp};
+use super::follow_up::{FollowUp, Parent};
+use super::job::{Job, Outcome, Request, Skip, Task};
+use super::publish::{Delivery, Growth, Publication, Published, publish, publish_failure};
+use super::render::{self, Place};
+use super::retry::is_passing;
 use crate::cancel::Cancel;
-use crate::extend::Options;
-use crate::forge::{Connector, Forge};
+use crate::error::Problem;
+use crate::extend::{Options, TargetSpec};
+use crate::forge::{Forge, Progress, PullRequest};
+use crate::git::history;
+use crate::git::remote::History;
 use crate::report::Report;
 
 /// [`crate::extend::extend`], with its model.
 pub type Pipeline = Box<dyn FnMut(&Options, &Cancel) -> Result<Report> + Send>;
 
 pub struct Bot {
-    pub connector: Box<dyn Connector>,
     pub pipeline: Pipeline,
     /// What every run starts from. The folder, base, settings and cache scope are the job's.
     pub options: Options,
+    /// Where the project lies in the repository.
+    pub folder: String,
+    pub delivery: Delivery,
+    /// A CI job needs no check run beside its own.
+    pub shows_progress: bool,
+}
+
+/// A pull request whose code has been fetched.
+struct Fetched {
+    pull_request: PullRequest,
+    checkout: Checkout,
+    base: String,
+    head: String,
 }
 
 impl Bot {
-    /// A failure is also reported on the pull request, unless the job was cancelled.
-    pub fn run(&mut self, job: &Job, cancel: &Cancel) -> Result<Published> {
-        let mut head = job.head.clone();
-        let outcome = match self.fetch(job) {
-            Ok(Ok(checkout)) => {
-                head.clone_from(&checkout.head);
-                self.extend_and_publish(job, &checkout, cancel)
-            }
-            Ok(Err(skip)) => Ok(Published::Nothing(skip)),
-            Err(error) => Err(error),
-        };
-        if let Err(error) = &outcome {
-            cancel.check()?;
-            let reported = self
-                .connect(job)
-                .and_then(|forge| publish_failure(&*forge, job.number, &head, error));
-            if let Err(error) = reported {
-                tracing::warn!("cannot report the failure on the pull request: {error:#}");
+    pub fn new(pipeline: Pipeline, options: Options) -> Self {
+        Self {
+            pipeline,
+            options,
+            folder: String::new(),
+            delivery: Delivery::default(),
+            shows_progress: true,
+        }
+    }
+
+    /// A failure is also reported on the pull request. After one that passes, call it again with
+    /// the same job, which remembers how far it got.
+    pub fn run(&mut self, forge: &dyn Forge, job: &mut Job, cancel: &Cancel) -> Result<Published> {
+        if job.outcome.is_none() {
+            match self.test(forge, job, cancel) {
+                Ok(Break(published)) => return Ok(published),
+                Ok(Continue(publication)) => {
+                    job.outcome = Some(Outcome::Tested(publication.into()))
+                }
+                Err(error) => return self.fail(forge, job, error, cancel),
             }
         }
-        outcome
+        match job.outcome.clone().context("the run has no outcome")? {
+            Outcome::Failed { cause, hint } => {
+                self.fail(forge, job, Problem::new(cause, hint).into(), cancel)
+            }
+            Outcome::Tested(publication) => {
+                let mut shown = Ok(());
+                if !publication.report.targets.is_empty() {
+                    let text = render::headline(&publication.whole());
+                    shown = self.show(forge, job, Progress::Finished, &text);
+                }
+                match publish(forge, &publication) {
+                    Ok(published) => shown.map(|()| published),
+                    Err(error) => self.fail(forge, job, error, cancel),
+                }
+            }
+        }
     }
 
-    fn fetch(&self, job: &Job) -> Result<Result<Checkout, Skip>> {
-        let forge = self.connect(job)?;
-        retrying(|| {
-            // The pull request may have changed while the job waited.
-            let pull_request = forge.pull_request(job.number)?;
-            if let Some(skip) = Skip::run(&pull_request) {
-                return Ok(Err(skip));
-            }
-            let remote = forge.remote(&pull_request)?;
-            let folder = checkout::empty_repository()?;
-            let comment = Slot::find(&*forge, job.number)?;
-            match remote.tip(folder.path(), &pull_request.head_branch)? {
-                None => Ok(Err(Skip::HeadMoved)),
-                Some(head) if comment.has_result_for(&head) => Ok(Err(Skip::UpToDate)),
-                Some(_) => Checkout::fetch(&remote, &pull_request).map(Ok),
-            }
-        })
+    /// Ends the progress of a job that was started and will not finish.
+    pub fn abandon(&self, forge: &dyn Forge, job: &mut Job) -> Result<()> {
+        match job.is_in_progress {
+            true => self.show(forge, job, Progress::Abandoned, "Cancelled"),
+            false => Ok(()),
+        }
     }
 
-    fn extend_and_publish(
-        &mut self,
-        job: &Job,
-        checkout: &Checkout,
+    fn fail(
+        &self,
+        forge: &dyn Forge,
+        job: &mut Job,
+        error: anyhow::Error,
         cancel: &Cancel,
     ) -> Result<Published> {
         cancel.check()?;
-        if !checkout.changes_python()? {
-            return publish_no_change(&*self.connect(job)?, job.number, &checkout.head);
+        if is_passing(&error) {
+            return Err(error);
         }
-        let options = Options {
-            dir: checkout.path().to_owned(),
-            base: Some(checkout.base.clone()),
-            config: checkout.base_config()?,
-            // An install runs the pull request's code, so no other pull request may reuse it.
-            cache_scope: format!("{job}@{}", job.repository.id),
-            ..self.options.clone()
-        };
-        let report = catch_unwind(AssertUnwindSafe(|| (self.pipeline)(&options, cancel)))
-            .unwrap_or_else(|_| Err(anyhow!("TestDecision hit a bug of its own")))?;
-        cancel.check()?;
-        // A run can outlast the token that fetched the code, so publishing gets a new one.
-        publish(&*self.connect(job)?, job.number, &checkout.head, &report)
+        let outcome = Outcome::of_error(&error);
+        let mut reported = Ok(());
+        if job.is_in_progress || matches!(job.outcome, Some(Outcome::Tested(_))) {
+            reported = self.show(
+                forge,
+                job,
+                Progress::Abandoned,
+                "Could not finish; see the comment",
+            );
+        }
+        if let Outcome::Failed { cause, hint } = &outcome {
+            reported =
+                publish_failure(forge, job.number, job.head.as_deref(), cause, hint).and(reported);
+        }
+        match reported {
+            Err(passing) if is_passing(&passing) => {
+                job.outcome = Some(outcome);
+                return Err(passing);
+            }
+            Err(lasting) => {
+                tracing::warn!("cannot report the failure on the pull request: {lasting:#}")
+            }
+            Ok(()) => {}
+        }
+        Err(error)
     }
 
-    fn connect(&self, job: &Job) -> Result<Box<dyn Forge>> {
-        retrying(|| self.connector.connect(&job.repository))
+    /// Progress is a courtesy, so a refusal is no failure.
+    fn show(&self, forge: &dyn Forge, job: &mut Job, progress: Progress, text: &str) -> Result<()> {
+        let Some(head) = job.head.as_ref().filter(|_| self.shows_progress) else {
+            return Ok(());
+        };
+        let shown = forge.show_progress(head, progress, text);
+        job.is_in_progress =
+            progress == Progress::Running || (job.is_in_progress && shown.is_err());
+        match shown {
+            Err(error) if !is_passing(&error) => {
+                tracing::warn!("cannot show progress: {error:#}");
+                Ok(())
+            }
+            shown => shown,
+        }
     }
+
+    fn test(
+        &mut self,
+        forge: &dyn Forge,
+        job: &mut Job,
+        cancel: &Cancel,
+    ) -> Result<ControlFlow<Published, Publication>> {
+        let comment = Slot::find(forge, job.number)?;
+        let fetched = match self.fetch(forge, job, &comment)? {
+            Continue(fetched) => fetched,
+            Break(skip) => return Ok(Break(Published::Nothing(skip))),
+        };
+        let Fetched {
+            checkout,
+            base,
+            head,
+            ..
+        } = &fetched;
+        if job.head.as_ref() != Some(head) {
+            self.abandon(forge, job)?;
+            job.head = Some(head.clone());
+        }
+        let request = job.request().cloned();
+        if request.is_none() && acknowledge_merge(forge, &fetched, comment)? {
+            return Ok(Break(Published::Comment(FollowUp::Merged)));
+        }
+        let (growth, start) = match &request {
+            Some(request) => {
+                growth(forge, &fetched, request).map(|(growth, start)| (Some(growth), start))?
+            }
+            None => (None, head.clone()),
+        };
+
+        let request = request.unwrap_or_default();
+        let mut report = Report::empty(self.options.strategy, self.options.seed);
+        if !request.targets.is_empty() || checkout.changes_python(base, head)? {
+            let options = Options {
+                dir: checkout.switch_to(&start)?,
+                base: Some(base.clone()),
+                targets: request
+                    .targets
+                    .iter()
+                    .map(|target| self.inside_project(target))
+                    .collect(),
+                steps: request.steps.unwrap_or(self.options.steps),
+                // The first seed has found what it can.
+                seed: self.options.seed.wrapping_add(request.comment.unwrap_or(0)),
+                config: checkout.config_at(base)?,
+                // An install runs the pull request's code, so no other pull request may reuse it.
+                cache_scope: format!("{} {}", fetched.pull_request.url, job.subject()),
+                ..self.options.clone()
+            };
+            self.show(forge, job, Progress::Running, "Writing tests")
+                .ok();
+            report = catch_unwind(AssertUnwindSafe(|| (self.pipeline)(&options, cancel)))
+                .unwrap_or_else(|_| Err(anyhow!("TestDecision hit a bug of its own")))?;
+            cancel.check()?;
+            report.move_into(&self.folder);
+            report.head = Some(head.clone());
+            if report.targets.is_empty() {
+                self.show(forge, job, Progress::Finished, "No Python function changed")?;
+            }
+        }
+        Ok(Continue(Publication {
+            growth,
+            ..Publication::new(job.number, head.clone(), report, self.delivery)
+        }))
+    }
+
+    /// The cheap reasons not to run come first.
+    fn fetch(
+        &self,
+        forge: &dyn Forge,
+        job: &Job,
+        comment: &Slot<'_>,
+    ) -> Result<ControlFlow<Skip, Fetched>> {
+        // The pull request may have changed while the job waited.
+        let pull_request = forge.pull_request(job.number)?;
+        let approved = job.request().and_then(|request| request.approved.as_ref());
+        let is_fork_unapproved = pull_request.is_from_fork && approved.is_none();
+        if let Some(skip) = Skip::always(&pull_request).or(is_fork_unapproved.then_some(Skip::Fork))
+        {
+            return Ok(Break(skip));
+        }
+        let remote = forge.remote(&pull_request)?;
+        let checkout = Checkout::new(&pull_request.head_commit, &self.folder)?;
+        let repository = checkout.repository();
+        let skip = match &job.task {
+            Task::Extend(Request { comment: None, .. }) => None,
+            Task::Extend(Request { comment: asked, .. }) => match comment.marker.command.cmp(asked)
+            {
+                Ordering::Equal => Some(Skip::UpToDate),
+                Ordering::Greater if comment.marker.is_stopped => Some(Skip::Stopped),
+                _ => None,
+            },
+            _ if comment.marker.is_stopped => Some(Skip::Stopped),
+            task => match remote.tip(repository, &pull_request.head_branch)? {
+                Some(head) if comment.has_result_for(&head) => Some(Skip::UpToDate),
+                _ => {
+                    let base =
+                        remote.fetch(repository, &pull_request.base_branch, History::Last(1))?;
+                    // Broken settings are reported later, and only if there is Python to test.
+                    let config = checkout.config_at(&base).unwrap_or_default();
+                    Skip::by_settings(
+                        &pull_request,
+                        &config,
+                        *task
+                            == Task::Update {
+                                is_only_labels: true,
+                            },
+                    )
+                }
+            },
+        };
+        if let Some(skip) = skip {
+            return Ok(Break(skip));
+        }
+
+        // Whole histories, so that the merge base is there however old it is.
+        let base = remote.fetch(repository, &pull_request.base_branch, History::Whole)?;
+        let Some(tip) = checkout::fetch_head(
+            &remote,
+            repository,
+            &pull_request,
+            forge.dialect(),
+            History::Whole,
+        )?
+        else {
+            return Ok(Break(Skip::HeadMoved));
+        };
+        let head = approved.unwrap_or(&tip).clone();
+        anyhow::ensure!(
+            history::is_commit_id(&head) && history::is_ancestor(repository, &head, &tip),
+            Problem::new(
+                "the commit that the command was given for is no longer on the branch",
+                "look at the new commits, then comment `/testdecision extend` again",
+            )
+        );
+        Ok(Continue(Fetched {
+            pull_request,
+            checkout,
+            base,
+            head,
+        }))
+    }
+
+    /// People name a file as the pull request shows it.
+    fn inside_project(&self, target: &TargetSpec) -> TargetSpec {
+        let inner = target.path.strip_prefix(&format!("{}/", self.folder));
+        TargetSpec {
+            path: inner.unwrap_or(&target.path).to_owned(),
+            name: target.name.clone(),
+        }
+    }
+}
+
+/// A push that only brings our tests in gets no new run, or each merge would be answered with
+/// another follow-up. Gives whether it was such a push.
+fn acknowledge_merge(forge: &dyn Forge, fetched: &Fetched, mut comment: Slot<'_>) -> Result<bool> {
+    let (Some(tested), Some(mut report)) = (&comment.marker.head, comment.report()) else {
+        return Ok(false);
+    };
+    // After a force-push, the tested commit is gone.
+    let paths = history::paths_between(fetched.checkout.repository(), tested, &fetched.head)
+        .unwrap_or_default();
+    let is_ours = |path: &String| report.files.iter().any(|file| file.path == *path);
+    if paths.is_empty() || !paths.iter().all(is_ours) {
+        return Ok(false);
+    }
+    report.files.clear();
+    let place = Place::of(forge, &fetched.pull_request, &fetched.head);
+    let text = render::comment(&report, &place, &FollowUp::Merged, comment.room());
+    comment.set_result(Some(&fetched.head), &text, None);
+    comment.save().map(|()| true)
+}
+
+/// What a command adds to, and the commit to run on: the head with the tests offered so far.
+fn growth(forge: &dyn Forge, fetched: &Fetched, request: &Request) -> Result<(Growth, String)> {
+    let Fetched {
+        pull_request,
+        checkout,
+        head,
+        ..
+    } = fetched;
+    let comment = Slot::find(forge, pull_request.number)?;
+    let parent = Parent {
+        forge,
+        remote: &forge.remote(pull_request)?,
+        repository: checkout.repository(),
+        pull_request,
+    };
+    let mut growth = Growth {
+        command: request.comment,
+        onto: match pull_request.is_from_fork {
+            true => None,
+            false => parent.commit_to_grow(head, request.comment)?,
+        },
+        earlier: comment.report().filter(|_| comment.has_result_for(head)),
+    };
+    let with_patch = |earlier: &Report| {
+        let is_whole = earlier.files.iter().all(|file| !file.content.is_empty());
+        let create = || {
+            Commit::create(
+                parent.repository,
+                head,
+                &earlier.files,
+                "Earlier tests",
+                &Stamp::default(),
+            )
+        };
+        Some(is_whole.then(create)?.ok()?.id)
+    };
+    let start = growth
+        .onto
+        .clone()
+        .or_else(|| with_patch(growth.earlier.as_ref()?));
+    growth.earlier.take_if(|_| start.is_none());
+    Ok((growth, start.unwrap_or(head.clone())))
 }

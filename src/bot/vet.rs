@@ -8,13 +8,31 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use serde::Deserialize;
 
+use crate::config;
 use crate::error::Problem;
+use crate::project::{file_name, folder_of, is_within, join};
 use crate::report::{Report, TestFile, VERSION};
 
 const MAX_REPORT_BYTES: u64 = 64 * 1024 * 1024;
 const MAX_FILE_BYTES: usize = 1024 * 1024;
 const MAX_FILES: usize = 1000;
 const MAX_PATH_BYTES: usize = 1024;
+const TEST_FOLDER_WORDS: [&str; 7] = [
+    "test",
+    "tests",
+    "testing",
+    "unittests",
+    "spec",
+    "specs",
+    "checks",
+];
+const PROJECT_FILES: [&str; 5] = [
+    "pyproject.toml",
+    "setup.py",
+    "setup.cfg",
+    "requirements.txt",
+    config::FILE_NAME,
+];
 
 pub fn read_report(path: &Path) -> Result<Report> {
     #[derive(Deserialize)]
@@ -59,7 +77,10 @@ pub fn only_tests(files: &[TestFile]) -> Result<()> {
             "is not named as a test, such as test_*.py or *_test.py"
         } else if !seen.insert(path.to_lowercase()) {
             "is listed twice"
-        } else if content.len() > MAX_FILE_BYTES || content.contains('\0') {
+        } else if content.len() > MAX_FILE_BYTES
+            || content.contains('\0')
+            || content.replace("\r\n", "").contains('\r')
+        {
             "is not a text file of at most 1 MB"
         } else {
             continue;
@@ -88,12 +109,41 @@ pub fn only_new(files: &[TestFile], existing: &[&str]) -> Result<()> {
     Ok(())
 }
 
+/// Passes only files that lie among tests. A project that has none yet may get them anywhere
+/// outside its packages.
+pub fn only_in_test_folders(files: &[TestFile], existing: &[&str]) -> Result<()> {
+    let tests = Vec::from_iter(
+        existing
+            .iter()
+            .filter(|path| is_test_name(path) || file_name(path) == "tests.py"),
+    );
+    let has = |folder: &str, name: &str| existing.contains(&join(folder, name).as_str());
+    for TestFile { path, .. } in files {
+        let folder = folder_of(path);
+        let is_named_for_tests = (folder.to_lowercase().split(['/', '_', '-']))
+            .any(|word| TEST_FOLDER_WORDS.contains(&word));
+        let is_beside_tests = tests.iter().any(|test| folder_of(test) == folder);
+        let is_project = |folder: &&str| PROJECT_FILES.iter().any(|name| has(folder, name));
+        let project = folders_of(path)
+            .filter(is_project)
+            .last()
+            .unwrap_or_default();
+        let is_in_suite =
+            |test: &&&str| is_within(test, project) && file_name(test).contains("test");
+        let is_first = !has(folder, "__init__.py") && !tests.iter().any(is_in_suite);
+        if !(is_named_for_tests || is_beside_tests || is_first) {
+            return Err(refusal(format!("{path:?} lies outside the test folders")));
+        }
+    }
+    Ok(())
+}
+
 fn folders_of(path: &str) -> impl Iterator<Item = &str> {
     path.match_indices('/').map(|(end, _)| &path[..end])
 }
 
 /// A leading dot rules out `..`, `.git` and `.github` alike.
-fn is_plain_path(path: &str) -> bool {
+pub fn is_plain_path(path: &str) -> bool {
     let is_plain_part = |part: &str| {
         part.starts_with(|c: char| c.is_alphanumeric() || c == '_')
             && !part.ends_with(['.', ' '])
@@ -107,7 +157,7 @@ fn is_plain_path(path: &str) -> bool {
 }
 
 fn is_test_name(path: &str) -> bool {
-    let name = path.rsplit('/').next().unwrap_or(path);
+    let name = file_name(path);
     let words = Vec::from_iter(name.strip_suffix(".py").unwrap_or_default().split('_'));
     matches!(
         words[..],
@@ -170,6 +220,34 @@ mod tests {
             assert!(only_tests(&files(&[path])).is_err(), "{path:?}");
         }
         assert!(only_tests(&files(&["test_a.py", "test_A.py"])).is_err());
+    }
+
+    #[test]
+    fn tests_go_only_where_tests_are() {
+        let with_suite = [
+            "shop/__init__.py",
+            "shop/api/test_api.py",
+            "tool/setup.py",
+            "src/a.py",
+        ];
+        let without = ["shop/__init__.py", "scripts/check_links.py"];
+        for (path, existing, is_passed) in [
+            ("tests/unit/test_a.py", &with_suite[..], true),
+            ("shop/api/test_a.py", &with_suite, true),
+            ("tool/test_a.py", &with_suite, true),
+            ("shop/test_a.py", &with_suite, false),
+            ("src/test_a.py", &with_suite, false),
+            ("latest/test_a.py", &with_suite, false),
+            ("test_a.py", &with_suite, false),
+            ("test_a.py", &without, true),
+            ("shop/test_a.py", &without, false),
+        ] {
+            assert_eq!(
+                only_in_test_folders(&files(&[path]), existing).is_ok(),
+                is_passed,
+                "{path}"
+            );
+        }
     }
 
     #[test]

@@ -2,15 +2,14 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use console::style;
-use secrecy::SecretString;
 
+use super::access::{GitHubApp, GitHubToken, Hosts};
 use super::output;
 use crate::cancel::Cancel;
 use crate::config::{self, Config};
 use crate::error::{self, Problem};
-use crate::forge::github::{ApiUrl, App, GitHub};
 use crate::git::{self, history};
 use crate::model::{self, ModelOptions};
 use crate::project::Project;
@@ -29,32 +28,12 @@ pub struct Args {
     /// The repository that `publish` will write to
     #[arg(long, env = "TESTDECISION_REPOSITORY", value_name = "OWNER/NAME")]
     repository: Option<String>,
-    /// The token for `publish`. Prefer the variable: other users can see a flag
-    #[arg(
-        long,
-        env = "TESTDECISION_GITHUB_TOKEN",
-        hide_env_values = true,
-        value_name = "TOKEN"
-    )]
-    github_token: Option<SecretString>,
-    /// The id of the GitHub App for `serve`
-    #[arg(
-        long,
-        env = "TESTDECISION_GITHUB_APP_ID",
-        value_name = "ID",
-        requires = "github_private_key_file"
-    )]
-    github_app_id: Option<u64>,
-    /// The App's private key, a .pem file
-    #[arg(
-        long,
-        env = "TESTDECISION_GITHUB_PRIVATE_KEY_FILE",
-        value_name = "FILE"
-    )]
-    github_private_key_file: Option<PathBuf>,
-    /// For GitHub Enterprise Server, `https://HOST/api/v3`
-    #[arg(long, env = "TESTDECISION_GITHUB_API_URL", value_name = "URL", default_value = ApiUrl::GITHUB_COM)]
-    github_api_url: ApiUrl,
+    #[command(flatten)]
+    hosts: Hosts,
+    #[command(flatten)]
+    token: GitHubToken,
+    #[command(flatten)]
+    app: GitHubApp,
 }
 
 /// What a check has found, or why it does not apply.
@@ -147,39 +126,29 @@ fn model(args: &Args, cancel: &Cancel) -> Result<Outcome> {
 }
 
 fn forge(args: &Args, _: &Cancel) -> Result<Outcome> {
-    let api = &args.github_api_url;
-    let found = match (
-        &args.github_token,
-        args.github_app_id
-            .zip(args.github_private_key_file.as_ref()),
-    ) {
-        (_, Some((id, key_file))) => {
-            let login = App::new(api.clone(), id, key_file)?.login().context(Problem::new(
-                "GitHub does not accept the App",
-                "check that the id and the private key are of one App, and that this machine's clock is right",
-            ))?;
-            format!("the App writes as {login}")
-        }
-        (Some(token), _) => {
-            let Some(repository) = &args.repository else {
-                bail!(Problem::misuse(
-                    "there is a token but no repository to try it on",
-                    "give `--repository OWNER/NAME`"
-                ));
-            };
-            let access = GitHub::new(api, repository, token.clone(), None)
-                .and_then(|github| github.check_access());
-            access.context(Problem::new(
-                format!("the token cannot publish to {repository}"),
-                "give it write access to the repository's contents and pull requests",
-            ))?;
-            format!("the token reaches {repository}")
-        }
-        (None, None) => {
-            return Ok(Outcome::Skipped(
-                "to publish, set TESTDECISION_GITHUB_TOKEN or an App's id and key",
-            ));
-        }
-    };
-    Ok(Outcome::Fine(found))
+    if let Some(app) = args.hosts.app(&args.app)? {
+        let login = app.login().context(Problem::new(
+            "GitHub does not accept the App",
+            "check that the id and the private key are of one App, and that this machine's clock is right",
+        ))?;
+        return Ok(Outcome::Fine(format!("the App writes as {login}")));
+    }
+    if !args.hosts.has_token(&args.token) {
+        return Ok(Outcome::Skipped(
+            "to publish, set a forge's token, or an App's id and key",
+        ));
+    }
+    let repository = args.repository.as_ref().context(Problem::misuse(
+        "there is a token but no repository to try it on",
+        "give `--repository OWNER/NAME`",
+    ))?;
+    // This reads what publishing reads. Only a write could show that the token may write.
+    let forge = args.hosts.open(&args.token, repository);
+    forge
+        .and_then(|forge| forge.pull_requests_from("testdecision", u64::MAX))
+        .context(Problem::new(
+            format!("the token cannot publish to {repository}"),
+            "give it write access to the repository's contents and pull requests",
+        ))?;
+    Ok(Outcome::Fine(format!("the token reaches {repository}")))
 }

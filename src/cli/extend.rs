@@ -61,7 +61,7 @@ pub struct Args {
 pub struct BelowThreshold(f64, f64);
 
 /// The other strategies are baselines, which only `eval` has a use for.
-fn strategies() -> impl TypedValueParser<Value = Strategy> {
+pub fn strategies() -> impl TypedValueParser<Value = Strategy> {
     let offered: Vec<PossibleValue> = [Strategy::Best, Strategy::Paper]
         .iter()
         .filter_map(ValueEnum::to_possible_value)

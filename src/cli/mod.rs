@@ -1,11 +1,15 @@
 //! Arguments, progress and exit codes.
 
+mod access;
+mod create_app;
 mod doctor;
 mod eval;
 mod extend;
 mod init;
+mod logging;
 mod output;
 mod publish;
+mod runs;
 mod serve;
 mod summary;
 mod targets;
@@ -14,8 +18,8 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use clap::{Parser, Subcommand};
-use tracing_subscriber::EnvFilter;
 
+use self::logging::LogFormat;
 use crate::cancel::Cancel;
 use crate::error::{self, Problem};
 
@@ -38,8 +42,12 @@ enum Command {
     Targets(targets::Args),
     /// Post a report to a pull request: one comment, and one follow-up with the tests
     Publish(publish::Args),
-    /// Run the GitHub App: answer pull request webhooks with tests and a comment
-    Serve(serve::Args),
+    /// Run the bot: answer the webhooks of GitHub, GitLab or Gitea with tests and a comment
+    Serve(serve::ServeArgs),
+    /// Do the runs that `serve` has queued
+    Worker(serve::WorkerArgs),
+    /// Create a GitHub App for `serve`, and store its key
+    CreateApp(create_app::Args),
     /// Measure the generated suites on benchmark tasks, or compare two such runs
     Eval(eval::Args),
     /// Write a settings file and a GitHub workflow for a project
@@ -50,7 +58,11 @@ enum Command {
 
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
-    start_logging();
+    logging::start(match &cli.command {
+        Command::Serve(args) => LogFormat::for_service(args.shared.log_format),
+        Command::Worker(args) => LogFormat::for_service(args.shared.log_format),
+        _ => LogFormat::Text,
+    });
     match run(cli.command) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if error.is::<extend::BelowThreshold>() => {
@@ -70,24 +82,14 @@ fn run(command: Command) -> Result<()> {
     match command {
         Command::Extend(args) => extend::run(args, &cancel),
         Command::Targets(args) => targets::run(args),
-        Command::Publish(args) => publish::run(args),
-        Command::Serve(args) => serve::run(args, &cancel),
+        Command::Publish(args) => publish::run(args, &cancel),
+        Command::Serve(args) => serve::serve(args, &cancel),
+        Command::Worker(args) => serve::worker(args, &cancel),
+        Command::CreateApp(args) => create_app::run(args, &cancel),
         Command::Eval(args) => eval::run(args, &cancel),
         Command::Init(args) => init::run(args),
         Command::Doctor(args) => doctor::run(args, &cancel),
     }
-}
-
-fn start_logging() {
-    let filter = EnvFilter::try_from_env("TESTDECISION_LOG")
-        .unwrap_or_else(|_| EnvFilter::new("error,testdecision=info"));
-    tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_writer(std::io::stderr)
-        .with_ansi(console::colors_enabled_stderr())
-        .with_target(false)
-        .with_timer(tracing_subscriber::fmt::time::uptime())
-        .init();
 }
 
 /// The first Ctrl-C or SIGTERM asks the run to unwind and clean up; the second ends it at once.

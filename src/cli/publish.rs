@@ -4,12 +4,14 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use secrecy::SecretString;
 
+use super::access::{GitHubToken, Hosts};
 use super::output;
-use crate::bot::{self, Published, Skip};
+use crate::bot::{self, Delivery, FollowUp, Place, Publication, retry};
+use crate::cancel::Cancel;
 use crate::error::Problem;
-use crate::forge::github::{self, ApiUrl, GitHub};
+use crate::forge;
+use crate::git::history::is_commit_id;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -25,20 +27,13 @@ pub struct Args {
     /// The full id of the pull request's commit that was tested [default: the one in the report]
     #[arg(long, env = "TESTDECISION_HEAD", value_name = "COMMIT")]
     head: Option<String>,
-    /// A token that can write contents and pull requests. Prefer the variable: other users can see a flag
-    #[arg(long, env = "TESTDECISION_GITHUB_TOKEN", hide_env_values = true)]
-    #[arg(value_name = "TOKEN")]
-    github_token: SecretString,
-    /// The account that the token writes as. Needed only for an App's token: `SLUG[bot]`
-    #[arg(long, env = "TESTDECISION_GITHUB_LOGIN", value_name = "LOGIN")]
-    github_login: Option<String>,
-    /// For GitHub Enterprise Server, `https://HOST/api/v3`
-    #[arg(long, env = "TESTDECISION_GITHUB_API_URL", value_name = "URL")]
-    #[arg(default_value = ApiUrl::GITHUB_COM)]
-    github_api_url: ApiUrl,
+    #[command(flatten)]
+    hosts: Hosts,
+    #[command(flatten)]
+    token: GitHubToken,
 }
 
-pub fn run(args: Args) -> Result<()> {
+pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
     let report = bot::read_report(&args.report)?;
     let head = args.head.as_ref().or(report.head.as_ref());
     let head = head.filter(|head| is_commit_id(head)).ok_or_else(|| {
@@ -47,19 +42,28 @@ pub fn run(args: Args) -> Result<()> {
             "give its full id with --head",
         )
     })?;
-    let github = GitHub::new(
-        &args.github_api_url,
-        &args.repository,
-        args.github_token,
-        args.github_login,
-    )?;
-    let reason = match bot::publish(&github, args.pull_request, &head.to_lowercase(), &report) {
-        Ok(Published::Nothing(Skip::Fork)) => Skip::Fork.to_string(),
-        Err(error) if github::is_read_only(&error) => "the token may only read".into(),
+    let publication = Publication::new(
+        args.pull_request,
+        head.to_lowercase(),
+        report,
+        Delivery::FollowUp,
+    );
+    let forge = retry::in_place(cancel, || args.hosts.open(&args.token, &args.repository))?;
+    match retry::in_place(cancel, || bot::publish(&*forge, &publication)) {
+        Err(error) if forge::is_forbidden(&error) => {
+            tracing::warn!("Nothing is published, because the token may only read")
+        }
         published => return output::print(&format!("{}\n", published?)),
+    }
+    let place = Place {
+        dialect: forge.dialect(),
+        repository_url: "",
+        head: &publication.head,
     };
-    tracing::warn!("Nothing is published, because {reason}");
-    show(&format!("{}\n", bot::with_patch(&report, head)))
+    show(&format!(
+        "{}\n",
+        bot::summary(&publication.report, &place, &FollowUp::NotPushed)
+    ))
 }
 
 /// In a workflow, on the job's page: its log would take some text as commands.
@@ -74,8 +78,4 @@ fn show(summary: &str) -> Result<()> {
     file.and_then(|mut file| file.write_all(summary.as_bytes()))
         .context("cannot write the job's summary")?;
     output::print("the summary and the patch are on the job's page\n")
-}
-
-fn is_commit_id(text: &str) -> bool {
-    matches!(text.len(), 40 | 64) && text.bytes().all(|byte| byte.is_ascii_hexdigit())
 }

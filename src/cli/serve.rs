@@ -1,117 +1,215 @@
-//! `testdecision serve`.
+//! `testdecision serve` and `testdecision worker`.
 
 use std::net::TcpListener;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use secrecy::{ExposeSecret, SecretString};
 
+use super::access::{GitHubApp, Hosts};
+use super::logging::LogFormat;
+use super::runs::Runs;
 use crate::bot::Bot;
 use crate::cancel::Cancel;
 use crate::error::Problem;
-use crate::extend::{self, DEFAULT_STEPS, Options};
-use crate::forge::github::{ApiUrl, App};
-use crate::model::{self, Model, ModelOptions};
-use crate::report::Strategy;
+use crate::extend;
+use crate::forge::{Kind, Webhook, gitea, github, gitlab};
+use crate::model::{self, Model};
 use crate::sandbox::Backend;
-use crate::server::{MemoryQueue, Server};
+use crate::server::Server;
 
 #[derive(clap::Args)]
-pub struct Args {
-    /// The address for webhooks and the health check
-    #[arg(long, env = "TESTDECISION_LISTEN", value_name = "ADDR")]
-    #[arg(default_value = "127.0.0.1:8080")]
-    listen: String,
-    /// The GitHub App's id
-    #[arg(long, env = "TESTDECISION_GITHUB_APP_ID", value_name = "ID")]
-    github_app_id: u64,
-    /// The App's private key, a .pem file
+pub struct ServeArgs {
+    /// The address for webhooks, the health check and metrics
     #[arg(
         long,
-        env = "TESTDECISION_GITHUB_PRIVATE_KEY_FILE",
-        value_name = "FILE"
+        env = "TESTDECISION_LISTEN",
+        value_name = "ADDR",
+        default_value = "127.0.0.1:8080"
     )]
-    github_private_key_file: PathBuf,
-    /// The App's webhook secret. Prefer the variable: other users can see a flag
+    listen: String,
+    /// Leave all runs to `worker` processes, and load no model
+    #[arg(long, env = "TESTDECISION_NO_WORKER")]
+    no_worker: bool,
+    #[command(flatten)]
+    pub shared: Shared,
+    /// The GitHub App's webhook secret
     #[arg(
         long,
         env = "TESTDECISION_GITHUB_WEBHOOK_SECRET",
-        hide_env_values = true
+        hide_env_values = true,
+        value_name = "SECRET"
     )]
-    #[arg(value_name = "SECRET")]
-    github_webhook_secret: SecretString,
-    /// For GitHub Enterprise Server, `https://HOST/api/v3`
-    #[arg(long, env = "TESTDECISION_GITHUB_API_URL", value_name = "URL")]
-    #[arg(default_value = ApiUrl::GITHUB_COM)]
-    github_api_url: ApiUrl,
-    #[command(flatten)]
-    model: ModelOptions,
-    /// How tests are proposed and chosen
-    #[arg(long, env = "TESTDECISION_STRATEGY", value_enum, default_value_t)]
-    strategy: Strategy,
-    /// The most tests for one function
-    #[arg(long, env = "TESTDECISION_STEPS", value_name = "K")]
-    #[arg(default_value_t = DEFAULT_STEPS, value_parser = clap::value_parser!(u32).range(1..))]
-    steps: u32,
-    /// Time for generation in one run
-    #[arg(long, env = "TESTDECISION_BUDGET", value_name = "TIME")]
-    #[arg(default_value = "10m", value_parser = humantime::parse_duration)]
-    budget: Duration,
-    /// Only `docker` is accepted
-    #[arg(long, env = "TESTDECISION_SANDBOX", value_enum, default_value_t)]
-    #[arg(hide_possible_values = true)]
-    sandbox: Backend,
+    github_webhook_secret: Option<SecretString>,
+    /// The secret token of the GitLab webhook, or its signing token (`whsec_…`)
+    #[arg(
+        long,
+        env = "TESTDECISION_GITLAB_WEBHOOK_SECRET",
+        hide_env_values = true,
+        value_name = "SECRET"
+    )]
+    gitlab_webhook_secret: Option<SecretString>,
+    /// The secret of the Gitea or Forgejo webhook
+    #[arg(
+        long,
+        env = "TESTDECISION_GITEA_WEBHOOK_SECRET",
+        hide_env_values = true,
+        value_name = "SECRET"
+    )]
+    gitea_webhook_secret: Option<SecretString>,
 }
 
-pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
-    if args.sandbox == Backend::Process {
-        return Err(Problem::misuse(
-            "the server refuses `--sandbox process`: a pull request's code could read the App's key",
-            "use `--sandbox docker`",
-        )
-        .into());
+#[derive(clap::Args)]
+pub struct WorkerArgs {
+    /// An address for the health check and metrics [default: none]
+    #[arg(long, env = "TESTDECISION_WORKER_LISTEN", value_name = "ADDR")]
+    listen: Option<String>,
+    #[command(flatten)]
+    pub shared: Shared,
+}
+
+#[derive(clap::Args)]
+pub struct Shared {
+    /// Where jobs are stored: `sqlite://FILE` or `postgres://USER:PASSWORD@HOST/NAME`
+    #[arg(
+        long,
+        env = "TESTDECISION_DATABASE_URL",
+        hide_env_values = true,
+        value_name = "URL"
+    )]
+    #[arg(default_value = "sqlite://testdecision.db")]
+    database_url: SecretString,
+    /// A worker that is silent for this long loses its job to another
+    #[arg(
+        long,
+        env = "TESTDECISION_WORKER_TIMEOUT",
+        value_name = "TIME",
+        default_value = "20s"
+    )]
+    #[arg(value_parser = |text: &str| at_least(text, "3s"))]
+    worker_timeout: Duration,
+    /// How long finished jobs and unused environments are kept
+    #[arg(
+        long,
+        env = "TESTDECISION_KEEP",
+        value_name = "TIME",
+        default_value = "14d"
+    )]
+    // GitHub hands out deliveries for that long, and a forgotten one would run again.
+    #[arg(value_parser = |text: &str| at_least(text, "3d"))]
+    keep: Duration,
+    /// [default: text on a terminal, and else json]
+    #[arg(
+        long,
+        env = "TESTDECISION_LOG_FORMAT",
+        value_enum,
+        value_name = "FORMAT"
+    )]
+    pub log_format: Option<LogFormat>,
+    #[command(flatten)]
+    runs: Runs,
+    #[command(flatten)]
+    hosts: Hosts,
+    #[command(flatten)]
+    app: GitHubApp,
+}
+
+fn at_least(text: &str, least: &str) -> Result<Duration> {
+    let time = humantime::parse_duration(text)?;
+    ensure!(
+        time >= humantime::parse_duration(least)?,
+        "the least is {least}"
+    );
+    Ok(time)
+}
+
+pub fn serve(args: ServeArgs, cancel: &Cancel) -> Result<()> {
+    let mut server = args.shared.server(Some(&args.listen))?;
+    for kind in Kind::ALL
+        .into_iter()
+        .filter(|kind| server.connectors.contains_key(kind))
+    {
+        server.webhooks.push((kind, args.webhook(kind)?));
     }
-    if args.github_webhook_secret.expose_secret().trim().is_empty() {
-        return Err(Problem::misuse(
-            "the webhook secret is empty, so anyone could sign a delivery",
-            "set one in the App's settings and in TESTDECISION_GITHUB_WEBHOOK_SECRET",
-        )
-        .into());
+    if !args.no_worker {
+        server.bot = Some(args.shared.bot(cancel)?);
     }
-    let app = App::new(
-        args.github_api_url,
-        args.github_app_id,
-        &args.github_private_key_file,
-    )?;
-    let listener = TcpListener::bind(&args.listen).with_context(|| {
-        Problem::misuse(
-            format!("cannot listen on {}", args.listen),
-            "give --listen a free address and port, such as 127.0.0.1:8080",
-        )
-    })?;
-    // Loaded before the first delivery, so that a wrong model stops the start and not a job.
-    let mut model = model::load(&args.model, cancel)?;
-    let bot = Bot {
-        connector: Box::new(app),
-        pipeline: Box::new(move |options, cancel| {
-            let model = model.as_mut().map(|model| &mut **model as &mut dyn Model);
-            extend::extend(options, model, cancel)
-        }),
-        options: Options {
-            strategy: args.strategy,
-            steps: args.steps,
-            budget: args.budget,
-            sandbox: args.sandbox,
-            ..Options::new(PathBuf::new())
-        },
-    };
-    let server = Server {
-        listener,
-        github_secret: args.github_webhook_secret,
-        queue: Arc::new(MemoryQueue::default()),
-        bot,
-    };
     server.run(cancel)
+}
+
+pub fn worker(args: WorkerArgs, cancel: &Cancel) -> Result<()> {
+    let mut server = args.shared.server(args.listen.as_deref())?;
+    server.bot = Some(args.shared.bot(cancel)?);
+    server.run(cancel)
+}
+
+impl ServeArgs {
+    fn webhook(&self, kind: Kind) -> Result<Arc<dyn Webhook>> {
+        let secret = |given: &Option<SecretString>| {
+            let secret = given
+                .clone()
+                .filter(|secret| !secret.expose_secret().trim().is_empty());
+            secret.with_context(|| {
+                let variable = format!("TESTDECISION_{kind}_WEBHOOK_SECRET").to_uppercase();
+                Problem::misuse(
+                    format!("the {kind} webhook secret is empty, so anyone could sign a delivery"),
+                    format!("set one in the webhook's settings and in {variable}"),
+                )
+            })
+        };
+        Ok(match kind {
+            Kind::GitHub => Arc::new(github::webhook::Hook {
+                secret: secret(&self.github_webhook_secret)?,
+            }),
+            Kind::GitLab => Arc::new(gitlab::webhook::Hook {
+                secret: secret(&self.gitlab_webhook_secret)?,
+            }),
+            Kind::Gitea => Arc::new(gitea::webhook::Hook {
+                secret: secret(&self.gitea_webhook_secret)?,
+            }),
+        })
+    }
+}
+
+impl Shared {
+    fn server(&self, listen: Option<&str>) -> Result<Server> {
+        ensure!(
+            self.runs.sandbox == Backend::Docker,
+            Problem::misuse(
+                "the server refuses `--sandbox process`: a pull request's code could read its credentials",
+                "use `--sandbox docker`",
+            )
+        );
+        let bind = |address| {
+            TcpListener::bind(address).with_context(|| {
+                Problem::misuse(
+                    format!("cannot listen on {address}"),
+                    "give --listen a free address and port, such as 127.0.0.1:8080",
+                )
+            })
+        };
+        Ok(Server {
+            connectors: self.hosts.connectors(&self.app)?,
+            listener: listen.map(bind).transpose()?,
+            database_url: self.database_url.clone(),
+            webhooks: Vec::new(),
+            bot: None,
+            worker_timeout: self.worker_timeout,
+            keep: self.keep,
+        })
+    }
+
+    /// The model is loaded before the first delivery, so that a wrong one stops the start and not a job.
+    fn bot(&self, cancel: &Cancel) -> Result<Bot> {
+        let mut model = model::load(&self.runs.model, cancel)?;
+        let pipeline = move |options: &extend::Options, cancel: &Cancel| {
+            extend::extend(
+                options,
+                model.as_mut().map(|model| &mut **model as &mut dyn Model),
+                cancel,
+            )
+        };
+        Ok(Bot::new(Box::new(pipeline), self.runs.options()))
+    }
 }

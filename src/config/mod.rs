@@ -19,7 +19,7 @@ pub const FILE_NAME: &str = ".testdecision.yml";
 const MAX_BYTES: usize = 64 * 1024;
 const MAX_SUITE_BUDGET: Duration = Duration::from_secs(30 * 60);
 
-/// Settings for TestDecision, all optional. The GitHub App reads them from the base branch.
+/// Settings for TestDecision, all optional. The bot reads them from the base branch.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[schemars(title = FILE_NAME)]
@@ -53,6 +53,15 @@ pub struct Config {
     #[serde(deserialize_with = "suite_budget")]
     #[schemars(with = "Option<String>", example = &"10m")]
     pub suite_budget: Option<Duration>,
+    /// Whether the bot also runs on drafts. `/testdecision extend` always does.
+    #[schemars(example = true)]
+    pub drafts: bool,
+    /// If any are listed, the bot runs by itself only on pull requests that have one of them.
+    #[schemars(example = ["needs-tests"])]
+    pub labels: Vec<String>,
+    /// The bot does not run by itself on a pull request that has one of these labels.
+    #[schemars(example = ["dependencies"])]
+    pub skip_labels: Vec<String>,
 }
 
 /// YAML lets `DEBUG: 1` go without quotes.
@@ -85,14 +94,20 @@ impl Config {
         Self::parse(&bytes)
     }
 
-    pub fn parse(bytes: &[u8]) -> Result<Self> {
+    /// For a caller that would rather not read what [`Self::parse`] is going to refuse.
+    pub fn check_size(bytes: usize) -> Result<()> {
         ensure!(
-            bytes.len() <= MAX_BYTES,
+            bytes <= MAX_BYTES,
             invalid(
                 format!("it is larger than {MAX_BYTES} bytes"),
                 "move long commands into a script"
             )
         );
+        Ok(())
+    }
+
+    pub fn parse(bytes: &[u8]) -> Result<Self> {
+        Self::check_size(bytes.len())?;
         // `decode` follows a byte order mark, which covers what Windows editors save.
         let (text, _, is_malformed) = encoding_rs::UTF_8.decode(bytes);
         ensure!(

@@ -29,7 +29,7 @@ use crate::model::Model;
 use crate::project::baseline::SUITE_TIME;
 use crate::project::targets::{self, Target, Targets};
 use crate::project::{Project, join};
-use crate::report::{self, Report, Strategy, TargetReport, TestFile};
+use crate::report::{Report, Strategy, TargetReport, TestFile};
 use crate::sandbox::protocol::{SuiteJob, TestResult};
 
 /// A project with the functions to test in it. Finding them runs none of its code.
@@ -86,16 +86,11 @@ pub fn extend_change(
         },
     } = change;
     let mut report = Report {
-        version: report::VERSION,
         base,
         head: history::head(&project.root),
         model: model.as_ref().map(|model| model.name().to_owned()),
-        strategy: options.strategy,
-        seed: options.seed,
-        files: Vec::new(),
-        findings: Vec::new(),
-        targets: Vec::new(),
         notes,
+        ..Report::empty(options.strategy, options.seed)
     };
     if targets.is_empty() {
         return Ok(report);

@@ -44,7 +44,7 @@ pub fn untracked_files(dir: &Path) -> Result<Vec<String>> {
     .collect())
 }
 
-fn commit(dir: &Path, name: &str) -> Option<String> {
+pub fn commit(dir: &Path, name: &str) -> Option<String> {
     line(command(dir).args([
         "rev-parse",
         "--verify",
@@ -57,6 +57,47 @@ fn commit(dir: &Path, name: &str) -> Option<String> {
 
 pub fn head(dir: &Path) -> Option<String> {
     commit(dir, "HEAD")
+}
+
+pub fn is_commit_id(text: &str) -> bool {
+    matches!(text.len(), 40 | 64) && text.bytes().all(|byte| byte.is_ascii_hexdigit())
+}
+
+pub fn is_shallow(dir: &Path) -> bool {
+    line(command(dir).args(["rev-parse", "--is-shallow-repository"])).is_ok_and(|is| is == "true")
+}
+
+/// A commit counts as its own ancestor.
+pub fn is_ancestor(dir: &Path, older: &str, newer: &str) -> bool {
+    output(command(dir).args([
+        "merge-base",
+        "--is-ancestor",
+        "--end-of-options",
+        older,
+        newer,
+    ]))
+    .is_ok()
+}
+
+/// The paths that differ between two commits.
+pub fn paths_between(dir: &Path, older: &str, newer: &str) -> Result<Vec<String>> {
+    let options = [
+        "diff",
+        "--name-only",
+        "-z",
+        "--no-renames",
+        "--end-of-options",
+    ];
+    Ok(fields(&output(
+        command(dir).args(options).args([older, newer, "--"]),
+    )?)
+    .collect())
+}
+
+/// Every file, link and submodule of a commit.
+pub fn entries_at(dir: &Path, commit: &str) -> Result<Vec<String>> {
+    let listing = output(command(dir).args(["ls-tree", "-r", "-z", "--name-only", commit]))?;
+    Ok(fields(&listing).collect())
 }
 
 pub fn top_folder(dir: &Path) -> Option<PathBuf> {
@@ -72,11 +113,7 @@ pub fn latest_tag(dir: &Path) -> Option<String> {
 pub fn merge_base(dir: &Path, base: Option<&str>) -> Result<String> {
     let mut found = known_merge_base(dir, base);
     for depth in ["--deepen=50", "--deepen=1000", "--unshallow"] {
-        let is_shallow = || {
-            line(command(dir).args(["rev-parse", "--is-shallow-repository"]))
-                .is_ok_and(|answer| answer == "true")
-        };
-        if found.is_ok() || !is_shallow() {
+        if found.is_ok() || !is_shallow(dir) {
             break;
         }
         tracing::info!("The clone is shallow, so more of its history is fetched");
@@ -104,9 +141,8 @@ fn deepen(dir: &Path, base: Option<&str>, depth: &str) -> Result<()> {
         output(command(dir).args(options).args(wanted)).map(drop)
     };
     let name = base.map_or("HEAD", |base| base.strip_prefix("origin/").unwrap_or(base));
-    let is_commit_id = name.len() >= 40 && name.bytes().all(|byte| byte.is_ascii_hexdigit());
     let wanted = match name {
-        _ if is_commit_id => name.to_owned(),
+        _ if is_commit_id(name) => name.to_owned(),
         // Such as `HEAD~2`, which only needs a longer history.
         _ if name.contains(['~', '^', ':']) => return fetch(&[]),
         _ => format!("+{name}:refs/remotes/origin/{name}"),

@@ -2,6 +2,7 @@
 
 pub mod history;
 pub mod remote;
+pub mod scratch;
 
 use std::path::Path;
 use std::process::{Command, Stdio};

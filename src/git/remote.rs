@@ -19,14 +19,17 @@ pub struct TransferFailed(String);
 impl TransferFailed {
     /// The server knows the token, and does not let it do this.
     pub fn is_denied(&self) -> bool {
-        self.0.contains("returned error: 403")
+        // Branch rules and hooks "decline" a push.
+        let is_declined = self.0.contains("[remote rejected]") && self.0.contains("declined");
+        is_declined || self.0.contains("returned error: 403")
     }
 }
 
 #[derive(Clone, Copy)]
 pub enum History {
     Whole,
-    TipOnly,
+    /// This many commits.
+    Last(u32),
 }
 
 pub struct Remote {
@@ -59,17 +62,28 @@ impl Remote {
 
     /// Fetches `branch` and gives the commit that it is at.
     pub fn fetch(&self, repository: &Path, branch: &str, history: History) -> Result<String> {
-        let local = format!("refs/remotes/origin/{branch}");
-        let refspec = format!("+refs/heads/{branch}:{local}");
+        self.fetch_ref(repository, &format!("refs/heads/{branch}"), history)
+    }
+
+    /// As [`Self::fetch`], for a ref's full name.
+    pub fn fetch_ref(&self, repository: &Path, name: &str, history: History) -> Result<String> {
+        let local = format!(
+            "refs/remotes/origin/{}",
+            name.trim_start_matches("refs/heads/")
+        );
+        let refspec = format!("+{name}:{local}");
+        let extent = match history {
+            History::Last(count) => vec![format!("--depth={count}"), "--no-tags".into()],
+            History::Whole if super::history::is_shallow(repository) => vec!["--unshallow".into()],
+            History::Whole => Vec::new(),
+        };
         let mut arguments = vec![
             "fetch",
             "--quiet",
             "--no-recurse-submodules",
             "--no-auto-gc",
         ];
-        if let History::TipOnly = history {
-            arguments.extend(["--depth=1", "--no-tags"]);
-        }
+        arguments.extend(extent.iter().map(String::as_str));
         arguments.extend([self.url.as_str(), &refspec]);
         self.run(repository, &arguments)?;
         super::line(super::command(repository).args(["rev-parse", "--verify", &local]))

@@ -5,6 +5,7 @@ pub mod checkpoint;
 pub mod decoder;
 mod endpoint;
 mod hub;
+mod kernels;
 mod local;
 mod network;
 mod options;

@@ -39,7 +39,7 @@ impl Targets {
 }
 
 /// `FILE` for every function in a file, or `FILE::QUALNAME` for one function or class.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct TargetSpec {
     pub path: String,
     pub name: Option<String>,
@@ -192,11 +192,7 @@ pub fn named(project: &Project, specs: &[TargetSpec], base: Option<&str>) -> Res
     for spec in specs {
         let path = project_path(project, &spec.path).with_context(|| {
             Problem::misuse(
-                format!(
-                    "{} is not a Python file of the project in {}",
-                    spec.path,
-                    project.root.display()
-                ),
+                format!("{} is not a Python file of the project", spec.path),
                 "give a path relative to the project's root, to a file that git does not ignore",
             )
         })?;

@@ -9,18 +9,17 @@ use bollard::Docker;
 use bollard::container::LogOutput;
 use bollard::models::{ContainerConfig, ContainerCreateBody, HostConfig, HostConfigLogConfig};
 use bollard::query_parameters::{
-    AttachContainerOptionsBuilder, CommitContainerOptionsBuilder, ListContainersOptionsBuilder,
-    RemoveContainerOptionsBuilder,
+    AttachContainerOptionsBuilder, CommitContainerOptionsBuilder, RemoveContainerOptionsBuilder,
 };
 use futures_util::StreamExt;
 
 use super::channel::{Channel, Driver, Output};
-use super::{Install, LIFETIME, Recipe, digest, embedded, image, lock};
+use super::{Install, LIFETIME, Recipe, digest, embedded, image, leftovers, lock};
 use crate::cancel::Cancel;
 use crate::error::Problem;
 
-const ENVIRONMENTS: &str = "testdecision-env";
-const DEADLINE_LABEL: &str = "testdecision.deadline";
+pub const ENVIRONMENTS: &str = "testdecision-env";
+pub const DEADLINE_LABEL: &str = "testdecision.deadline";
 const OWNER_LABEL: &str = "testdecision.pid";
 const MEMORY_BYTES: i64 = 6 << 30;
 const PROCESSES: i64 = 512;
@@ -38,7 +37,7 @@ enum Purpose {
 pub fn start(recipe: &Recipe, install: &Install<'_>, cancel: &Cancel) -> Result<Channel> {
     let driver = Driver::new(cancel)?;
     let docker = driver.run(connect())?;
-    driver.run(remove_expired(&docker))?;
+    driver.run(leftovers::remove_containers(&docker))?;
     let base = image::ensure(&driver, &docker, &recipe.base)?;
     let tag = digest([base.as_bytes(), recipe.key.as_bytes()]);
     let environment = format!("{ENVIRONMENTS}:{tag}");
@@ -67,28 +66,8 @@ pub async fn connect() -> Result<Docker> {
     ))
 }
 
-/// A running container ends itself. This catches one whose host died before starting it.
-async fn remove_expired(docker: &Docker) -> Result<()> {
-    let filters = HashMap::from([("label", vec![DEADLINE_LABEL])]);
-    let options = ListContainersOptionsBuilder::new()
-        .all(true)
-        .filters(&filters)
-        .build();
-    for container in docker.list_containers(Some(options)).await? {
-        let deadline = container
-            .labels
-            .and_then(|labels| labels.get(DEADLINE_LABEL)?.parse::<u64>().ok());
-        if let (Some(id), Some(deadline)) = (container.id, deadline)
-            && deadline < seconds_now()
-        {
-            remove(docker, &id).await;
-        }
-    }
-    Ok(())
-}
-
 /// Returns once the container is gone, also when the engine was already removing it.
-async fn remove(docker: &Docker, id: &str) {
+pub async fn remove(docker: &Docker, id: &str) {
     let options = RemoveContainerOptionsBuilder::new()
         .force(true)
         .v(true)
@@ -107,7 +86,7 @@ async fn remove(docker: &Docker, id: &str) {
     }
 }
 
-fn seconds_now() -> u64 {
+pub fn seconds_now() -> u64 {
     SystemTime::now()
         .duration_since(UNIX_EPOCH)
         .map_or(0, |since| since.as_secs())

@@ -7,6 +7,7 @@ mod embedded;
 mod host_base;
 mod host_python;
 mod image;
+mod leftovers;
 mod network;
 mod process;
 pub mod protocol;
@@ -34,6 +35,7 @@ use crate::error::Problem;
 use crate::report::TestFile;
 
 pub use self::channel::RunnerError;
+pub use self::leftovers::{remove_abandoned, remove_unused};
 pub use self::recipe::{Base, InstallStep, Recipe};
 
 /// On top of a request's own limit, for starting pytest and importing the project.
@@ -218,9 +220,15 @@ fn cache_folder() -> Result<PathBuf> {
     Ok(folder)
 }
 
-/// Keeps two runs on this machine from building the same thing at once.
+fn lock_file(name: &str) -> Result<PathBuf> {
+    Ok(cache_folder()?.join(format!("{name}.lock")))
+}
+
+/// Keeps two runs on this machine from building the same thing at once. The file's date tells when
+/// that thing was last used.
 fn lock(name: &str, cancel: &Cancel) -> Result<File> {
-    let file = File::create(cache_folder()?.join(format!("{name}.lock")))?;
+    let file = File::create(lock_file(name)?)?;
+    file.set_modified(std::time::SystemTime::now())?;
     while let Err(std::fs::TryLockError::WouldBlock) = file.try_lock() {
         cancel.check()?;
         std::thread::sleep(Duration::from_millis(100));

@@ -1,52 +1,95 @@
-//! The webhook server and its worker.
+//! The webhook server and its workers.
 
+mod metrics;
 mod queue;
 mod routes;
+mod upkeep;
 mod worker;
 
 use std::net::TcpListener;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
-use secrecy::SecretString;
+use anyhow::Result;
+use secrecy::{ExposeSecret, SecretString};
 
-pub use queue::{Lease, MemoryQueue, Queue};
+pub use self::queue::{Entry, Lane, Lease, Queue, Seat, Settlement};
+pub use self::worker::Connectors;
 
+use self::routes::Edge;
+use self::worker::Worker;
 use crate::bot::Bot;
 use crate::cancel::Cancel;
+use crate::forge::{Kind, Webhook};
 
 /// How long a request that is under way may hold up a stop.
 const DRAIN_LIMIT: Duration = Duration::from_secs(10);
+/// So that one slow forge does not hold up every reaction.
+const DESKS: usize = 2;
 
+/// One process. With webhooks it is `serve`, and without them `worker`.
 pub struct Server {
-    pub listener: TcpListener,
-    pub github_secret: SecretString,
-    pub queue: Arc<dyn Queue>,
-    pub bot: Bot,
+    pub database_url: SecretString,
+    pub listener: Option<TcpListener>,
+    pub webhooks: Vec<(Kind, Arc<dyn Webhook>)>,
+    pub connectors: Connectors,
+    /// Without one, the runs are left to other processes.
+    pub bot: Option<Bot>,
+    /// A worker that is silent for this long loses its job.
+    pub worker_timeout: Duration,
+    /// How long finished jobs and unused environments are kept.
+    pub keep: Duration,
 }
 
 impl Server {
-    /// Blocks until `stop`, and then until the running job has unwound and cleaned up.
+    /// Blocks until `stop`, and then until the running job has unwound and is back in the queue.
     pub fn run(self, stop: &Cancel) -> Result<()> {
-        let runtime = tokio::runtime::Runtime::new()?;
-        let router = routes::router(self.queue.clone(), self.github_secret);
-        let worker = std::thread::spawn({
-            let (queue, stop) = (self.queue.clone(), stop.clone());
-            move || {
-                // Without a worker, deliveries would be acknowledged and never run.
-                let _stop_with_worker = CancelOnDrop(stop);
-                worker::work(&*queue, self.bot);
+        let runtime = tokio::runtime::Builder::new_multi_thread()
+            .worker_threads(2)
+            .enable_all()
+            .build()?;
+        let edge = &Edge {
+            queue: runtime.block_on(Queue::open(self.database_url.expose_secret()))?,
+            metrics: metrics::Metrics::default(),
+        };
+        let worker = &Worker {
+            runtime: runtime.handle(),
+            queue: &edge.queue,
+            metrics: &edge.metrics,
+            connectors: &self.connectors,
+            timeout: self.worker_timeout,
+            stop,
+        };
+        std::thread::scope(|threads| {
+            let desks = if self.webhooks.is_empty() { 0 } else { DESKS };
+            for bot in (0..desks).map(|_| None).chain(self.bot.map(Some)) {
+                threads.spawn(move || {
+                    // Without its workers, the process would look well and do nothing.
+                    let _stop_with_worker = CancelOnDrop(stop);
+                    worker.work(bot);
+                });
             }
-        });
-        let served = runtime.block_on(serve(self.listener, router, stop));
-        self.queue.close();
-        worker.join().map_err(|_| anyhow!("the worker crashed"))?;
-        served
+            threads.spawn(|| upkeep::tidy(worker.runtime, edge, self.keep, worker.timeout, stop));
+            for connector in self
+                .webhooks
+                .iter()
+                .filter_map(|(kind, _)| worker.connectors.get(kind))
+            {
+                threads.spawn(move || upkeep::catch_up(worker.runtime, edge, &**connector, stop));
+            }
+            let _stop_with_listener = CancelOnDrop(stop);
+            let router = routes::router(edge.clone(), self.webhooks);
+            runtime.block_on(serve(self.listener, router, stop))
+        })
     }
 }
 
-async fn serve(listener: TcpListener, router: axum::Router, stop: &Cancel) -> Result<()> {
+async fn serve(listener: Option<TcpListener>, router: axum::Router, stop: &Cancel) -> Result<()> {
+    let Some(listener) = listener else {
+        tracing::info!("waiting for jobs");
+        stop.cancelled().await;
+        return Ok(());
+    };
     listener.set_nonblocking(true)?;
     let listener = tokio::net::TcpListener::from_std(listener)?;
     tracing::info!("listening on http://{}", listener.local_addr()?);
@@ -64,9 +107,9 @@ async fn serve(listener: TcpListener, router: axum::Router, stop: &Cancel) -> Re
     }
 }
 
-struct CancelOnDrop(Cancel);
+struct CancelOnDrop<'a>(&'a Cancel);
 
-impl Drop for CancelOnDrop {
+impl Drop for CancelOnDrop<'_> {
     fn drop(&mut self) {
         self.0.cancel();
     }

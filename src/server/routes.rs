@@ -1,87 +1,156 @@
-//! The HTTP edge: a delivery is checked, typed and queued, and answered before any work starts.
+//! The HTTP edge: a delivery is checked, typed and stored, and answered before any work starts.
 
 use std::sync::Arc;
 
 use axum::extract::{DefaultBodyLimit, State};
+use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use bytes::Bytes;
 use http::{HeaderMap, StatusCode};
-use secrecy::SecretString;
-use serde_json::{Value, json};
-use tokio::task::spawn_blocking;
+use serde_json::json;
 
+use super::metrics::{self, Metrics};
 use super::queue::Queue;
-use crate::bot::Job;
-use crate::forge::Event;
-use crate::forge::github::webhook;
+use crate::bot::{Job, Task};
+use crate::forge::{Delivery, Kind, MAX_DELIVERY_BYTES, Webhook};
+
+#[derive(Clone)]
+pub struct Edge {
+    pub queue: Queue,
+    pub metrics: Metrics,
+}
 
 /// The text shows in the forge's list of deliveries.
-type Answer = (StatusCode, String);
-
-struct Edge {
-    queue: Arc<dyn Queue>,
-    github_secret: SecretString,
+struct Answer {
+    status: StatusCode,
+    outcome: &'static str,
+    detail: String,
 }
 
-pub fn router(queue: Arc<dyn Queue>, github_secret: SecretString) -> Router {
-    let github = post(github).layer(DefaultBodyLimit::max(webhook::MAX_BYTES));
-    Router::new()
-        .route("/webhooks/github", github)
+impl Answer {
+    fn new(status: StatusCode, outcome: &'static str, detail: impl ToString) -> Self {
+        let detail = detail.to_string();
+        Self {
+            status,
+            outcome,
+            detail,
+        }
+    }
+}
+
+pub fn router(edge: Edge, webhooks: Vec<(Kind, Arc<dyn Webhook>)>) -> Router {
+    let mut router = Router::new()
         .route("/healthz", get(health))
-        .with_state(Arc::new(Edge {
-            queue,
-            github_secret,
-        }))
+        .route("/metrics", get(measure));
+    for (kind, webhook) in webhooks {
+        let receive = move |State(edge): State<Edge>, headers: HeaderMap, body: Bytes| async move {
+            // Checking and reading 25 MB would hold up other requests.
+            let read = tokio::task::spawn_blocking(move || read(&*webhook, &headers, &body)).await;
+            let answer = match read {
+                Ok(Ok(delivery)) => edge.store(delivery).await,
+                Ok(Err(answer)) => answer,
+                Err(_) => Answer::new(
+                    StatusCode::INTERNAL_SERVER_ERROR,
+                    "failed",
+                    "TestDecision hit a bug of its own",
+                ),
+            };
+            edge.metrics.count_delivery(kind, answer.outcome);
+            if !answer.status.is_success() {
+                tracing::warn!(forge = %kind, "delivery {}: {}", answer.outcome, answer.detail);
+            }
+            (
+                answer.status,
+                format!("{}: {}", answer.outcome, answer.detail),
+            )
+        };
+        let route = post(receive).layer(DefaultBodyLimit::max(MAX_DELIVERY_BYTES));
+        router = router.route(&format!("/webhooks/{kind}"), route);
+    }
+    router.with_state(edge)
 }
 
-async fn health(State(edge): State<Arc<Edge>>) -> Result<Json<Value>, StatusCode> {
-    let jobs = off_runtime(move || edge.queue.unfinished()).await?;
-    Ok(Json(json!({"status": "ok", "jobs": jobs})))
-}
-
-async fn github(
-    State(edge): State<Arc<Edge>>,
-    headers: HeaderMap,
-    body: Bytes,
-) -> Result<Answer, StatusCode> {
-    off_runtime(move || edge.receive_from_github(&headers, &body)).await
-}
-
-async fn off_runtime<T: Send + 'static>(
-    work: impl FnOnce() -> T + Send + 'static,
-) -> Result<T, StatusCode> {
-    let outcome = spawn_blocking(work).await;
-    outcome.map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)
+fn read(webhook: &dyn Webhook, headers: &HeaderMap, body: &[u8]) -> Result<Delivery, Answer> {
+    if !webhook.is_authentic(headers, body) {
+        let hint = "the signature does not match; give the webhook and the server the same secret";
+        return Err(Answer::new(StatusCode::UNAUTHORIZED, "refused", hint));
+    }
+    match webhook.read(headers, body) {
+        Ok(delivery) => delivery
+            .ok_or_else(|| Answer::new(StatusCode::OK, "ignored", "this event starts nothing")),
+        Err(error) => Err(Answer::new(
+            StatusCode::BAD_REQUEST,
+            "unreadable",
+            format!("{error}; send it as JSON"),
+        )),
+    }
 }
 
 impl Edge {
-    fn receive_from_github(&self, headers: &HeaderMap, body: &[u8]) -> Answer {
-        let header = |name| {
-            let value = headers.get(name).and_then(|value| value.to_str().ok());
-            value.unwrap_or_default()
-        };
-        if !webhook::is_signed(&self.github_secret, body, header(webhook::SIGNATURE_HEADER)) {
-            tracing::warn!("refused a delivery that is not signed with the webhook secret");
-            let text = "the signature does not match: give the App and the server the same secret";
-            return (StatusCode::UNAUTHORIZED, text.into());
-        }
-        match webhook::parse(header(webhook::EVENT_HEADER), body) {
-            Ok(Some(event)) => self.enqueue(event),
-            Ok(None) => (StatusCode::OK, "ignored: this event starts no run".into()),
-            Err(error) => {
-                tracing::warn!("cannot read a signed delivery: {error}");
-                let text = format!("cannot read the payload: {error}");
-                (StatusCode::BAD_REQUEST, text)
-            }
-        }
+    /// Gives whether the delivery was new and has become a job.
+    pub async fn recover(&self, delivery: Delivery) -> anyhow::Result<bool> {
+        let Answer { status, detail, .. } = self.store(delivery).await;
+        anyhow::ensure!(status.is_success(), detail);
+        Ok(status == StatusCode::ACCEPTED)
     }
 
-    fn enqueue(&self, event: Event) -> Answer {
-        match Job::for_event(event).map(|job| self.queue.push(job)) {
-            Ok(Ok(())) => (StatusCode::ACCEPTED, "queued".into()),
-            Ok(Err(error)) => (StatusCode::SERVICE_UNAVAILABLE, error.to_string()),
-            Err(skip) => (StatusCode::OK, format!("ignored: {skip}")),
+    async fn store(&self, Delivery { id, event }: Delivery) -> Answer {
+        let job = match Job::for_event(event) {
+            Ok(job) => job,
+            Err(skip) => return Answer::new(StatusCode::OK, "ignored", skip),
+        };
+        let key = match &job.task {
+            // One comment is one command, however many webhooks carry it.
+            Task::Answer(remark) => Some(format!("{}/comment/{}", job.subject(), remark.id)),
+            _ => id.map(|id| format!("{}/{id:.200}", job.subject())),
+        };
+        let pull_request = job.to_string();
+        // In a task of its own, so that a sender that hangs up cannot cut the transaction short.
+        let queue = self.queue.clone();
+        match tokio::spawn(async move { queue.push(job, key).await })
+            .await
+            .unwrap_or_else(|error| Err(error.into()))
+        {
+            Ok(Some(id)) => {
+                tracing::info!(job = id, pull_request, "queued");
+                Answer::new(StatusCode::ACCEPTED, "queued", id)
+            }
+            Ok(None) => Answer::new(StatusCode::OK, "duplicate", "it is stored already"),
+            Err(error) => Answer::new(
+                StatusCode::SERVICE_UNAVAILABLE,
+                "failed",
+                format!("{error:#}"),
+            ),
         }
     }
+}
+
+async fn health(State(edge): State<Edge>) -> Response {
+    match edge.queue.load().await {
+        Ok(load) => Json(json!({"status": "ok", "jobs": load.as_flattened().iter().sum::<i64>()}))
+            .into_response(),
+        Err(error) => without_database(&error),
+    }
+}
+
+async fn measure(State(edge): State<Edge>) -> Response {
+    match edge
+        .queue
+        .load()
+        .await
+        .and_then(|load| Ok(edge.metrics.render(load)?))
+    {
+        Ok(text) => ([("content-type", metrics::CONTENT_TYPE)], text).into_response(),
+        Err(error) => without_database(&error),
+    }
+}
+
+fn without_database(error: &anyhow::Error) -> Response {
+    tracing::warn!("cannot read the job database: {error:#}");
+    (
+        StatusCode::SERVICE_UNAVAILABLE,
+        Json(json!({"status": "no database"})),
+    )
+        .into_response()
 }

@@ -3,8 +3,12 @@
 mod bot;
 mod eval;
 mod extend;
-mod fake_github;
+mod fake_forge;
+mod forges;
+mod gitea;
 mod model;
+mod postgres;
 mod project;
 mod setup;
 mod targets;
+mod tools;

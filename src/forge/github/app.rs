@@ -1,33 +1,68 @@
 //! Acting as a GitHub App: its key signs a JWT, which buys a token for one repository.
 
+use std::collections::{HashMap, HashSet};
 use std::path::Path;
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use anyhow::{Context, Result};
-use octocrab::EncodingKey;
-use octocrab::models::AppId;
+use http::Method;
+use jiff::{SignedDuration, Timestamp};
+use jsonwebtoken::{Algorithm, EncodingKey, Header};
+use secrecy::SecretString;
 use serde::Deserialize;
-use serde_json::json;
+use serde_json::{Value, json};
 
-use super::client::{Client, Credential};
-use super::{ApiUrl, GitHub};
+use super::{GitHub, SERVICE, webhook};
 use crate::error::Problem;
-use crate::forge::{Connector, Forge, Repository};
+use crate::forge::client::{Client, Pause};
+use crate::forge::event::time;
+use crate::forge::{ApiUrl, Connector, Delivery, Forge, Refused, Repository};
 
-pub struct App {
+/// How long github.com keeps a delivery.
+const DELIVERY_LIFE: SignedDuration = SignedDuration::from_hours(72);
+
+#[derive(Clone)]
+pub struct App(Arc<Inner>);
+
+struct Inner {
     api: ApiUrl,
     id: u64,
     key: EncodingKey,
+    login: OnceLock<String>,
+    /// Each installation has a rate limit of its own, and so has the App.
+    pauses: Mutex<HashMap<Option<u64>, Pause>>,
+}
+
+/// One attempt to send a delivery.
+#[derive(Deserialize)]
+struct Attempt {
+    id: u64,
+    guid: String,
+    delivered_at: String,
+    status_code: u16,
+    event: String,
 }
 
 impl App {
     pub fn new(api: ApiUrl, id: u64, key_file: &Path) -> Result<Self> {
-        let key = read_key(id, key_file).with_context(|| {
+        let read = || {
+            let key = EncodingKey::from_rsa_pem(&std::fs::read(key_file)?)?;
+            // A public key parses too, and would only fail at the first pull request.
+            sign(id, &key).map(|_| key)
+        };
+        let key = read().with_context(|| {
             Problem::misuse(
                 format!("cannot use {} as the App's private key", key_file.display()),
                 "give the .pem file that \"Generate a private key\" downloads, in the App's settings",
             )
         })?;
-        Ok(Self { api, id, key })
+        Ok(Self(Arc::new(Inner {
+            api,
+            id,
+            key,
+            login: OnceLock::new(),
+            pauses: Mutex::default(),
+        })))
     }
 
     /// The account that it writes as.
@@ -37,45 +72,98 @@ impl App {
             slug: String,
         }
 
-        let Profile { slug } = self.client()?.get("/app")?;
-        Ok(format!("{slug}[bot]"))
+        if let Some(login) = self.0.login.get() {
+            return Ok(login.clone());
+        }
+        let Profile { slug } = self.as_itself()?.get("/app", &[])?;
+        Ok(self.0.login.get_or_init(|| format!("{slug}[bot]")).clone())
     }
 
-    fn client(&self) -> Result<Client> {
-        let credential = Credential::App {
-            id: self.id,
-            key: self.key.clone(),
-        };
-        Client::new(&self.api, credential)
+    fn as_itself(&self) -> Result<Client> {
+        self.client(&sign(self.0.id, &self.0.key)?, None)
     }
-}
 
-fn read_key(id: u64, file: &Path) -> Result<EncodingKey> {
-    let key = EncodingKey::from_rsa_pem(&std::fs::read(file)?)?;
-    // A public key parses too, and would only fail at the first pull request.
-    octocrab::auth::create_jwt(AppId(id), &key)?;
-    Ok(key)
-}
+    fn client(&self, token: &SecretString, installation: Option<u64>) -> Result<Client> {
+        let mut client = Client::new(&SERVICE, &self.0.api, token)?;
+        let mut pauses = self.0.pauses.lock().unwrap_or_else(PoisonError::into_inner);
+        client.pause = pauses.entry(installation).or_default().clone();
+        Ok(client)
+    }
 
-impl Connector for App {
-    fn connect(&self, repository: &Repository) -> Result<Box<dyn Forge>> {
+    fn token(&self, installation: u64, repository: u64) -> Result<SecretString> {
         #[derive(Deserialize)]
         struct Grant {
             token: String,
         }
 
-        let installation = repository
-            .installation
-            .context("the job names no installation")?;
-        let login = Some(self.login()?);
-        let Grant { token } = self.client()?.post(
-            &format!("/app/installations/{installation}/access_tokens"),
-            &json!({
-                "repository_ids": [repository.id],
-                "permissions": {"contents": "write", "pull_requests": "write"},
-            }),
-        )?;
-        let github = GitHub::new(&self.api, &repository.name, token.into(), login)?;
-        Ok(Box::new(github))
+        let path = format!("/app/installations/{installation}/access_tokens");
+        let ask = |permissions: Value| {
+            let scope = json!({"repository_ids": [repository], "permissions": permissions});
+            self.as_itself()?.send::<Grant>(Method::POST, &path, &scope)
+        };
+        let grant =
+            match ask(json!({"contents": "write", "pull_requests": "write", "checks": "write"})) {
+                // An App that may not write checks does without showing progress.
+                Err(error) if Refused::has_status(&error, 422) => {
+                    ask(json!({"contents": "write", "pull_requests": "write"}))
+                }
+                grant => grant,
+            };
+        Ok(grant?.token.into())
+    }
+
+    /// Where GitHub has not kept the payload, it is asked to send the delivery again.
+    fn recover(&self, attempt: &Attempt) -> Result<Option<Delivery>> {
+        let (client, path) = (
+            self.as_itself()?,
+            format!("/app/hook/deliveries/{}", attempt.id),
+        );
+        let stored: Value = client.get(&path, &[])?;
+        let payload = &stored["request"]["payload"];
+        if payload.is_null() {
+            client.write(Method::POST, &format!("{path}/attempts"), &Value::Null)?;
+            return Ok(None);
+        }
+        let event = webhook::parse(&attempt.event, payload.to_string().as_bytes());
+        let id = Some(attempt.guid.clone());
+        Ok(event.ok().flatten().map(|event| Delivery { id, event }))
+    }
+}
+
+fn sign(id: u64, key: &EncodingKey) -> Result<SecretString> {
+    let now = Timestamp::now().as_second();
+    // A minute's slack at each end, for a clock that differs from GitHub's.
+    let claims = json!({"iss": id.to_string(), "iat": now - 60, "exp": now + 9 * 60});
+    Ok(jsonwebtoken::encode(&Header::new(Algorithm::RS256), &claims, key)?.into())
+}
+
+impl Connector for App {
+    /// Each call gets a new token that is good for this repository alone.
+    fn connect(&self, repository: &Repository) -> Result<Box<dyn Forge>> {
+        let installation = (repository.installation).context("the job names no installation")?;
+        let login = self.login()?;
+        let (app, id) = (self.clone(), repository.id);
+        let mut client = self.client(&self.token(installation, id)?, Some(installation))?;
+        client.renewal = Some(Box::new(move || app.token(installation, id)));
+        Ok(Box::new(GitHub::through(
+            client,
+            &repository.name,
+            Some(login),
+        )?))
+    }
+
+    fn missed_deliveries(&self) -> Result<Vec<Delivery>> {
+        let oldest = Timestamp::now() - DELIVERY_LIFE;
+        let is_kept = |attempt: &Attempt| time(&attempt.delivered_at).is_none_or(|at| at > oldest);
+        let attempts = self
+            .as_itself()?
+            .list("/app/hook/deliveries", &[], is_kept)?;
+        let arrived = (attempts.iter()).filter(|attempt| (200..300).contains(&attempt.status_code));
+        let mut settled = HashSet::<&str>::from_iter(arrived.map(|attempt| &*attempt.guid));
+        (attempts.iter().rev())
+            .filter(|attempt| webhook::EVENTS.contains(&attempt.event.as_str()))
+            .filter(|attempt| settled.insert(&attempt.guid))
+            .filter_map(|attempt| self.recover(attempt).transpose())
+            .collect()
     }
 }

@@ -1,31 +1,49 @@
 //! github.com and GitHub Enterprise Server.
 
 mod app;
-mod client;
+pub mod manifest;
+pub(super) mod rest;
 pub mod webhook;
-mod wire;
+pub(super) mod wire;
 
 use anyhow::Result;
-use http::StatusCode;
-use secrecy::{ExposeSecret, SecretString};
+use http::Method;
+use secrecy::SecretString;
+use serde::Deserialize;
 use serde_json::json;
 
-pub use app::App;
-pub use client::ApiUrl;
+pub use self::app::App;
+use self::rest::Rest;
+use super::client::{Client, Service, repository_path, segment};
+use super::{
+    Account, ApiUrl, Comment, Description, Dialect, Edit, Forge, PROGRESS_NAME, Progress,
+    PullRequest, Refused,
+};
+use crate::git::remote::Remote;
 
-use super::{Comment, Description, Forge, PullRequest};
-use crate::error::Problem;
-use crate::git::remote::{Remote, TransferFailed};
-use client::{Client, Credential, Refused};
-
+pub const PUBLIC_API: &str = "https://api.github.com";
 const ACTIONS_LOGIN: &str = "github-actions[bot]";
 
+const SERVICE: Service = Service {
+    name: "GitHub",
+    token_header: "authorization",
+    token_prefix: "Bearer ",
+    page_size: ("per_page", "100"),
+    bad_token_hint: "check the token, or the App's id and private key and the clock",
+    access_hint: "grant write access to Contents and Pull requests",
+};
+
+pub const DIALECT: Dialect = Dialect {
+    max_text_bytes: 65_536,
+    sigil: '#',
+    pull_refs: "pull",
+    file_route: "blob",
+    range_infix: "-L",
+};
+
 pub struct GitHub {
-    client: Client,
-    token: SecretString,
-    login: String,
+    rest: Rest,
     owner: String,
-    name: String,
 }
 
 impl GitHub {
@@ -33,161 +51,127 @@ impl GitHub {
     pub fn new(
         api: &ApiUrl,
         repository: &str,
-        token: SecretString,
+        token: &SecretString,
         login: Option<String>,
     ) -> Result<Self> {
-        let (owner, name) = split_repository(repository).ok_or_else(|| {
-            Problem::misuse(
-                format!("`{repository}` is not a repository's name"),
-                "write it as OWNER/NAME",
-            )
-        })?;
-        let token = token.expose_secret().trim();
-        if token.is_empty() || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
-            return Err(Problem::misuse(
-                "the token is empty or has characters that no token has",
-                "copy it again",
-            )
-            .into());
-        }
-        let token = SecretString::from(token);
-        let client = Client::new(api, Credential::Token(token.clone()))?;
-        let login = match login {
-            Some(login) => login,
-            None => login_of(&client)?,
-        };
-        Ok(Self {
+        Self::through(Client::new(&SERVICE, api, token)?, repository, login)
+    }
+
+    fn through(client: Client, repository: &str, login: Option<String>) -> Result<Self> {
+        let (root, owner) = repository_path(repository)?;
+        let login = login.map_or_else(|| login_of(&client), Ok)?;
+        let rest = Rest {
             client,
-            token,
+            root,
             login,
-            owner: owner.to_owned(),
-            name: name.to_owned(),
-        })
+        };
+        Ok(Self { rest, owner })
     }
 
-    /// Reads what publishing reads. Only a write could show that the token may write.
-    pub fn check_access(&self) -> Result<()> {
-        self.pull_requests_from("testdecision").map(drop)
+    fn unfinished_check(&self, commit: &str) -> Result<Option<u64>> {
+        #[derive(Deserialize)]
+        struct Listing {
+            check_runs: Vec<wire::Id>,
+        }
+
+        let path = self
+            .rest
+            .path(format!("commits/{}/check-runs", segment(commit)));
+        let query = [("check_name", PROGRESS_NAME), ("status", "in_progress")];
+        let listing: Listing = self.rest.client.get(&path, &query)?;
+        Ok(listing.check_runs.first().map(|check| check.id))
     }
-
-    fn path(&self, rest: &str) -> String {
-        format!("/repos/{}/{}/{rest}", self.owner, self.name)
-    }
-}
-
-/// Whether a write has failed because the token may only read, as a workflow's may on a fork.
-pub fn is_read_only(error: &anyhow::Error) -> bool {
-    let is_denied = |refused: &Refused| {
-        refused.status == StatusCode::FORBIDDEN && refused.message.contains("not accessible")
-    };
-    error.downcast_ref().is_some_and(is_denied)
-        || error.downcast_ref().is_some_and(TransferFailed::is_denied)
-}
-
-fn split_repository(repository: &str) -> Option<(&str, &str)> {
-    let is_name = |part: &str| {
-        !matches!(part, "" | "." | "..")
-            && part
-                .chars()
-                .all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
-    };
-    repository
-        .split_once('/')
-        .filter(|(owner, name)| is_name(owner) && is_name(name))
 }
 
 fn login_of(client: &Client) -> Result<String> {
     // A workflow's token belongs to no user, and may not ask who it is.
-    let is_workflow_token = |refused: &Refused| {
-        refused.status == StatusCode::FORBIDDEN && refused.message.contains("integration")
-    };
-    match client.get::<wire::User>("/user") {
-        Ok(user) => Ok(user.login),
-        Err(error) if error.downcast_ref().is_some_and(is_workflow_token) => {
-            Ok(ACTIONS_LOGIN.to_owned())
-        }
-        Err(error) => Err(error),
+    match client.get::<wire::User>("/user", &[]) {
+        Err(error) if Refused::has_status(&error, 403) => Ok(ACTIONS_LOGIN.to_owned()),
+        user => Ok(user?.login),
     }
 }
 
 impl Forge for GitHub {
-    fn pull_request(&self, number: u64) -> Result<PullRequest> {
-        let found: wire::PullRequest = self.client.get(&self.path(&format!("pulls/{number}")))?;
-        Ok(found.seen_by(Some(&self.login)))
+    fn login(&self) -> &str {
+        &self.rest.login
     }
 
-    fn pull_requests_from(&self, branch: &str) -> Result<Vec<PullRequest>> {
+    fn is_login_shared(&self) -> bool {
+        !self.login().ends_with("[bot]")
+    }
+
+    fn dialect(&self) -> &'static Dialect {
+        &DIALECT
+    }
+
+    fn pull_request(&self, number: u64) -> Result<PullRequest> {
+        Ok(self.rest.pull_request(number)?.seen_by(self.login()))
+    }
+
+    fn pull_requests_from(&self, branch: &str, after: u64) -> Result<Vec<PullRequest>> {
         let head = format!("{}:{branch}", self.owner);
-        let query = [("state", "all"), ("head", &head)];
-        let found: Vec<wire::PullRequest> = self.client.list(&self.path("pulls"), &query)?;
+        let found = self.rest.pull_requests(&[("head", &head)], after)?;
         Ok(found
             .into_iter()
-            .map(|found| found.seen_by(Some(&self.login)))
+            .map(|found| found.seen_by(self.login()))
             // GitHub lists everything when it does not recognise the owner, as after a rename.
             .filter(|found| found.head_branch == branch && !found.is_from_fork)
             .collect())
     }
 
     fn open_pull_request(&self, head: &str, base: &str, text: &Description) -> Result<PullRequest> {
-        let opened: wire::PullRequest = self.client.post(
-            &self.path("pulls"),
-            &json!({"head": head, "base": base, "title": text.title, "body": text.body}),
-        )?;
-        Ok(opened.seen_by(Some(&self.login)))
+        let opened = self.rest.open_pull_request(head, base, text)?;
+        Ok(opened.seen_by(self.login()))
     }
 
-    fn describe_pull_request(&self, number: u64, text: &Description) -> Result<()> {
-        self.client.patch(
-            &self.path(&format!("pulls/{number}")),
-            &json!({"title": text.title, "body": text.body}),
-        )
-    }
-
-    fn close_pull_request(&self, number: u64, body: &str) -> Result<()> {
-        self.client.patch(
-            &self.path(&format!("pulls/{number}")),
-            &json!({"state": "closed", "body": body}),
-        )
+    fn edit_pull_request(&self, number: u64, edit: Edit<'_>) -> Result<()> {
+        self.rest.edit_pull_request(number, edit)
     }
 
     fn own_comments(&self, number: u64) -> Result<Vec<Comment>> {
-        let path = self.path(&format!("issues/{number}/comments"));
-        let comments: Vec<wire::Comment> = self.client.list(&path, &[])?;
-        Ok(comments
-            .into_iter()
-            .filter(|comment| wire::is_account(comment.user.as_ref(), &self.login))
-            .map(|comment| Comment {
-                id: comment.id,
-                body: comment.body.unwrap_or_default(),
-            })
-            .collect())
+        self.rest.own_comments(number)
     }
 
     fn add_comment(&self, number: u64, body: &str) -> Result<()> {
-        let path = self.path(&format!("issues/{number}/comments"));
-        let _: wire::Comment = self.client.post(&path, &json!({"body": body}))?;
-        Ok(())
+        self.rest.add_comment(number, body)
     }
 
     fn edit_comment(&self, _number: u64, comment: u64, body: &str) -> Result<()> {
-        let path = self.path(&format!("issues/comments/{comment}"));
-        self.client.patch(&path, &json!({"body": body}))
+        self.rest.edit_comment(comment, body)
+    }
+
+    fn react(&self, _number: u64, comment: u64) -> Result<()> {
+        self.rest.react(comment)
+    }
+
+    fn may_write(&self, account: &Account) -> Result<bool> {
+        self.rest.may_write(account)
+    }
+
+    fn show_progress(&self, commit: &str, progress: Progress, text: &str) -> Result<()> {
+        let mut fields = match progress {
+            Progress::Running => json!({"status": "in_progress"}),
+            Progress::Finished => json!({"status": "completed", "conclusion": "success"}),
+            Progress::Abandoned => json!({"status": "completed", "conclusion": "neutral"}),
+        };
+        fields["output"] = json!({"title": text, "summary": text});
+        let Rest { client, .. } = &self.rest;
+        if let Some(id) = self.unfinished_check(commit)? {
+            let path = self.rest.path(format!("check-runs/{id}"));
+            return client.write(Method::PATCH, &path, &fields);
+        }
+        fields["name"] = PROGRESS_NAME.into();
+        fields["head_sha"] = commit.into();
+        client.write(Method::POST, &self.rest.path("check-runs"), &fields)
     }
 
     fn remote(&self, pull_request: &PullRequest) -> Result<Remote> {
-        Remote::new(
-            &pull_request.clone_url,
-            "x-access-token",
-            self.token.clone(),
-        )
-    }
-
-    fn max_text_bytes(&self) -> usize {
-        65_536
+        let token = self.rest.client.token();
+        Remote::new(&pull_request.clone_url, "x-access-token", token)
     }
 
     fn ci_advice(&self) -> Option<&'static str> {
-        (self.login == ACTIONS_LOGIN).then_some(
+        (self.login() == ACTIONS_LOGIN).then_some(
             "GitHub does not start workflows by itself for a pull request that a workflow opened. \
              Approve the waiting runs, or close and reopen this pull request.",
         )

@@ -1,62 +1,91 @@
 //! From a delivery's bytes to an [`Event`].
 
-use hmac::{Hmac, KeyInit, Mac};
-use secrecy::{ExposeSecret, SecretString};
+use http::HeaderMap;
+use secrecy::SecretString;
 use serde::Deserialize;
-use sha2::Sha256;
 
 use super::wire;
-use crate::forge::{Event, Repository};
+use crate::forge::event::{has_hex_mac, header};
+use crate::forge::{Delivery, Event, Happening, Kind, Repository, Webhook};
 
-pub const EVENT_HEADER: &str = "x-github-event";
-pub const SIGNATURE_HEADER: &str = "x-hub-signature-256";
-/// GitHub sends nothing larger.
-pub const MAX_BYTES: usize = 25 * 1024 * 1024;
+pub const EVENTS: [&str; 2] = ["pull_request", "issue_comment"];
 
-const UPDATING_ACTIONS: [&str; 4] = ["opened", "synchronize", "reopened", "ready_for_review"];
-
-/// Compares in constant time.
-pub fn is_signed(secret: &SecretString, body: &[u8], signature: &str) -> bool {
-    let Some(Ok(digest)) = signature.strip_prefix("sha256=").map(hex::decode) else {
-        return false;
-    };
-    Hmac::<Sha256>::new_from_slice(secret.expose_secret().as_bytes())
-        .is_ok_and(|mac| mac.chain_update(body).verify_slice(&digest).is_ok())
+pub struct Hook {
+    pub secret: SecretString,
 }
 
-/// `None` for a delivery that is of no interest, whatever else it holds.
-pub fn parse(event: &str, body: &[u8]) -> serde_json::Result<Option<Event>> {
-    #[derive(Deserialize)]
-    struct Action {
-        action: String,
+impl Webhook for Hook {
+    fn is_authentic(&self, headers: &HeaderMap, body: &[u8]) -> bool {
+        let signature = header(headers, "x-hub-signature-256");
+        let digest = signature.and_then(|signature| signature.strip_prefix("sha256="));
+        has_hex_mac(&self.secret, body, digest)
     }
 
+    fn read(&self, headers: &HeaderMap, body: &[u8]) -> serde_json::Result<Option<Delivery>> {
+        let id = header(headers, "x-github-delivery").map(str::to_owned);
+        let event = parse(header(headers, "x-github-event").unwrap_or_default(), body)?;
+        // A repository's own webhook names no installation, so there is no token to act with.
+        let event = event.filter(|event| event.repository.installation.is_some());
+        Ok(event.map(|event| Delivery { id, event }))
+    }
+}
+
+/// Also reads the event file of a workflow.
+pub fn parse(name: &str, body: &[u8]) -> serde_json::Result<Option<Event>> {
     #[derive(Deserialize)]
-    struct Delivery {
-        pull_request: wire::PullRequest,
+    struct Origin {
         repository: wire::Repository,
         installation: Option<wire::Id>,
     }
 
-    if event != "pull_request" {
+    #[derive(Deserialize)]
+    struct OnPullRequest {
+        pull_request: wire::PullRequest,
+    }
+
+    #[derive(Deserialize)]
+    struct OnComment {
+        issue: wire::Issue,
+        comment: wire::Comment,
+    }
+
+    if !EVENTS.contains(&name) {
         return Ok(None);
     }
-    let Action { action } = serde_json::from_slice(body)?;
-    if !UPDATING_ACTIONS.contains(&action.as_str()) {
-        return Ok(None);
-    }
-    let delivery: Delivery = serde_json::from_slice(body)?;
-    // A repository's own webhook names no installation, so there is no token to act with.
-    Ok(delivery
-        .installation
-        .map(|installation| Event::PullRequestUpdated {
-            repository: Repository {
-                id: delivery.repository.id,
-                name: delivery.repository.full_name,
-                installation: Some(installation.id),
-            },
-            pull_request: delivery.pull_request.seen_by(None),
-        }))
+    let on_pull_request = |happening: fn(wire::PullRequest) -> Happening| {
+        let OnPullRequest { pull_request } = serde_json::from_slice(body)?;
+        Ok((pull_request.number, Some(happening(pull_request))))
+    };
+    let wire::Action { action } = serde_json::from_slice(body)?;
+    let (number, happening) = match (name, action.as_str()) {
+        ("pull_request", "opened" | "synchronize" | "reopened" | "ready_for_review") => {
+            on_pull_request(|changed| changed.into_change(false))?
+        }
+        ("pull_request", "labeled" | "unlabeled") => {
+            on_pull_request(|changed| changed.into_change(true))?
+        }
+        ("pull_request", "closed") => on_pull_request(|_| Happening::Closed)?,
+        ("issue_comment", "created") => {
+            let OnComment { issue, comment } = serde_json::from_slice(body)?;
+            let happening = comment.into_happening(None);
+            (
+                issue.number,
+                happening.filter(|_| !issue.pull_request.is_null()),
+            )
+        }
+        _ => return Ok(None),
+    };
+    let origin: Origin = serde_json::from_slice(body)?;
+    Ok(happening.map(|happening| Event {
+        repository: Repository {
+            forge: Kind::GitHub,
+            id: origin.repository.id,
+            name: origin.repository.full_name,
+            installation: origin.installation.map(|installation| installation.id),
+        },
+        number,
+        happening,
+    }))
 }
 
 #[cfg(test)]
@@ -66,11 +95,17 @@ mod tests {
     #[test]
     fn agrees_with_the_vector_in_githubs_documentation() {
         let secret = SecretString::from("It's a Secret to Everybody");
+        let hook = Hook { secret };
+        let is_signed = |body: &str, signature: &str| {
+            let mut headers = HeaderMap::new();
+            headers.insert("x-hub-signature-256", signature.parse().unwrap());
+            hook.is_authentic(&headers, body.as_bytes())
+        };
         let signature = "sha256=757107ea0eb2509fc211221cce984b8a37570b6d7586c22c46f4379c8b043e17";
-        assert!(is_signed(&secret, b"Hello, World!", signature));
-        assert!(!is_signed(&secret, b"Hello, World?", signature));
+        assert!(is_signed("Hello, World!", signature));
+        assert!(!is_signed("Hello, World?", signature));
         for partial in [&signature[..39], &signature[7..], "sha256=", ""] {
-            assert!(!is_signed(&secret, b"Hello, World!", partial), "{partial}");
+            assert!(!is_signed("Hello, World!", partial), "{partial}");
         }
     }
 }

@@ -3,10 +3,10 @@
 use std::f32::consts::TAU;
 use std::path::Path;
 
+use crate::model::kernels::Heads;
 use anyhow::{Context, Result, bail, ensure};
 use serde::Deserialize;
 use serde_json::Value;
-use testdecision_kernels::Heads;
 
 use super::{damaged, read_json, unsupported};
 

@@ -222,7 +222,7 @@ impl GgufModel {
             .with_context(|| damaged(&self.file.path))
     }
 
-    fn heads(&self) -> Result<testdecision_kernels::Heads> {
+    fn heads(&self) -> Result<crate::model::kernels::Heads> {
         config::heads(
             self.required_count("embedding_length")?,
             self.required_count("attention.head_count")?,

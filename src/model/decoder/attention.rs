@@ -1,8 +1,8 @@
 //! The cache of keys and values, and attention over it.
 
+use crate::model::kernels::{Batch, Heads, LayerCache};
 use anyhow::Result;
 use candle_core::{DType, Device, Tensor};
-use testdecision_kernels::{Batch, Heads, LayerCache};
 
 use super::backend::{Backend, map_rows};
 use crate::model::checkpoint::Config;

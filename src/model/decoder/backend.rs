@@ -2,9 +2,9 @@
 
 use std::fmt;
 
+use crate::model::kernels::{self as kernels, Cpu};
 use anyhow::{Context, Result, bail};
 use candle_core::{Device, Storage, Tensor};
-use testdecision_kernels::{self as kernels, Cpu};
 
 #[derive(Clone, Debug)]
 pub struct Backend {

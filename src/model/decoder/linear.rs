@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
+use crate::model::kernels::Q8Matrix;
 use anyhow::Result;
 use candle_core::quantized::ggml_file::qtensor_from_ggml;
 use candle_core::quantized::{GgmlDType, QMatMul, QTensor};
 use candle_core::{Device, Module, Tensor};
-use testdecision_kernels::Q8Matrix;
 
 use super::backend::{Backend, map_rows};
 

@@ -11,11 +11,11 @@ mod loader;
 
 use std::sync::Arc;
 
+use crate::model::kernels::{Batch, Place};
 use anyhow::{Result, ensure};
 use candle_core::quantized::QTensor;
 use candle_core::{Device, Tensor};
 use rayon::prelude::*;
-use testdecision_kernels::{Batch, Place};
 
 use self::attention::Cache;
 pub use self::backend::Backend;

@@ -3,8 +3,8 @@
 use half::f16;
 use rayon::prelude::*;
 
-use crate::simd::{Cpu, Kernel, Simd, with_rows};
-use crate::strips;
+use super::simd::{Cpu, Kernel, Simd, with_rows};
+use super::strips;
 
 /// Values that share a scale, in weights and in inputs.
 const BLOCK: usize = 32;
@@ -154,7 +154,7 @@ fn quantise(values: &[f32; BLOCK], weight_bias: u8) -> InputBlock {
     let mut sum = 0;
     for (byte, value) in block.values.as_flattened_mut().iter_mut().zip(values) {
         *byte = value
-            .mul_add(inverse, crate::elementwise::ROUNDER)
+            .mul_add(inverse, super::elementwise::ROUNDER)
             .to_bits() as u8;
         sum += i32::from(*byte as i8);
     }

@@ -3,7 +3,7 @@
 use half::f16;
 
 #[cfg(target_arch = "x86_64")]
-use crate::x86::{Avx2, Avx512};
+use super::x86::{Avx2, Avx512};
 
 /// Vector operations. A value of an implementing type proves that the processor has them.
 pub(crate) trait Simd: Copy {

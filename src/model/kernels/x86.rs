@@ -8,7 +8,7 @@ use std::arch::x86_64::*;
 
 use half::f16;
 
-use crate::simd::{Kernel, Simd};
+use super::simd::{Kernel, Simd};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Avx512(());

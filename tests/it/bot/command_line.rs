@@ -4,31 +4,14 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
-use super::harness::{
-    FOLLOW_UP, SECRET, TEST_FILE, assert_holds, github_with_pull_request, only, report,
-};
-use super::process::Process;
-use crate::fake_github::{APP_ID, FakeGitHub, Fault, Key, PERSON, REPOSITORY};
+use testdecision::forge::Kind;
+
+use super::harness::{FOLLOW_UP, TEST_FILE, assert_holds, only, report, with_pull_request};
+use super::process::{Process, service, testdecision};
+use crate::fake_forge::{BOT, FakeForge, Fault, Key, PERSON, REPOSITORY};
 use crate::project::Project;
 
-pub fn serve(github: &FakeGitHub) -> Command {
-    let mut command = testdecision(github);
-    command
-        .args(["serve", "--listen", "127.0.0.1:0"])
-        .env("TESTDECISION_GITHUB_APP_ID", APP_ID.to_string())
-        .env("TESTDECISION_GITHUB_PRIVATE_KEY_FILE", &github.key_file)
-        .env("TESTDECISION_GITHUB_WEBHOOK_SECRET", SECRET);
-    command
-}
-
-fn testdecision(github: &FakeGitHub) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_testdecision"));
-    command.env("TESTDECISION_GITHUB_API_URL", github.api_url());
-    command.env_remove("GITHUB_STEP_SUMMARY");
-    command
-}
-
-fn publish(github: &FakeGitHub, token: &str, report: &Value) -> Command {
+fn publish(github: &FakeForge, token: &str, report: &Value) -> Command {
     let file = github.folder.path().join("report.json");
     std::fs::write(&file, report.to_string()).unwrap();
     let mut command = testdecision(github);
@@ -40,7 +23,7 @@ fn publish(github: &FakeGitHub, token: &str, report: &Value) -> Command {
     command
 }
 
-fn current_report(github: &FakeGitHub) -> Value {
+fn current_report(github: &FakeForge) -> Value {
     let mut report = report("first");
     report.head = github.repository.tip("feature");
     json!(report)
@@ -48,7 +31,7 @@ fn current_report(github: &FakeGitHub) -> Value {
 
 /// Checks the exit code, and gives all that was printed.
 #[track_caller]
-fn exits(code: i32, command: &mut Command) -> String {
+pub fn exits(code: i32, command: &mut Command) -> String {
     let output = command.output().unwrap();
     let printed = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
     assert_eq!(output.status.code(), Some(code), "{printed}");
@@ -57,7 +40,7 @@ fn exits(code: i32, command: &mut Command) -> String {
 
 #[test]
 fn publishing_twice_with_a_personal_token_changes_nothing_more() {
-    let github = github_with_pull_request();
+    let github = with_pull_request(Kind::GitHub);
     let token = github.state().issue_token("maintainer");
     let mut command = publish(&github, &token, &current_report(&github));
     assert_holds(&exits(0, &mut command), "/acme/shop/pull/2");
@@ -72,7 +55,7 @@ fn publishing_twice_with_a_personal_token_changes_nothing_more() {
 
 #[test]
 fn a_workflows_token_finds_its_comment_and_says_how_to_get_ci() {
-    let github = github_with_pull_request();
+    let github = with_pull_request(Kind::GitHub);
     let actions = "github-actions[bot]";
     let token = github.state().issue_token(actions);
     for _ in 0..2 {
@@ -86,7 +69,7 @@ fn a_workflows_token_finds_its_comment_and_says_how_to_get_ci() {
 
 #[test]
 fn a_read_only_token_gives_a_summary_and_a_patch_and_no_failure() {
-    let github = github_with_pull_request();
+    let github = with_pull_request(Kind::GitHub);
     let token = github.state().issue_token(PERSON);
     github.state().is_read_only = true;
     let summary = github.folder.path().join("summary.md");
@@ -95,7 +78,7 @@ fn a_read_only_token_gives_a_summary_and_a_patch_and_no_failure() {
         &exits(0, command.env("GITHUB_STEP_SUMMARY", &summary)),
         "may only read",
     );
-    assert_holds(&only(github.take_refusals()), "receive-pack: 403");
+    assert_holds(&github.take_refusals().concat(), "receive-pack: 403");
 
     let summary = std::fs::read_to_string(summary).unwrap();
     assert_holds(&summary, "### TestDecision");
@@ -107,7 +90,7 @@ fn a_read_only_token_gives_a_summary_and_a_patch_and_no_failure() {
 
 #[test]
 fn the_doctor_tries_a_token_and_an_app() {
-    let (github, project) = (github_with_pull_request(), Project::new(&[]));
+    let (github, project) = (with_pull_request(Kind::GitHub), Project::new(&[]));
     let doctor = || {
         let mut command = testdecision(&github);
         command.current_dir(project.root()).args([
@@ -140,7 +123,7 @@ fn the_doctor_tries_a_token_and_an_app() {
 
 #[test]
 fn a_report_for_an_older_commit_is_not_published() {
-    let github = github_with_pull_request();
+    let github = with_pull_request(Kind::GitHub);
     let token = github.state().issue_token(PERSON);
     let mut command = publish(&github, &token, &current_report(&github));
     github.repository.commit("feature", &[]);
@@ -150,7 +133,7 @@ fn a_report_for_an_older_commit_is_not_published() {
 
 #[test]
 fn a_report_that_cannot_be_used_is_misuse() {
-    let github = FakeGitHub::start();
+    let github = FakeForge::start(Kind::GitHub);
     for (report, message) in [
         (json!({"version": 99, "files": {}}), "format version 99"),
         (json!(["a", "list"]), "as a report"),
@@ -162,7 +145,7 @@ fn a_report_that_cannot_be_used_is_misuse() {
 
 #[test]
 fn a_bad_token_is_named_as_the_cause_and_not_shown() {
-    let github = github_with_pull_request();
+    let github = with_pull_request(Kind::GitHub);
     let mut command = publish(&github, "revoked-token", &current_report(&github));
     let printed = exits(1, command.env("TESTDECISION_LOG", "trace"));
     assert_holds(&printed, "Bad credentials\nhint: check the token");
@@ -172,11 +155,16 @@ fn a_bad_token_is_named_as_the_cause_and_not_shown() {
 
 #[test]
 fn the_server_does_not_start_unsafely() {
-    let github = FakeGitHub::start();
+    let github = FakeForge::start(Kind::GitHub);
     let not_a_key = github.folder.path().join("notes.txt");
     std::fs::write(&not_a_key, "not a key").unwrap();
     for (flag, value, message) in [
         ("--sandbox", "process", "refuses `--sandbox process`"),
+        (
+            "--database-url",
+            "mysql://localhost/jobs",
+            "sqlite://FILE or postgres://",
+        ),
         ("--github-webhook-secret", "", "secret is empty"),
         (
             "--github-private-key-file",
@@ -184,19 +172,41 @@ fn the_server_does_not_start_unsafely() {
             "private key",
         ),
     ] {
-        let arguments = [flag, value, "--model", "none"];
-        assert_holds(&exits(2, serve(&github).args(arguments)), message);
+        let arguments = [flag, value];
+        assert_holds(
+            &exits(2, service(&github, "serve").args(arguments)),
+            message,
+        );
     }
 }
 
 #[test]
 fn a_key_of_another_app_is_logged_and_the_server_stops_cleanly() {
-    let github = github_with_pull_request();
+    let github = with_pull_request(Kind::GitHub);
     std::fs::write(&github.key_file, Key::generate().private_pem).unwrap();
-    let server = Process::start(serve(&github).args(["--model", "none"]));
+    let server = Process::start(&mut service(&github, "serve"));
     let event = github.event("opened", 1);
     assert_eq!(server.endpoint.deliver("pull_request", &event), 202);
     server.endpoint.wait_until_idle();
-    assert_holds(&server.stop(), "the App's id and private key");
-    assert_holds(&github.take_refusals()[0], "/app: 401");
+    assert_holds(
+        &json!(server.stop()).to_string(),
+        "the App's id and private key",
+    );
+    assert_holds(&github.take_refusals().concat(), "/app: 401");
+}
+
+#[test]
+fn a_gitlab_token_publishes_to_gitlab() {
+    let gitlab = with_pull_request(Kind::GitLab);
+    let token = gitlab.state().issue_token(BOT);
+    let mut command = publish(&gitlab, "unused", &current_report(&gitlab));
+    command
+        .env("TESTDECISION_GITLAB_TOKEN", token)
+        .env("TESTDECISION_GITLAB_API_URL", gitlab.url());
+    assert_holds(&exits(2, &mut command), "exactly one token");
+    assert_holds(
+        &exits(0, command.env_remove("TESTDECISION_GITHUB_TOKEN")),
+        "/-/merge_requests/2",
+    );
+    assert_holds(&only(gitlab.comments_by(BOT)), "merge !2");
 }

@@ -1,9 +1,10 @@
 //! The one comment.
 
+use testdecision::forge::Kind;
 use testdecision::report::{Finding, FindingKind, TargetReport};
 
 use super::harness::{Harness, assert_holds, report};
-use crate::fake_github::{Comment, PERSON};
+use crate::fake_forge::Fault;
 
 fn finding(message: &str) -> Finding {
     Finding {
@@ -31,9 +32,17 @@ fn it_gives_the_delta_the_findings_and_what_is_left() {
     let head = bot.push();
 
     let comment = bot.only_comment().replace('\u{200b}', "");
+    let comment = comment
+        .split("\n\n<!-- report ")
+        .next()
+        .unwrap()
+        .replace(&bot.forge.url(), "FORGE");
     let comment = comment.replace(&head, "HEAD").replace(&head[..7], "HEAD");
     insta::assert_snapshot!(comment, @r"
     <!-- testdecision head=HEAD -->
+
+
+    <!-- result -->
     ### TestDecision: line coverage 20% → 80% (+60 points)
 
     1 new test for 2 changed functions, as of `HEAD`. Review and merge #2 to take the gain.
@@ -48,7 +57,7 @@ fn it_gives_the_delta_the_findings_and_what_is_left() {
 
     #### Still uncovered
 
-    - `cart.py::total`: lines 7-8
+    - `cart.py::total`: lines [7-8](FORGE/acme/shop/blob/HEAD/cart.py#L7-L8)
 
     #### No tests added
 
@@ -58,21 +67,6 @@ fn it_gives_the_delta_the_findings_and_what_is_left() {
 
     - 1 existing test fails
     ");
-}
-
-#[test]
-fn ours_is_found_on_page_three_behind_copies_of_its_marker() {
-    let bot = Harness::start();
-    let copy = Comment {
-        pull: 1,
-        author: PERSON.into(),
-        body: "<!-- testdecision failed -->\nquoted".into(),
-    };
-    bot.github.state().comments = vec![copy.clone(); 250];
-    bot.run("opened");
-    let head = bot.push();
-    assert_holds(&bot.only_comment(), &head);
-    assert_eq!(bot.github.comments_by(PERSON), vec![copy.body; 250]);
 }
 
 #[test]
@@ -89,7 +83,38 @@ fn text_from_the_repository_mentions_nobody_and_is_cut_to_fit() {
     let comment = bot.only_comment();
     assert!(!comment.contains("@team") && !comment.contains(" <img"));
     assert_holds(&comment, "\n| `` cart.py::a¦b ` `` | 1 |");
-    assert!(comment.ends_with("*Cut to fit the size limit.*"));
+    assert_holds(&comment, "*Cut to fit the size limit.*");
+}
+
+/// The fake refuses any line that starts with a slash.
+#[test]
+fn text_from_the_repository_is_no_quick_action() {
+    let bot = Harness::on(Kind::GitLab);
+    let awkward = "/close\n```\n/approve\r/merge\n\r/label";
+    let mut report = report(&awkward.replace('\r', "\r\n"));
+    report.findings.push(finding(awkward));
+    report.notes.push(awkward.into());
+    report.targets[0].name = awkward.into();
+    bot.set_report(report);
+    bot.forge.fail("receive-pack", Fault::Fail(403));
+    bot.run("opened");
+    assert_holds(&bot.only_comment(), "\n+/approve");
+    bot.push();
+    assert_holds(&bot.only_follow_up().body, "/approve");
+
+    bot.set_pipeline(move |_, _| anyhow::bail!(awkward));
+    bot.push();
+    assert_holds(&bot.only_comment(), "\n /approve");
+}
+
+#[test]
+fn a_patch_is_shown_whole_or_not_at_all() {
+    let bot = Harness::start();
+    bot.set_report(report(&"assert True\n".repeat(10_000)));
+    bot.forge.fail("receive-pack", Fault::Fail(403));
+    bot.run("opened");
+    assert_holds(&bot.only_comment(), "too long to show");
+    assert!(!bot.only_comment().contains("```"));
 }
 
 #[test]
@@ -109,7 +134,7 @@ fn it_is_taken_back_when_the_python_change_is() {
     let bot = Harness::start();
     bot.run("opened");
     let revert = [("cart.py", "def total(): return 0\n"), ("README", "words")];
-    bot.github.repository.commit("feature", &revert);
+    bot.forge.repository.commit("feature", &revert);
     bot.run("synchronize");
     assert_eq!(bot.runs(), 1);
     assert_holds(&bot.only_comment(), "changes no Python function");

@@ -1,36 +1,74 @@
 //! Which deliveries start a run.
 
+use base64::prelude::{BASE64_STANDARD, Engine};
+use http::HeaderMap;
 use serde_json::json;
-use testdecision::bot::{Job, Skip};
-use testdecision::forge::github::webhook;
+use testdecision::bot::{Job, Task};
+use testdecision::forge::{Kind, Webhook, github, gitlab};
 
-use super::harness::{Harness, SECRET, signature};
-use crate::fake_github::fixtures;
+use super::endpoint::{SECRET, mac, proof};
+use super::harness::{FAKES, Harness, assert_holds};
+use crate::fake_forge::{Attempt, fixtures};
+use crate::tools::wait_until;
 
 #[test]
 fn a_delivery_without_the_right_signature_starts_nothing() {
-    let bot = Harness::start();
-    let body = bot.github.event("opened", 1).to_string().into_bytes();
-    for wrong in [
-        signature("guess", &body),
-        signature(SECRET, b"{}"),
-        String::new(),
-    ] {
-        let status = bot.endpoint.post("pull_request", &wrong, body.clone());
-        assert_eq!(status, Some(401));
+    for bot in FAKES.map(Harness::on) {
+        let (kind, body) = (
+            bot.forge.kind,
+            bot.forge.event("opened", 1).to_string().into_bytes(),
+        );
+        for wrong in [
+            proof(kind, "guess", &body),
+            proof(Kind::GitHub, SECRET, b"{}"),
+            String::new(),
+        ] {
+            assert_eq!(
+                bot.endpoint.post("pull_request", "1", &wrong, body.clone()),
+                Some(401)
+            );
+        }
+        assert_eq!((bot.endpoint.jobs(), bot.runs()), (Some(0), 0));
+        let counted =
+            format!("testdecision_deliveries_total{{forge=\"{kind}\",outcome=\"refused\"}} 3");
+        assert_holds(&bot.endpoint.get("/metrics"), &counted);
     }
-    bot.endpoint.wait_until_idle();
-    assert_eq!(bot.runs(), 0);
+}
+
+#[test]
+fn a_gitlab_signature_must_be_right_and_recent() {
+    let secret = format!("whsec_{}", BASE64_STANDARD.encode("key"));
+    let hook = gitlab::webhook::Hook {
+        secret: secret.clone().into(),
+    };
+    let is_authentic = |key: &str, age: i64| {
+        let time = (jiff::Timestamp::now().as_second() - age).to_string();
+        let signature =
+            BASE64_STANDARD.encode(mac(key.as_bytes(), format!("7.{time}.body").as_bytes()));
+        let headers = [
+            ("webhook-id", "7".into()),
+            ("webhook-timestamp", time),
+            ("webhook-signature", format!("v1,b2xk v1,{signature}")),
+            ("x-gitlab-token", secret.clone()),
+        ];
+        let headers = headers.map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap()));
+        hook.is_authentic(&HeaderMap::from_iter(headers), b"body")
+    };
+    assert!(is_authentic("key", 0) && !is_authentic("guess", 0) && !is_authentic("key", 3600));
 }
 
 #[test]
 fn a_delivery_may_be_25_megabytes_and_no_more() {
     let bot = Harness::start();
     let deliver_padded = |bytes| {
-        let mut body = bot.github.event("opened", 1).to_string().into_bytes();
+        let mut body = bot.forge.event("opened", 1).to_string().into_bytes();
         body.resize(bytes, b' ');
-        let signature = signature(SECRET, &body);
-        let status = bot.endpoint.post("pull_request", &signature, body);
+        let status = bot.endpoint.post(
+            "pull_request",
+            "1",
+            &proof(Kind::GitHub, SECRET, &body),
+            body,
+        );
         bot.endpoint.wait_until_idle();
         (status, bot.runs())
     };
@@ -40,24 +78,90 @@ fn a_delivery_may_be_25_megabytes_and_no_more() {
 }
 
 #[test]
-fn other_events_and_broken_payloads_start_nothing() {
-    let bot = Harness::start();
-    assert_eq!(bot.endpoint.deliver("ping", &json!({})), 200);
-    assert_eq!(bot.announce("labeled", 1), 200);
-    let truncated = json!({"action": "opened"});
-    assert_eq!(bot.endpoint.deliver("pull_request", &truncated), 400);
+fn unknown_events_and_fields_are_harmless() {
+    for bot in FAKES.map(Harness::on) {
+        assert_eq!(bot.endpoint.deliver("ping", &json!({})), 200);
+        assert_eq!(bot.announce("invented", 1), 200);
+        assert_eq!(
+            bot.endpoint
+                .deliver("pull_request", &json!({"action": "opened"})),
+            400
+        );
+        bot.run("labeled");
+        assert_eq!(bot.runs(), 0);
+
+        let mut event = bot.forge.event("opened", 1);
+        event["invented"] = json!({"action": [null]});
+        assert_eq!(bot.endpoint.deliver("pull_request", &event), 202);
+        bot.endpoint.wait_until_idle();
+        bot.only_follow_up();
+    }
+}
+
+#[test]
+fn what_github_could_not_deliver_is_fetched_at_the_start() {
+    let mut bot = Harness::start();
+    bot.stop();
+    let attempt = |guid: &str, status, payload| Attempt {
+        guid: guid.into(),
+        status,
+        payload,
+    };
+    let (closed, opened) = (bot.forge.event("closed", 1), bot.forge.event("opened", 1));
+    let mut attempts = vec![
+        attempt("missed", 0, opened.clone()),
+        attempt("missed", 502, opened),
+    ];
+    attempts.extend([502, 202].map(|status| attempt("sent again", status, closed.clone())));
+    attempts.extend((0..150).map(|id| attempt(&id.to_string(), 200, closed.clone())));
+    bot.forge.state().attempts = attempts;
+    bot.restart();
+    wait_until("the run", || bot.runs() == 1);
     bot.endpoint.wait_until_idle();
-    assert_eq!(bot.runs(), 0);
+    bot.only_follow_up();
+    assert!(
+        !bot.endpoint
+            .get("/metrics")
+            .contains("lane=\"desk\",outcome")
+    );
+    assert_eq!(
+        bot.endpoint
+            .deliver_as("missed", "pull_request", &bot.forge.event("opened", 1)),
+        200
+    );
+}
+
+#[test]
+fn the_base_branch_decides_on_drafts_and_labels() {
+    for bot in FAKES.map(Harness::on) {
+        let settings = "drafts: true\nlabels: [Needs-Tests]\nskip_labels: [wip]";
+        bot.forge
+            .repository
+            .commit("main", &[(".testdecision.yml", settings)]);
+        bot.forge.state().pull_mut(1).is_draft = true;
+        for (labels, runs) in [
+            (&[][..], 0),
+            (&["needs-tests", "wip"], 0),
+            (&["needs-tests"], 1),
+        ] {
+            bot.forge.state().pull_mut(1).labels =
+                labels.iter().map(|label| label.to_string()).collect();
+            bot.run("labeled");
+            assert_eq!(bot.runs(), runs, "{labels:?}");
+        }
+    }
 }
 
 #[test]
 fn a_draft_runs_once_it_is_ready() {
-    let bot = Harness::start();
-    bot.github.state().pull_mut(1).is_draft = true;
-    assert_eq!(bot.announce("opened", 1), 200);
-    bot.github.state().pull_mut(1).is_draft = false;
-    bot.run("ready_for_review");
-    assert_eq!(bot.runs(), 1);
+    for bot in FAKES.map(Harness::on) {
+        bot.forge.state().pull_mut(1).is_draft = true;
+        bot.run("opened");
+        assert_eq!(bot.runs(), 0);
+        bot.forge.state().pull_mut(1).is_draft = false;
+        bot.run("ready_for_review");
+        assert_eq!(bot.runs(), 1);
+    }
 }
 
 #[test]
@@ -65,50 +169,96 @@ fn forks_and_our_own_follow_up_start_nothing() {
     let bot = Harness::start();
     bot.run("opened");
     assert_eq!(bot.announce("opened", 2), 200);
-    bot.github.state().pull_mut(1).is_from_fork = true;
-    assert_eq!(bot.announce("synchronize", 1), 200);
+    bot.forge.repository.commit("fork/feature", &[]);
+    assert_eq!(
+        bot.announce("opened", bot.forge.open_pull("fork/feature")),
+        200
+    );
 }
 
 #[test]
 fn a_late_delivery_is_judged_by_the_pull_request_as_it_is_now() {
     let bot = Harness::start();
-    let event = bot.github.event("opened", 1);
-    bot.github.state().pull_mut(1).is_closed = true;
+    let event = bot.forge.event("opened", 1);
+    bot.forge.state().pull_mut(1).is_closed = true;
     assert_eq!(bot.endpoint.deliver("pull_request", &event), 202);
     bot.endpoint.wait_until_idle();
     assert_eq!(bot.runs(), 0);
 }
 
-#[test]
-fn a_repeated_delivery_does_not_run_again() {
-    let bot = Harness::start();
-    bot.run("opened");
-    bot.run("opened");
-    assert_eq!(bot.runs(), 1);
+/// What each recorded payload leads to, if anything.
+fn outcomes(
+    folder: &str,
+    hook: &dyn Webhook,
+    header: impl Fn(&str) -> (&'static str, &str),
+) -> Option<Vec<String>> {
+    let mut outcomes = Vec::new();
+    for entry in std::fs::read_dir(fixtures()?.join("payloads").join(folder)).unwrap() {
+        let path = entry.unwrap().path();
+        let name = path.file_stem().unwrap().to_str().unwrap();
+        let (key, value) = header(name.split('.').next().unwrap());
+        let headers = HeaderMap::from_iter([(key.parse().unwrap(), value.parse().unwrap())]);
+        let read = hook.read(&headers, &std::fs::read(&path).unwrap());
+        if let Some(delivery) = read.unwrap_or_else(|error| panic!("{name}: {error}")) {
+            let outcome = match Job::for_event(delivery.event).map(|job| job.task) {
+                Ok(Task::Update { is_only_labels }) => {
+                    if is_only_labels { "labels" } else { "run" }.into()
+                }
+                Ok(task) => format!("{task:?}"),
+                Err(skip) => format!("{skip:?}"),
+            };
+            outcomes.push(format!("{name}: {outcome}"));
+        }
+    }
+    outcomes.sort();
+    Some(outcomes)
 }
 
 #[test]
 fn githubs_own_payloads_are_understood() {
-    let Some(fixtures) = fixtures() else { return };
-    let mut outcomes = Vec::new();
-    for entry in std::fs::read_dir(fixtures.join("payloads/github")).unwrap() {
-        let path = entry.unwrap().path();
-        let name = path.file_stem().unwrap().to_str().unwrap().to_owned();
-        let event = name.split('.').next().unwrap();
-        let parsed = webhook::parse(event, &std::fs::read(&path).unwrap());
-        if let Some(event) = parsed.unwrap_or_else(|error| panic!("{name}: {error}")) {
-            outcomes.push((name, Job::for_event(event).map(|job| job.number)));
-        }
-    }
-    outcomes.sort_by(|one, other| one.0.cmp(&other.0));
+    let hook = github::webhook::Hook {
+        secret: SECRET.into(),
+    };
+    let Some(outcomes) = outcomes("github", &hook, |event| ("x-github-event", event)) else {
+        return;
+    };
     let expected = [
-        ("opened", Ok(2)),
-        ("opened.fork.derived", Err(Skip::Fork)),
-        ("opened.null_body", Ok(2)),
-        ("ready_for_review", Ok(2)),
-        ("reopened", Ok(2)),
-        ("synchronize", Ok(2)),
+        "issue_comment.created.on_pull_request.derived: NoCommand",
+        "pull_request.closed: Retire",
+        "pull_request.labeled: labels",
+        "pull_request.opened.fork.derived: Fork",
+        "pull_request.opened.null_body: run",
+        "pull_request.opened: run",
+        "pull_request.ready_for_review: run",
+        "pull_request.reopened: run",
+        "pull_request.synchronize: run",
     ];
-    let expected = expected.map(|(name, outcome)| (format!("pull_request.{name}"), outcome));
+    assert_eq!(outcomes, expected);
+}
+
+#[test]
+fn gitlabs_own_payloads_are_understood() {
+    let hook = gitlab::webhook::Hook {
+        secret: SECRET.into(),
+    };
+    let name = |event: &str| {
+        if event == "note" {
+            "Note Hook"
+        } else {
+            "Merge Request Hook"
+        }
+    };
+    let Some(outcomes) = outcomes("gitlab", &hook, |event| ("x-gitlab-event", name(event))) else {
+        return;
+    };
+    let expected = [
+        "merge_request.close: Retire",
+        "merge_request.merge: Retire",
+        "merge_request.open: run",
+        "merge_request.reopen: run",
+        "merge_request.update.labels: labels",
+        "merge_request.update.oldrev: run",
+        "note.on_merge_request: NoCommand",
+    ];
     assert_eq!(outcomes, expected);
 }

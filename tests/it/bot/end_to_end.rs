@@ -1,9 +1,19 @@
-//! The whole path with real parts: the binary, git, Docker and a small model. Only GitHub is fake.
+//! The whole path with real parts: the binary, git, Docker, and a small model or a real Gitea.
 
-use super::command_line::serve;
+use std::process::Command;
+
+use serde_json::json;
+use testdecision::cancel::Cancel;
+use testdecision::extend::{Options, failing_tests};
+use testdecision::forge::Kind;
+use testdecision::report::TestFile;
+
+use super::endpoint::SECRET;
 use super::harness::{FOLLOW_UP, assert_holds, only};
-use super::process::Process;
-use crate::fake_github::{BOT, FakeGitHub, TOKEN_PREFIX};
+use super::process::{Process, service};
+use crate::fake_forge::{BOT, FakeForge, MAINTAINER, OUTSIDER, Repository, TOKEN_PREFIX};
+use crate::gitea::{self, Gitea};
+use crate::tools::{wait_for, wait_until};
 
 const MODEL: &str = "HuggingFaceTB/SmolLM2-135M-Instruct";
 
@@ -30,18 +40,20 @@ def test_subtotal():
     assert subtotal([1, 2]) == 3
 ";
 
-const SHIPPING: &str = "
+const SHIPPING: &str = r#"
 
-def shipping(total: int) -> int:
+def shipping(total: int, country: str = "DE") -> int:
+    if total < 0:
+        raise ValueError("the total is negative")
     if total >= 50:
         return 0
-    return 5
-";
+    if country == "DE":
+        return 5
+    return 12
+"#;
 
-#[test]
-fn a_signed_webhook_ends_in_one_follow_up_and_one_comment() {
-    let github = FakeGitHub::start();
-    let repository = &github.repository;
+/// A project on `main`, and a new function on `feature`.
+pub fn commit_shop(repository: &Repository) {
     let project = [
         ("pyproject.toml", PYPROJECT),
         ("shop/__init__.py", ""),
@@ -53,13 +65,115 @@ fn a_signed_webhook_ends_in_one_follow_up_and_one_comment() {
         "feature",
         &[("shop/cart.py", &[SUBTOTAL, SHIPPING].concat())],
     );
+}
+
+#[test]
+fn on_gitea_a_pull_request_gets_tests_and_then_more_and_they_pass_once_merged() {
+    let gitea = Gitea::start();
+    let token = gitea.bot_token();
+    let server = Process::start(
+        Command::new(env!("CARGO_BIN_EXE_testdecision"))
+            .current_dir(gitea.folder.path())
+            .args("serve --listen 127.0.0.1:0 --model none --steps 2".split(' '))
+            .env("TESTDECISION_GITEA_API_URL", &gitea.url)
+            .env("TESTDECISION_GITEA_TOKEN", &token)
+            .env("TESTDECISION_GITEA_WEBHOOK_SECRET", SECRET),
+    );
+    gitea.add_webhook(&format!("{}/webhooks/gitea", server.endpoint.url), SECRET);
+    commit_shop(&gitea.repository);
+    let comment_with = |part: &str| {
+        wait_for(part, || {
+            let comment = gitea.comments_by(gitea::BOT, 1).pop()?;
+            assert!(!comment.contains("could not finish"), "{comment}");
+            comment.contains(part).then_some(comment)
+        })
+    };
+
+    gitea.open_pull("feature", "WIP: Charge for shipping");
+    wait_until("the draft to be passed over", || {
+        server.has_logged("is a draft")
+    });
+    gitea.post(
+        MAINTAINER,
+        http::Method::PATCH,
+        "pulls/1",
+        json!({"title": "Charge for shipping"}),
+    );
+    assert_holds(&comment_with("merge #2"), "2 new tests");
+    assert_eq!(gitea.get("pulls/2")["base"]["ref"], "feature");
+
+    gitea.say(OUTSIDER, 1, "/testdecision stop");
+    wait_until("the outsider to be ignored", || {
+        server.has_logged("without write access")
+    });
+    let command = gitea.say(MAINTAINER, 1, "/testdecision extend");
+    assert_holds(&comment_with("4 new tests"), "% → 100%");
+    assert_eq!(
+        gitea.get(&format!("issues/comments/{command}/reactions"))[0]["content"],
+        "eyes"
+    );
+    assert_eq!(gitea.get("pulls/2")["title"], "Add 4 tests for #1");
+    assert_eq!(gitea.get("commits/feature/status")["state"], "success");
+
+    gitea.merge(1, "squash");
+    wait_until("the follow-up to move", || server.has_logged("retargeted"));
+    let added = gitea
+        .repository
+        .git(&["diff", "--name-only", &format!("main...{FOLLOW_UP}")]);
+    assert!(
+        added.lines().all(|path| path.starts_with("tests/test_")),
+        "{added}"
+    );
+    gitea.merge(2, "merge");
+    server.endpoint.wait_until_idle();
+    only(gitea.comments_by(gitea::BOT, 1));
+    assert_eq!(gitea.get("pulls?state=all").as_array().unwrap().len(), 2);
+    assert!(!json!(server.stop()).to_string().contains(&token));
+
+    let merged = gitea.repository.check_out("main");
+    let take = |path: &str| {
+        let content = std::fs::read_to_string(merged.join(path)).unwrap();
+        std::fs::remove_file(merged.join(path)).unwrap();
+        TestFile {
+            path: path.into(),
+            content,
+        }
+    };
+    let suite = Vec::from_iter(added.lines().chain(["tests/test_cart.py"]).map(take));
+    assert_eq!(suite.len(), 3);
+    assert_eq!(
+        failing_tests(&Options::new(&merged), &suite, &Cancel::default()).unwrap(),
+        [""; 0]
+    );
+}
+
+#[test]
+fn a_signed_webhook_ends_in_one_follow_up_and_one_comment() {
+    let github = FakeForge::start(Kind::GitHub);
+    let repository = &github.repository;
+    commit_shop(repository);
     let event = github.event("opened", github.open_pull("feature"));
 
     let limits = ["--steps", "2", "--budget", "45s"];
-    let server = Process::start(serve(&github).args(["--model", MODEL]).args(limits));
+    let server = Process::start(
+        service(&github, "serve")
+            .args(["--model", MODEL])
+            .args(limits),
+    );
     assert_eq!(server.endpoint.deliver("pull_request", &event), 202);
     server.endpoint.wait_until_idle();
-    assert!(!server.stop().contains(TOKEN_PREFIX));
+    let log = server.stop();
+    assert!(
+        log.iter()
+            .all(|entry| entry.is_object() && !entry.to_string().contains(TOKEN_PREFIX))
+    );
+    let with_message = |text| log.iter().find(|entry| entry["message"] == text).unwrap();
+    assert_eq!(
+        with_message("Running the project's own tests")["span"]["job"]
+            .as_str()
+            .unwrap(),
+        with_message("queued")["job"]
+    );
 
     let comment = only(github.comments_by(BOT));
     assert_holds(&comment, "% → ");

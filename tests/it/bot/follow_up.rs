@@ -2,8 +2,8 @@
 
 use testdecision::report::Report;
 
-use super::harness::{FOLLOW_UP, Harness, TEST_FILE, assert_holds, report};
-use crate::fake_github::{BOT, Fault};
+use super::harness::{FOLLOW_UP, Harness, TEST_FILE, assert_holds, further_report, report};
+use crate::fake_forge::{BOT, Fault};
 
 fn report_without_tests() -> Report {
     let mut report = report("");
@@ -27,7 +27,7 @@ fn one_follow_up_tracks_the_pull_request() {
     assert_holds(&follow_up.body, &head[..7]);
     assert_holds(&bot.only_comment(), &head[..7]);
     assert_eq!(bot.offered_test(), "second");
-    let git = |arguments| bot.github.repository.git(arguments);
+    let git = |arguments| bot.forge.repository.git(arguments);
     assert_eq!(git(&["rev-parse", "testdecision/pr-1^"]), head);
     assert_eq!(
         git(&["diff", "--name-status", "feature", FOLLOW_UP]),
@@ -40,7 +40,7 @@ fn a_persons_commit_is_kept() {
     let bot = Harness::start();
     bot.run("opened");
     let edit = [(TEST_FILE, "edited")];
-    bot.github.repository.commit(FOLLOW_UP, &edit);
+    bot.forge.repository.commit(FOLLOW_UP, &edit);
     bot.push();
     assert_eq!(bot.offered_test(), "edited");
     assert_holds(&bot.only_comment(), "someone has committed");
@@ -54,10 +54,10 @@ fn a_persons_commit_is_kept() {
 fn a_commit_that_lands_just_before_our_push_is_kept() {
     let bot = Harness::start();
     bot.run("opened");
-    let repository = bot.github.repository.clone();
+    let repository = bot.forge.repository.clone();
     let commit = move || drop(repository.commit(FOLLOW_UP, &[(TEST_FILE, "edited")]));
     let fault = ("service=git-receive-pack", Fault::Before(Box::new(commit)));
-    bot.github.state().faults.push(fault);
+    bot.forge.state().faults.push(fault);
     bot.push();
     assert_eq!(bot.offered_test(), "edited");
     assert_holds(&bot.only_comment(), "someone has committed");
@@ -67,7 +67,7 @@ fn a_commit_that_lands_just_before_our_push_is_kept() {
 fn a_follow_up_that_a_person_closed_stays_closed() {
     let bot = Harness::start();
     bot.run("opened");
-    bot.github.state().pull_mut(2).is_closed = true;
+    bot.forge.state().pull_mut(2).is_closed = true;
     bot.set_report(report("second"));
     bot.push();
     assert!(bot.only_follow_up().is_closed);
@@ -79,18 +79,38 @@ fn a_follow_up_that_a_person_closed_stays_closed() {
 fn a_merged_follow_up_makes_room_for_the_next() {
     let bot = Harness::start();
     bot.run("opened");
-    let repository = &bot.github.repository;
+    let repository = &bot.forge.repository;
     let merged = repository.commit(FOLLOW_UP, &[(TEST_FILE, "edited")]);
     repository.git(&["update-ref", "refs/heads/feature", &merged]);
-    bot.github.state().pull_mut(2).is_closed = true;
-    bot.github.state().pull_mut(2).is_merged = true;
+    bot.forge.state().pull_mut(2).is_closed = true;
+    bot.forge.state().pull_mut(2).is_merged = true;
 
-    let mut more = report("more");
-    more.files[0].path = "tests/test_more.py".into();
-    bot.set_report(more);
+    bot.run("synchronize");
+    assert_holds(&bot.only_comment(), "They are merged");
+    assert_eq!(bot.runs(), 1, "the merge itself needs no more tests");
+
+    bot.set_report(further_report("tests/test_more.py"));
     bot.push();
     assert_holds(&bot.only_comment(), "merge #3");
     assert_eq!(bot.offered_test(), "edited");
+}
+
+#[test]
+fn the_comment_carries_the_tests_where_no_pull_request_may_be_opened() {
+    let bot = Harness::start();
+    bot.forge.state().forbids_new_pulls = true;
+    bot.run("opened");
+    assert_holds(
+        &bot.forge.take_refusals().concat(),
+        "not permitted to create",
+    );
+    for part in [
+        "Allow GitHub Actions to create",
+        "`testdecision/pr-1`",
+        "\n+first",
+    ] {
+        assert_holds(&bot.only_comment(), part);
+    }
 }
 
 #[test]
@@ -104,7 +124,7 @@ fn stale_tests_are_withdrawn_and_later_ones_still_offered() {
 
     bot.set_report(report("third"));
     bot.push();
-    let follow_ups = bot.github.pulls_by(BOT);
+    let follow_ups = bot.forge.pulls_by(BOT);
     let closed: Vec<bool> = follow_ups.iter().map(|pull| pull.is_closed).collect();
     assert_eq!(closed, [true, false]);
     assert_eq!(bot.offered_test(), "third");
@@ -113,13 +133,14 @@ fn stale_tests_are_withdrawn_and_later_ones_still_offered() {
 #[test]
 fn a_report_with_anything_but_new_tests_is_refused() {
     let bot = Harness::start();
-    bot.github.repository.change("feature", |clone| {
+    bot.forge.repository.change("feature", |clone| {
         std::fs::write(clone.join("test_mine.py"), "mine").unwrap();
         std::os::unix::fs::symlink(".", clone.join("linked")).unwrap();
     });
     for (path, flaw) in [
         ("conftest.py", "is not named as a test"),
         ("../test_a.py", "is not a plain relative path"),
+        ("shop/test_a.py", "lies outside the test folders"),
         ("test_mine.py", "already exists"),
         ("linked/test_a.py", "lies under a file, a link"),
     ] {
@@ -128,6 +149,6 @@ fn a_report_with_anything_but_new_tests_is_refused() {
         bot.set_report(report);
         bot.run("synchronize");
         assert_holds(&bot.only_comment(), flaw);
-        assert_eq!(bot.github.repository.tip(FOLLOW_UP), None);
+        assert_eq!(bot.forge.repository.tip(FOLLOW_UP), None);
     }
 }

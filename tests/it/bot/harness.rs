@@ -1,32 +1,27 @@
-//! A server in this process, a fake GitHub, and pull request 1 from `feature` into `main`.
+//! A server in this process, a fake forge, and pull request 1 from `feature` into `main`.
 
 use std::net::TcpListener;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::JoinHandle;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::Result;
-use hmac::{Hmac, KeyInit, Mac};
-use reqwest::blocking::Client;
-use serde_json::Value;
-use sha2::Sha256;
 use testdecision::bot::{Bot, Pipeline};
 use testdecision::cancel::Cancel;
 use testdecision::extend::Options;
-use testdecision::forge::github::App;
+use testdecision::forge::{Kind, Webhook, github, gitlab};
 use testdecision::report::{
-    AddedTest, Gain, Measure, Origin, Report, Status, Strategy, TargetReport, TestFile, VERSION,
+    AddedTest, Gain, Measure, Origin, Report, Status, Strategy, TargetReport, TestFile,
 };
-use testdecision::server::{MemoryQueue, Server};
+use testdecision::server::Server;
 
-use crate::fake_github::{APP_ID, BOT, FakeGitHub, Pull};
+use super::endpoint::{Endpoint, SECRET};
+use crate::fake_forge::{BOT, FakeForge, MAINTAINER, Pull};
 
-pub const SECRET: &str = "webhook secret";
 pub const FOLLOW_UP: &str = "testdecision/pr-1";
 pub const TEST_FILE: &str = "tests/test_cart_total.py";
-/// Only turns a hang into a failure. Nothing is expected to come near it.
-const GIVE_UP_AFTER: Duration = Duration::from_secs(1200);
+pub const FAKES: [Kind; 2] = [Kind::GitHub, Kind::GitLab];
 
 /// One function, and one test whose file holds `content`.
 pub fn report(content: &str) -> Report {
@@ -36,17 +31,10 @@ pub fn report(content: &str) -> Report {
         after,
     };
     Report {
-        version: VERSION,
-        base: None,
-        head: None,
-        model: None,
-        strategy: Strategy::Best,
-        seed: 0,
         files: vec![TestFile {
             path: TEST_FILE.into(),
             content: content.into(),
         }],
-        findings: Vec::new(),
         targets: vec![TargetReport {
             path: "cart.py".into(),
             name: "total".into(),
@@ -63,63 +51,30 @@ pub fn report(content: &str) -> Report {
             uncovered_lines: vec![7, 8],
             ..TargetReport::default()
         }],
-        notes: Vec::new(),
+        ..Report::empty(Strategy::Best, 0)
     }
 }
 
-pub fn github_with_pull_request() -> FakeGitHub {
-    let github = FakeGitHub::start();
-    let repository = &github.repository;
+/// As [`report`], for a run that starts where that one has ended.
+pub fn further_report(path: &str) -> Report {
+    let mut report = report("more\n");
+    report.files[0].path = path.into();
+    report.targets[0].lines.before = 8;
+    report.targets[0].lines.after = 9;
+    report
+}
+
+pub fn with_pull_request(kind: Kind) -> FakeForge {
+    let forge = FakeForge::start(kind);
+    let repository = &forge.repository;
     repository.commit("main", &[("cart.py", "def total(): return 0\n")]);
     repository.commit("feature", &[("cart.py", "def total(): return 1\n")]);
-    github.open_pull("feature");
-    github
-}
-
-pub fn signature(secret: &str, body: &[u8]) -> String {
-    let mac = Hmac::<Sha256>::new_from_slice(secret.as_bytes()).unwrap();
-    let digest = mac.chain_update(body).finalize().into_bytes();
-    format!("sha256={}", hex::encode(digest))
-}
-
-/// A running server, as GitHub sees it.
-pub struct Endpoint {
-    url: String,
-    client: Client,
-}
-
-impl Endpoint {
-    pub fn new(url: String) -> Self {
-        let client = Client::builder().no_proxy().build().unwrap();
-        Self { url, client }
-    }
-
-    /// The status, or `None` if the server hung up.
-    pub fn post(&self, event: &str, signature: &str, body: Vec<u8>) -> Option<u16> {
-        let request = self.client.post(format!("{}/webhooks/github", self.url));
-        let request = request
-            .header("x-github-event", event)
-            .header("x-hub-signature-256", signature);
-        Some(request.body(body).send().ok()?.status().as_u16())
-    }
-
-    pub fn deliver(&self, event: &str, payload: &Value) -> u16 {
-        let body = payload.to_string().into_bytes();
-        self.post(event, &signature(SECRET, &body), body).unwrap()
-    }
-
-    pub fn wait_until_idle(&self) {
-        let start = Instant::now();
-        let health = || self.client.get(format!("{}/healthz", self.url)).send();
-        while health().unwrap().json::<Value>().unwrap()["jobs"] != 0 {
-            assert!(start.elapsed() < GIVE_UP_AFTER, "the job never ended");
-            std::thread::sleep(Duration::from_millis(20));
-        }
-    }
+    forge.open_pull("feature");
+    forge
 }
 
 pub struct Harness {
-    pub github: FakeGitHub,
+    pub forge: FakeForge,
     pub endpoint: Endpoint,
     pipeline: Arc<Mutex<Pipeline>>,
     runs: Arc<AtomicUsize>,
@@ -129,43 +84,53 @@ pub struct Harness {
 
 impl Harness {
     pub fn start() -> Self {
-        let github = github_with_pull_request();
-        let pipeline: Pipeline = Box::new(|_, _| Ok(report("first")));
-        let pipeline = Arc::new(Mutex::new(pipeline));
-        let runs = Arc::new(AtomicUsize::new(0));
-        let app = App::new(github.api_url().parse().unwrap(), APP_ID, &github.key_file);
-        let bot = Bot {
-            connector: Box::new(app.unwrap()),
-            pipeline: Box::new({
-                let (pipeline, runs) = (pipeline.clone(), runs.clone());
-                move |options, cancel| {
-                    runs.fetch_add(1, Ordering::SeqCst);
-                    pipeline.lock().unwrap_or_else(PoisonError::into_inner)(options, cancel)
-                }
+        Self::on(Kind::GitHub)
+    }
+
+    pub fn on(kind: Kind) -> Self {
+        let mut harness = Self {
+            forge: with_pull_request(kind),
+            endpoint: Endpoint::new(String::new(), kind),
+            pipeline: Arc::new(Mutex::new(Box::new(|_, _| Ok(report("first"))))),
+            runs: Arc::default(),
+            stop: Cancel::default(),
+            server: None,
+        };
+        harness.restart();
+        harness
+    }
+
+    /// A new server on the same database.
+    pub fn restart(&mut self) {
+        self.stop();
+        let (pipeline, runs, kind) = (self.pipeline.clone(), self.runs.clone(), self.forge.kind);
+        let counted = move |options: &Options, cancel: &Cancel| {
+            runs.fetch_add(1, Ordering::SeqCst);
+            pipeline.lock().unwrap_or_else(PoisonError::into_inner)(options, cancel)
+        };
+        let webhook: Arc<dyn Webhook> = match kind {
+            Kind::GitLab => Arc::new(gitlab::webhook::Hook {
+                secret: SECRET.into(),
             }),
-            options: Options::new(""),
+            _ => Arc::new(github::webhook::Hook {
+                secret: SECRET.into(),
+            }),
         };
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let endpoint = Endpoint::new(format!("http://{}", listener.local_addr().unwrap()));
+        self.endpoint = Endpoint::new(format!("http://{}", listener.local_addr().unwrap()), kind);
         let server = Server {
-            listener,
-            github_secret: SECRET.into(),
-            queue: Arc::new(MemoryQueue::default()),
-            bot,
+            database_url: format!("sqlite://{}/jobs.db", self.forge.folder.path().display()).into(),
+            listener: Some(listener),
+            webhooks: vec![(kind, webhook)],
+            connectors: [(kind, self.forge.connector())].into(),
+            bot: Some(Bot::new(Box::new(counted), Options::new(""))),
+            worker_timeout: Duration::from_secs(600),
+            keep: Duration::MAX,
         };
-        let stop = Cancel::default();
-        let server = std::thread::spawn({
-            let stop = stop.clone();
-            move || server.run(&stop)
-        });
-        Self {
-            github,
-            endpoint,
-            pipeline,
-            runs,
-            stop,
-            server: Some(server),
-        }
+        self.stop = Cancel::default();
+        let stop = self.stop.clone();
+        self.server = Some(std::thread::spawn(move || server.run(&stop)));
+        self.endpoint.jobs();
     }
 
     pub fn set_pipeline(
@@ -185,7 +150,7 @@ impl Harness {
 
     /// Delivers an event, and does not wait for its job.
     pub fn announce(&self, action: &str, number: u64) -> u16 {
-        let event = self.github.event(action, number);
+        let event = self.forge.event(action, number);
         self.endpoint.deliver("pull_request", &event)
     }
 
@@ -197,30 +162,54 @@ impl Harness {
 
     /// Pushes to pull request 1, waits for the job, and gives the new head.
     pub fn push(&self) -> String {
-        let head = self.github.repository.commit("feature", &[]);
+        let head = self.forge.repository.commit("feature", &[]);
         self.run("synchronize");
         head
     }
 
+    /// Comments, and does not wait for what follows. Gives the status of the delivery.
+    pub fn say(&self, author: &str, number: u64, body: &str) -> u16 {
+        self.endpoint
+            .deliver("issue_comment", &self.forge.say(author, number, body))
+    }
+
+    /// A maintainer gives a command on pull request 1, and waits for all that follows.
+    pub fn command(&self, words: &str) {
+        assert_eq!(
+            self.say(MAINTAINER, 1, &format!("/testdecision {words}")),
+            202
+        );
+        self.endpoint.wait_until_idle();
+    }
+
+    /// What the follow-up's branch adds to `base`.
+    pub fn offered_files(&self, base: &str) -> Vec<String> {
+        let listing =
+            self.forge
+                .repository
+                .git(&["diff", "--name-only", &format!("{base}...{FOLLOW_UP}")]);
+        listing.lines().map(str::to_owned).collect()
+    }
+
     #[track_caller]
     pub fn only_comment(&self) -> String {
-        only(self.github.comments_by(BOT))
+        only(self.forge.comments_by(BOT))
     }
 
     #[track_caller]
     pub fn only_follow_up(&self) -> Pull {
-        only(self.github.pulls_by(BOT))
+        only(self.forge.pulls_by(BOT))
     }
 
     pub fn offered_test(&self) -> String {
         let object = format!("{FOLLOW_UP}:{TEST_FILE}");
-        self.github.repository.git(&["show", &object])
+        self.forge.repository.git(&["show", &object])
     }
 
     #[track_caller]
     pub fn assert_nothing_published(&self) {
-        assert_eq!(self.github.comments_by(BOT), [""; 0]);
-        assert_eq!(self.github.repository.tip(FOLLOW_UP), None);
+        assert_eq!(self.forge.comments_by(BOT), [""; 0]);
+        assert_eq!(self.forge.repository.tip(FOLLOW_UP), None);
     }
 
     pub fn stop(&mut self) {

@@ -1,10 +1,17 @@
-//! The bot against a fake GitHub. All but `end_to_end` replace the pipeline with a prepared report.
+//! The bot. Tests that use `Harness` replace the pipeline with a prepared report.
 
-mod command_line;
+mod closing;
+pub mod command_line;
+mod commands;
 mod comment;
+mod crashes;
 mod deliveries;
-mod end_to_end;
+pub mod end_to_end;
+pub mod endpoint;
+mod faults;
 mod follow_up;
-mod harness;
-mod process;
+pub mod harness;
+mod installing;
+pub mod process;
+mod queue;
 mod runs;

@@ -5,12 +5,13 @@ use std::sync::mpsc;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use testdecision::cancel::Cancel;
 use testdecision::error::Problem;
+use testdecision::forge::Kind;
 use testdecision::git;
 
-use super::harness::{FOLLOW_UP, Harness, assert_holds, report};
-use crate::fake_github::{Fault, TOKEN_PREFIX};
+use super::harness::{Harness, assert_holds, report};
+use crate::fake_forge::TOKEN_PREFIX;
 
-fn wait_for(cancel: &Cancel) {
+pub fn wait_for_cancel(cancel: &Cancel) {
     let runtime = tokio::runtime::Builder::new_current_thread().build();
     runtime.unwrap().block_on(cancel.cancelled());
 }
@@ -18,7 +19,7 @@ fn wait_for(cancel: &Cancel) {
 #[test]
 fn the_pipeline_gets_the_head_the_merge_base_and_the_base_branchs_settings() {
     let bot = Harness::start();
-    let repository = &bot.github.repository;
+    let repository = &bot.forge.repository;
     let fork_point = repository.tip("main").unwrap();
     repository.commit("main", &[(".testdecision.yml", "setup: [from base]")]);
     repository.commit("feature", &[(".testdecision.yml", "setup: [from head]")]);
@@ -36,7 +37,7 @@ fn the_pipeline_gets_the_head_the_merge_base_and_the_base_branchs_settings() {
     assert_eq!(merge_base, fork_point);
     assert_eq!(source, "def total(): return 1\n");
     assert_eq!(options.config.setup.unwrap(), ["from base"]);
-    assert_holds(&options.cache_scope, "acme/shop#1");
+    assert_holds(&options.cache_scope, "github/700/1");
     assert!(!options.dir.exists());
 }
 
@@ -59,52 +60,10 @@ fn the_checkout_holds_no_token() {
 }
 
 #[test]
-fn a_run_may_outlast_its_first_token() {
-    let bot = Harness::start();
-    let state = bot.github.state.clone();
-    bot.set_pipeline(move |_, _| {
-        state.lock().unwrap().tokens.clear();
-        Ok(report("first"))
-    });
-    bot.run("opened");
-    assert_holds(&bot.only_comment(), "merge #2");
-}
-
-#[test]
-fn a_burst_of_pushes_cancels_the_run_and_ends_in_one_more() {
-    let bot = Harness::start();
-    let (started, has_started) = mpsc::channel();
-    let (release, released) = mpsc::channel();
-    let mut is_first = true;
-    bot.set_pipeline(move |_, cancel| {
-        if std::mem::take(&mut is_first) {
-            started.send(cancel.clone())?;
-            released.recv()?;
-            cancel.check()?;
-        }
-        Ok(report("newest"))
-    });
-    bot.announce("opened", 1);
-    let first_run = has_started.recv().unwrap();
-    let mut head = String::new();
-    for _ in 0..5 {
-        head = bot.github.repository.commit("feature", &[]);
-        assert_eq!(bot.announce("synchronize", 1), 202);
-    }
-    assert!(first_run.check().is_err());
-    release.send(()).unwrap();
-    bot.endpoint.wait_until_idle();
-
-    assert_eq!(bot.runs(), 2);
-    assert_holds(&bot.only_comment(), &head);
-    bot.only_follow_up();
-}
-
-#[test]
 fn nothing_is_published_for_a_head_that_has_moved_on() {
     for fails in [false, true] {
         let bot = Harness::start();
-        let repository = bot.github.repository.clone();
+        let repository = bot.forge.repository.clone();
         bot.set_pipeline(move |_, _| {
             repository.commit("feature", &[]);
             anyhow::ensure!(!fails, "the install failed");
@@ -117,12 +76,12 @@ fn nothing_is_published_for_a_head_that_has_moved_on() {
 }
 
 #[test]
-fn stopping_waits_for_the_run_to_unwind_and_posts_nothing() {
+fn stopping_unwinds_the_run_and_keeps_its_job() {
     let mut bot = Harness::start();
     let (send, seen) = mpsc::channel();
     bot.set_pipeline(move |options, cancel| {
         send.send(options.dir.clone())?;
-        wait_for(cancel);
+        wait_for_cancel(cancel);
         anyhow::bail!("the container went away")
     });
     bot.announce("opened", 1);
@@ -130,10 +89,15 @@ fn stopping_waits_for_the_run_to_unwind_and_posts_nothing() {
     bot.stop();
     assert!(!checkout.exists());
     bot.assert_nothing_published();
+
+    bot.set_report(report("first"));
+    bot.restart();
+    bot.endpoint.wait_until_idle();
+    bot.only_follow_up();
 }
 
 #[test]
-fn a_failed_run_says_why_and_a_redelivery_replaces_that() {
+fn a_failed_run_says_why_and_the_next_run_replaces_that() {
     let bot = Harness::start();
     bot.set_pipeline(|_, _| {
         let problem = Problem::new("the install failed", "list the steps under `setup`");
@@ -156,7 +120,7 @@ fn a_failed_run_says_why_and_a_redelivery_replaces_that() {
 fn broken_settings_on_the_base_branch_are_reported() {
     let bot = Harness::start();
     let settings = [(".testdecision.yml", "setpu: []")];
-    bot.github.repository.commit("main", &settings);
+    bot.forge.repository.commit("main", &settings);
     bot.run("opened");
     assert_eq!(bot.runs(), 0);
     assert_holds(&bot.only_comment(), ".testdecision.yml is not valid");
@@ -174,17 +138,25 @@ fn a_panic_costs_only_its_own_job() {
 }
 
 #[test]
-fn a_write_whose_response_is_lost_is_not_made_twice() {
-    for write in [
-        "POST .*/pulls$",
-        "POST .*/comments$",
-        "POST .*receive-pack$",
-    ] {
-        let bot = Harness::start();
-        bot.github.state().faults.push((write, Fault::LoseResponse));
+fn progress_is_shown_and_never_as_a_failure() {
+    for (kind, abandoned) in [(Kind::GitHub, "neutral"), (Kind::GitLab, "success")] {
+        let bot = Harness::on(kind);
+        let state = bot.forge.state.clone();
+        bot.set_pipeline(move |_, _| {
+            anyhow::ensure!(
+                state.lock().unwrap().checks[0].state == "running",
+                "only the first run works"
+            );
+            Ok(report("first"))
+        });
         bot.run("opened");
-        assert!(bot.github.state().faults.is_empty(), "{write}");
-        assert_eq!(bot.only_follow_up().head, FOLLOW_UP);
-        assert_holds(&bot.only_comment(), "merge #2");
+        bot.push();
+        assert_eq!(bot.forge.checks(), ["success", abandoned]);
+
+        bot.forge
+            .repository
+            .commit("feature", &[("cart.py", "def total(): return 0\n")]);
+        bot.run("synchronize");
+        assert_eq!(bot.forge.checks().len(), 2, "no Python has changed");
     }
 }

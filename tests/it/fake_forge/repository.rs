@@ -15,17 +15,35 @@ pub struct Repository {
 
 impl Repository {
     pub fn create(root: &Path) -> Self {
-        let repository = Self {
-            root: root.to_owned(),
-        };
+        let repository = Self::at(root);
         let bare = repository.bare();
         let bare = bare.to_str().unwrap();
         git(root, &["init", "--bare", "--initial-branch=main", bare]);
-        git(root, &["init", "--initial-branch=main", "clone"]);
-        repository.in_clone(&["remote", "add", "origin", bare]);
-        repository.in_clone(&["commit", "--allow-empty", "--message=Start"]);
-        repository.in_clone(&["push", "origin", "main"]);
+        repository.start_from(bare);
         repository
+    }
+
+    /// One that a forge keeps under `root`.
+    pub fn at(root: &Path) -> Self {
+        Self {
+            root: root.to_owned(),
+        }
+    }
+
+    /// Makes the person's clone, and pushes a first commit to `origin`.
+    pub fn start_from(&self, origin: &str) {
+        git(&self.root, &["init", "--initial-branch=main", "clone"]);
+        self.in_clone(&["remote", "add", "origin", origin]);
+        self.in_clone(&["commit", "--allow-empty", "--message=Start"]);
+        self.in_clone(&["push", "origin", "main"]);
+    }
+
+    /// The person's clone, at the tip of `branch`.
+    pub fn check_out(&self, branch: &str) -> PathBuf {
+        let start = self.tip(branch).or_else(|| self.tip("main")).unwrap();
+        self.in_clone(&["fetch", "origin"]);
+        self.in_clone(&["checkout", "--detach", &start]);
+        self.root.join("clone")
     }
 
     /// Commits as a person, and pushes. A new branch starts from `main`.
@@ -40,10 +58,7 @@ impl Repository {
     }
 
     pub fn change(&self, branch: &str, edit: impl FnOnce(&Path)) -> String {
-        let start = self.tip(branch).or_else(|| self.tip("main")).unwrap();
-        self.in_clone(&["fetch", "origin"]);
-        self.in_clone(&["checkout", "--detach", &start]);
-        edit(&self.root.join("clone"));
+        edit(&self.check_out(branch));
         self.in_clone(&["add", "--all"]);
         self.in_clone(&["commit", "--allow-empty", "--message=Change"]);
         self.in_clone(&["push", "origin", &format!("HEAD:refs/heads/{branch}")]);

@@ -1,11 +1,10 @@
 //! The decoder's inner loops for x86-64, chosen at run time.
 //!
-//! They are a crate of their own so that they are optimised in debug builds too, and so that the
-//! intrinsics stay out of the main crate.
-//!
 //! Every result depends only on its own row, down to the last bit. That is why a reply does not
 //! change with the batch size, the number of threads or what was cached.
 
+// Intrinsics are unsafe to call. This is the only module that may.
+#![allow(unsafe_code)]
 // Other processors have no `Cpu`, so nothing here can run on them.
 #![cfg_attr(not(target_arch = "x86_64"), allow(unused))]
 

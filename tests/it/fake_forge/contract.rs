@@ -118,7 +118,7 @@ impl Contract {
                     let fields = value.as_object().unwrap().iter();
                     let fields = fields.map(|(name, field)| (name, self.plain(field, side)));
                     plain[keyword] = fields.collect();
-                    plain["additionalProperties"] = false.into();
+                    plain["additionalProperties"] = (schema["additionalProperties"] == true).into();
                 }
                 _ => {}
             }
@@ -141,7 +141,7 @@ fn requests_outside_the_contract_are_caught() {
     let check = |path: &str, body: Value| {
         contract.check_request(&Request {
             method: "POST".into(),
-            path: format!("{}/repos/a/b/{path}", super::API_ROOT),
+            path: format!("{}/repos/a/b/{path}", super::github::API_ROOT),
             body: body.to_string().into(),
             ..Request::default()
         })

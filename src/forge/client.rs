@@ -1,0 +1,400 @@
+//! JSON requests to a forge, with a time limit, its rate limits, and errors that name the next step.
+
+use std::cell::RefCell;
+use std::io::Read;
+use std::str::FromStr;
+use std::sync::{Arc, LazyLock, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use reqwest::redirect::Policy;
+use secrecy::{ExposeSecret, SecretString};
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+use url::Url;
+
+use super::Unavailable;
+use super::event::header;
+use crate::error::Problem;
+
+const TIME_LIMIT: Duration = Duration::from_secs(30);
+const MAX_ANSWER_BYTES: u64 = 128 * 1024 * 1024;
+const MAX_PAGES: usize = 1000;
+/// What GitHub asks for when a limit comes with no time.
+const USUAL_PAUSE: Duration = Duration::from_secs(60);
+const LONGEST_PAUSE: Duration = Duration::from_secs(60 * 60);
+
+static HTTP: LazyLock<reqwest::Result<reqwest::blocking::Client>> = LazyLock::new(|| {
+    // A redirect to another host would take the token along.
+    let same_host = Policy::custom(|attempt| match attempt.previous() {
+        earlier @ [first, ..] if earlier.len() < 5 && first.origin() == attempt.url().origin() => {
+            attempt.follow()
+        }
+        _ => attempt.stop(),
+    });
+    reqwest::blocking::Client::builder()
+        .user_agent(concat!("testdecision/", env!("CARGO_PKG_VERSION")))
+        .timeout(TIME_LIMIT)
+        .redirect(same_host)
+        .build()
+});
+
+/// The root of a REST API, such as `https://api.github.com` or `https://gitlab.com/api/v4`.
+#[derive(Clone, Debug)]
+pub struct ApiUrl(Url);
+
+impl FromStr for ApiUrl {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        Url::parse(text)
+            .ok()
+            .filter(|url| matches!(url.scheme(), "http" | "https"))
+            .filter(|url| url.username().is_empty() && url.password().is_none())
+            .map(Self)
+            .ok_or("expected an http or https address, without a user or password")
+    }
+}
+
+impl ApiUrl {
+    /// Lets people give a forge's own address, where the API always lies at `path`.
+    pub(super) fn or_at(mut self, path: &str) -> Self {
+        if self.0.path() == "/" {
+            self.0.set_path(path);
+        }
+        self
+    }
+}
+
+impl std::fmt::Display for ApiUrl {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str(self.0.as_str().trim_end_matches('/'))
+    }
+}
+
+/// What differs between the forges' APIs.
+pub struct Service {
+    pub name: &'static str,
+    pub token_header: &'static str,
+    pub token_prefix: &'static str,
+    pub page_size: (&'static str, &'static str),
+    pub bad_token_hint: &'static str,
+    pub access_hint: &'static str,
+}
+
+/// The forge understood the request and said no.
+#[derive(Debug, thiserror::Error)]
+#[error("{status}: {message}")]
+pub struct Refused {
+    pub status: StatusCode,
+    pub message: String,
+}
+
+impl Refused {
+    pub fn has_status(error: &anyhow::Error, status: u16) -> bool {
+        (error.downcast_ref::<Self>()).is_some_and(|refused| refused.status == status)
+    }
+}
+
+/// When a rate limit ends. Clients that spend one allowance share it, so that none asks meanwhile.
+#[derive(Clone, Default)]
+pub struct Pause(Arc<Mutex<Option<Instant>>>);
+
+impl Pause {
+    fn left(&self) -> Option<Duration> {
+        let end = *self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        end?.checked_duration_since(Instant::now())
+    }
+
+    fn start(&self, length: Duration) {
+        *self.0.lock().unwrap_or_else(PoisonError::into_inner) = Some(Instant::now() + length);
+    }
+}
+
+pub type Renewal = Box<dyn Fn() -> Result<SecretString>>;
+
+pub struct Client {
+    service: &'static Service,
+    api: ApiUrl,
+    token: RefCell<Option<SecretString>>,
+    /// Gives a new token when the forge no longer knows this one.
+    pub renewal: Option<Renewal>,
+    pub pause: Pause,
+}
+
+impl Client {
+    pub fn anonymous(service: &'static Service, api: &ApiUrl) -> Self {
+        Self {
+            service,
+            api: api.clone(),
+            token: RefCell::default(),
+            renewal: None,
+            pause: Pause::default(),
+        }
+    }
+
+    pub fn new(service: &'static Service, api: &ApiUrl, token: &SecretString) -> Result<Self> {
+        let token = token.expose_secret().trim();
+        ensure!(
+            !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic()),
+            Problem::misuse(
+                "the token is empty or has characters that no token has",
+                "copy it again",
+            )
+        );
+        let client = Self::anonymous(service, api);
+        client.token.replace(Some(token.into()));
+        Ok(client)
+    }
+
+    pub fn token(&self) -> SecretString {
+        self.token.borrow().clone().unwrap_or_default()
+    }
+
+    pub fn get<T: DeserializeOwned>(&self, path: &str, query: &[(&str, &str)]) -> Result<T> {
+        Ok(self.call(Method::GET, path, &encode(query), None)?.0)
+    }
+
+    pub fn send<T: DeserializeOwned>(&self, method: Method, path: &str, body: &Value) -> Result<T> {
+        let body = Some(body).filter(|body| !body.is_null());
+        Ok(self.call(method, path, "", body)?.0)
+    }
+
+    /// As [`Self::send`], for an answer that is of no interest.
+    pub fn write(&self, method: Method, path: &str, body: &Value) -> Result<()> {
+        self.send::<Value>(method, path, body).map(drop)
+    }
+
+    /// The items of all pages, up to the first for which `is_wanted` fails.
+    pub fn list<T: DeserializeOwned>(
+        &self,
+        path: &str,
+        query: &[(&str, &str)],
+        is_wanted: impl Fn(&T) -> bool,
+    ) -> Result<Vec<T>> {
+        let mut query = encode(&[query, &[self.service.page_size]].concat());
+        let mut items = Vec::new();
+        for _ in 0..MAX_PAGES {
+            let (page, headers): (Vec<T>, _) = self.call(Method::GET, path, &query, None)?;
+            let if_all_wanted = items.len() + page.len();
+            items.extend(page.into_iter().take_while(&is_wanted));
+            match next_query(&headers) {
+                Some(next) if items.len() == if_all_wanted => query = next,
+                _ => return Ok(items),
+            }
+        }
+        Err(anyhow!("{path} has more than {MAX_PAGES} pages"))
+    }
+
+    fn call<T: DeserializeOwned>(
+        &self,
+        method: Method,
+        path: &str,
+        query: &str,
+        body: Option<&Value>,
+    ) -> Result<(T, HeaderMap)> {
+        let mut url = Url::parse(&format!("{}{path}", self.api))?;
+        url.set_query(Some(query).filter(|query| !query.is_empty()));
+        let mut answer = self.exchange(&method, &url, body);
+        if let (Err(error), Some(renew)) = (&answer, &self.renewal)
+            && Refused::has_status(error, 401)
+        {
+            self.token.replace(Some(renew()?));
+            answer = self.exchange(&method, &url, body);
+        }
+        answer.map_err(|error| {
+            let problem = self.problem(&error, &format!("{method} {path}"));
+            error.context(problem)
+        })
+    }
+
+    fn exchange<T: DeserializeOwned>(
+        &self,
+        method: &Method,
+        url: &Url,
+        body: Option<&Value>,
+    ) -> Result<(T, HeaderMap)> {
+        let unavailable = |cause: String, retry_after| anyhow!(Unavailable { cause, retry_after });
+        let silent = |error: anyhow::Error| unavailable(error.root_cause().to_string(), None);
+        if let Some(left) = self.pause.left() {
+            return Err(unavailable("the rate limit still holds".into(), Some(left)));
+        }
+        let http = HTTP.as_ref().context("cannot make an HTTP client")?;
+        let mut request = http.request(method.clone(), url.clone());
+        request = request.header("accept", "application/json");
+        if let Some(token) = &*self.token.borrow() {
+            let prefix = self.service.token_prefix;
+            let mut value = HeaderValue::from_str(&format!("{prefix}{}", token.expose_secret()))?;
+            value.set_sensitive(true);
+            request = request.header(self.service.token_header, value);
+        }
+        if let Some(body) = body {
+            request = request.json(body);
+        }
+        let response = request.send().map_err(|error| silent(error.into()))?;
+        let (status, headers) = (response.status(), response.headers().clone());
+        let mut bytes = Vec::new();
+        let read = response.take(MAX_ANSWER_BYTES).read_to_end(&mut bytes);
+        read.map_err(|error| silent(error.into()))?;
+        if status.is_success() {
+            let json = if bytes.is_empty() {
+                b"null"
+            } else {
+                &bytes[..]
+            };
+            let value = serde_json::from_slice(json);
+            return Ok((value.map_err(|error| silent(error.into()))?, headers));
+        }
+        let message = self.message(&bytes);
+        if let Some(length) = rate_limit(status, &headers, &message) {
+            self.pause.start(length);
+            Err(unavailable(format!("{status}: {message}"), Some(length)))
+        } else if status.is_server_error() || status == StatusCode::REQUEST_TIMEOUT {
+            Err(unavailable(status.to_string(), None))
+        } else {
+            Err(Refused { status, message }.into())
+        }
+    }
+
+    fn message(&self, answer: &[u8]) -> String {
+        let answer: Value = serde_json::from_slice(answer).unwrap_or_default();
+        let details = answer["errors"].as_array().into_iter().flatten();
+        let parts = [&answer["message"], &answer["error"]]
+            .into_iter()
+            .chain(details.map(|detail| &detail["message"]))
+            .filter(|part| !part.is_null())
+            .map(|part| part.as_str().map_or(part.to_string(), str::to_owned));
+        let message = Vec::from_iter(parts).join(": ");
+        // Gitea quotes a token that it does not know.
+        match &*self.token.borrow() {
+            Some(token) => message.replace(token.expose_secret(), "[token]"),
+            None => message,
+        }
+    }
+
+    fn problem(&self, error: &anyhow::Error, request: &str) -> Problem {
+        let Service { name, .. } = self.service;
+        if let Some(unavailable) = error.downcast_ref::<Unavailable>() {
+            let hint = match unavailable.retry_after {
+                Some(length) => format!("try again in {} s", length.as_secs() + 1),
+                None => format!("check that {} can be reached, then try again", self.api),
+            };
+            return Problem::new(format!("{name} did not answer {request}"), hint);
+        }
+        let hint = match error.downcast_ref::<Refused>().map(|no| no.status.as_u16()) {
+            Some(401) => self.service.bad_token_hint,
+            Some(300..=399 | 404) => {
+                "check the API's address, the repository's name and the pull request's number, \
+                 and that the token has access to them"
+            }
+            _ => self.service.access_hint,
+        };
+        Problem::new(format!("{name} refused {request}"), hint)
+    }
+}
+
+/// `text` as one part of a URL's path.
+pub fn segment(text: &str) -> String {
+    const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
+    utf8_percent_encode(text, RESERVED).to_string()
+}
+
+/// The start of a repository's routes on GitHub and Gitea, and its owner.
+pub fn repository_path(repository: &str) -> Result<(String, String)> {
+    let is_name = |part: &str| !matches!(part, "" | "." | "..") && segment(part) == part;
+    match repository.split_once('/') {
+        Some((owner, name)) if is_name(owner) && is_name(name) => {
+            Ok((format!("/repos/{repository}"), owner.to_owned()))
+        }
+        _ => Err(Problem::misuse(
+            format!("`{repository}` is not a repository's name"),
+            "write it as OWNER/NAME",
+        )
+        .into()),
+    }
+}
+
+fn encode(query: &[(&str, &str)]) -> String {
+    let mut encoded = url::form_urlencoded::Serializer::new(String::new());
+    encoded.extend_pairs(query).finish()
+}
+
+/// Only the query is taken, since a forge behind a proxy may not know the address that we use.
+fn next_query(headers: &HeaderMap) -> Option<String> {
+    let mut links = header(headers, "link")?.split('<');
+    let (url, _) = links
+        .find(|link| link.contains("rel=\"next\""))?
+        .split_once('>')?;
+    Some(url.split_once('?')?.1.to_owned())
+}
+
+/// How long to wait, if the answer is a rate limit.
+fn rate_limit(status: StatusCode, headers: &HeaderMap, message: &str) -> Option<Duration> {
+    let number = |name| header(headers, name)?.trim().parse::<i64>().ok();
+    let until = |name| Some(number(name)?.saturating_sub(jiff::Timestamp::now().as_second()));
+    let is_spent = number("x-ratelimit-remaining") == Some(0);
+    let asked = number("retry-after");
+    let is_limit = match status.as_u16() {
+        429 => true,
+        403 => is_spent || asked.is_some() || message.to_lowercase().contains("rate limit"),
+        _ => false,
+    };
+    let seconds = asked
+        .or_else(|| until("x-ratelimit-reset").filter(|_| is_spent))
+        .or_else(|| until("ratelimit-reset"));
+    let length = seconds.map_or(USUAL_PAUSE, |seconds| {
+        Duration::from_secs(seconds.max(1).unsigned_abs())
+    });
+    is_limit.then_some(length.min(LONGEST_PAUSE))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn headers(pairs: &[(&'static str, &str)]) -> HeaderMap {
+        let pair = |(name, value): &(&'static str, &str)| {
+            (http::HeaderName::from_static(name), value.parse().unwrap())
+        };
+        pairs.iter().map(pair).collect()
+    }
+
+    #[test]
+    fn a_limit_lasts_as_long_as_the_forge_says() {
+        let minutes = |status, pairs: &[_], message| {
+            let status = StatusCode::from_u16(status).unwrap();
+            rate_limit(status, &headers(pairs), message).map(|wait| wait.as_secs().div_ceil(60))
+        };
+        let soon = (jiff::Timestamp::now().as_second() + 600).to_string();
+        let reset = ("x-ratelimit-reset", soon.as_str());
+        let (spent, left) = (
+            ("x-ratelimit-remaining", "0"),
+            ("x-ratelimit-remaining", "9"),
+        );
+        assert_eq!(minutes(403, &[spent, reset], ""), Some(10));
+        assert_eq!(
+            minutes(403, &[left, reset, ("retry-after", "120")], ""),
+            Some(2)
+        );
+        assert_eq!(
+            minutes(403, &[left, reset], "a secondary rate limit"),
+            Some(1)
+        );
+        assert_eq!(minutes(429, &[("ratelimit-reset", &soon)], ""), Some(10));
+        assert_eq!(minutes(429, &[("retry-after", "99999999")], ""), Some(60));
+        assert_eq!(
+            minutes(403, &[left, reset], "Resource not accessible"),
+            None
+        );
+        assert_eq!(minutes(404, &[spent, reset], ""), None);
+    }
+
+    #[test]
+    fn the_next_page_is_asked_of_the_same_host() {
+        let link = r#"<https://b.example/x?page=1>; rel="prev", <https://b.example/x?page=3&a=1,2>; rel="next""#;
+        let next = next_query(&headers(&[("link", link)]));
+        assert_eq!(next.as_deref(), Some("page=3&a=1,2"));
+    }
+}

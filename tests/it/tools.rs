@@ -1,0 +1,44 @@
+//! The outside programs that tests run. `.ci/install` puts them in place.
+
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+/// Only turns a hang into a failure. Nothing is expected to come near it.
+const GIVE_UP_AFTER: Duration = Duration::from_secs(900);
+
+pub fn tool(name: &str) -> PathBuf {
+    let installed = Path::new(env!("CARGO_MANIFEST_DIR")).join("target/ci-tools/bin");
+    let debians = std::fs::read_dir("/usr/lib/postgresql")
+        .into_iter()
+        .flatten()
+        .flatten();
+    let on_path = Vec::from_iter(std::env::split_paths(&std::env::var_os("PATH").unwrap()));
+    let folders = [installed]
+        .into_iter()
+        .chain(debians.map(|entry| entry.path().join("bin")))
+        .chain(on_path);
+    let found = folders
+        .map(|folder| folder.join(name))
+        .find(|path| path.exists());
+    found.unwrap_or_else(|| panic!("{name} is missing; run .ci/install"))
+}
+
+#[track_caller]
+pub fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
+    let start = Instant::now();
+    loop {
+        if let Some(found) = look() {
+            return found;
+        }
+        assert!(
+            start.elapsed() < GIVE_UP_AFTER,
+            "gave up waiting for {what}"
+        );
+        std::thread::sleep(Duration::from_millis(25));
+    }
+}
+
+#[track_caller]
+pub fn wait_until(what: &str, mut is_so: impl FnMut() -> bool) {
+    wait_for(what, || is_so().then_some(()));
+}
