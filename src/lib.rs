@@ -3,6 +3,7 @@
 
 pub mod bot;
 pub mod cancel;
+pub mod ci;
 pub mod cli;
 pub mod config;
 pub mod error;

@@ -16,6 +16,8 @@ pub struct Report {
     pub base: Option<String>,
     /// The commit that was checked out. Tests are published only for a branch that is still there.
     pub head: Option<String>,
+    /// The pull request that a CI job or the server made it for.
+    pub pull_request: Option<u64>,
     pub model: Option<String>,
     pub strategy: Strategy,
     pub seed: u64,
@@ -33,6 +35,7 @@ impl Report {
             version: VERSION,
             base: None,
             head: None,
+            pull_request: None,
             model: None,
             strategy,
             seed,
@@ -175,6 +178,10 @@ pub struct TargetReport {
     pub branches: Measure,
     pub mutants: Measure,
     pub uncovered_lines: Vec<u32>,
+    #[serde(default)]
+    pub covered_lines: Vec<u32>,
+    #[serde(default)]
+    pub changed_lines: Vec<u32>,
     /// Mutants on changed lines that no test kills.
     pub survivors: Vec<Survivor>,
     pub model_candidates: CandidateCounts,

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
+use super::job::Skip;
 use crate::config::{self, Config};
 use crate::error::Problem;
 use crate::forge::{Dialect, PullRequest};
@@ -32,6 +33,15 @@ pub fn fetch_head(
     }
 }
 
+/// A pull request whose code has been fetched.
+pub struct Fetched {
+    pub pull_request: PullRequest,
+    pub checkout: Checkout,
+    /// The tip of the base branch.
+    pub base: String,
+    pub head: String,
+}
+
 pub struct Checkout {
     scratch: Scratch,
     /// Where the project lies in the repository.
@@ -49,6 +59,60 @@ impl Checkout {
 
     pub fn repository(&self) -> &Path {
         self.scratch.path()
+    }
+
+    /// Fetches no more than the base branch's last commit.
+    pub fn skip_by_settings(
+        &self,
+        remote: &Remote,
+        pull_request: &PullRequest,
+        is_only_labels: bool,
+    ) -> Result<Option<Skip>> {
+        let base = remote.fetch(
+            self.repository(),
+            &pull_request.base_branch,
+            History::Last(1),
+        )?;
+        // Broken settings are reported later, and only if there is Python to test.
+        let config = self.config_at(&base).unwrap_or_default();
+        Ok(Skip::by_settings(pull_request, &config, is_only_labels))
+    }
+
+    /// Takes whole histories, so that the merge base is there however old it is. `None` if the
+    /// branch is gone, or no longer holds the commit `wanted`.
+    pub fn fetch(
+        self,
+        remote: &Remote,
+        dialect: &Dialect,
+        pull_request: PullRequest,
+        wanted: Option<&str>,
+    ) -> Result<Option<Fetched>> {
+        let repository = self.repository();
+        let base = remote.fetch(repository, &pull_request.base_branch, History::Whole)?;
+        let tip = fetch_head(remote, repository, &pull_request, dialect, History::Whole)?;
+        let head = match wanted {
+            Some(wanted) => tip
+                .filter(|tip| {
+                    history::is_commit_id(wanted) && history::is_ancestor(repository, wanted, tip)
+                })
+                .map(|_| wanted.to_owned()),
+            None => tip,
+        };
+        Ok(head.map(|head| Fetched {
+            pull_request,
+            checkout: self,
+            base,
+            head,
+        }))
+    }
+
+    pub fn first_commit(&self, tip: &str) -> Result<String> {
+        git::line(git::command(self.repository()).args([
+            "rev-list",
+            "--first-parent",
+            "--max-parents=0",
+            tip,
+        ]))
     }
 
     /// Puts the files of `commit` in place, and gives the project's root.

@@ -150,6 +150,11 @@ fn pack(report: &Report) -> Option<String> {
         .filter(|text| text.len() + MEMORY.len() + END.len() <= MAX_MEMORY_BYTES)
 }
 
+/// The report behind our comment, if it still has one.
+pub fn last_report(forge: &dyn Forge, number: u64) -> Result<Option<Report>> {
+    Ok(Slot::find(forge, number)?.report())
+}
+
 /// Answers the comment `to` with a comment of its own, once.
 pub fn reply(forge: &dyn Forge, number: u64, to: u64, text: &str) -> Result<()> {
     let marker = format!("{ANY_MARKER}-reply to={to}{END}");

@@ -15,6 +15,7 @@ pub mod retry;
 mod run;
 mod vet;
 
+pub use comment::last_report;
 pub use desk::{Attended, attend};
 pub use follow_up::FollowUp;
 pub use job::{Job, Outcome, Request, Skip, Task};

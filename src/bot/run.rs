@@ -6,7 +6,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use anyhow::{Context, Result, anyhow};
 
-use super::checkout::{self, Checkout};
+use super::checkout::{Checkout, Fetched};
 use super::comment::Slot;
 use super::commit::{Commit, Stamp};
 use super::follow_up::{FollowUp, Parent};
@@ -17,9 +17,9 @@ use super::retry::is_passing;
 use crate::cancel::Cancel;
 use crate::error::Problem;
 use crate::extend::{Options, TargetSpec};
-use crate::forge::{Forge, Progress, PullRequest};
+use crate::forge::{Dialect, Forge, Progress, PullRequest};
 use crate::git::history;
-use crate::git::remote::History;
+use crate::git::remote::Remote;
 use crate::report::Report;
 
 /// [`crate::extend::extend`], with its model.
@@ -34,14 +34,6 @@ pub struct Bot {
     pub delivery: Delivery,
     /// A CI job needs no check run beside its own.
     pub shows_progress: bool,
-}
-
-/// A pull request whose code has been fetched.
-struct Fetched {
-    pull_request: PullRequest,
-    checkout: Checkout,
-    base: String,
-    head: String,
 }
 
 impl Bot {
@@ -159,12 +151,7 @@ impl Bot {
             Continue(fetched) => fetched,
             Break(skip) => return Ok(Break(Published::Nothing(skip))),
         };
-        let Fetched {
-            checkout,
-            base,
-            head,
-            ..
-        } = &fetched;
+        let head = &fetched.head;
         if job.head.as_ref() != Some(head) {
             self.abandon(forge, job)?;
             job.head = Some(head.clone());
@@ -182,30 +169,10 @@ impl Bot {
 
         let request = request.unwrap_or_default();
         let mut report = Report::empty(self.options.strategy, self.options.seed);
-        if !request.targets.is_empty() || checkout.changes_python(base, head)? {
-            let options = Options {
-                dir: checkout.switch_to(&start)?,
-                base: Some(base.clone()),
-                targets: request
-                    .targets
-                    .iter()
-                    .map(|target| self.inside_project(target))
-                    .collect(),
-                steps: request.steps.unwrap_or(self.options.steps),
-                // The first seed has found what it can.
-                seed: self.options.seed.wrapping_add(request.comment.unwrap_or(0)),
-                config: checkout.config_at(base)?,
-                // An install runs the pull request's code, so no other pull request may reuse it.
-                cache_scope: format!("{} {}", fetched.pull_request.url, job.subject()),
-                ..self.options.clone()
-            };
+        if let Some(options) = self.options_for(&fetched, &start, &request)? {
             self.show(forge, job, Progress::Running, "Writing tests")
                 .ok();
-            report = catch_unwind(AssertUnwindSafe(|| (self.pipeline)(&options, cancel)))
-                .unwrap_or_else(|_| Err(anyhow!("TestDecision hit a bug of its own")))?;
-            cancel.check()?;
-            report.move_into(&self.folder);
-            report.head = Some(head.clone());
+            report = self.extend(&fetched, &options, cancel)?;
             if report.targets.is_empty() {
                 self.show(forge, job, Progress::Finished, "No Python function changed")?;
             }
@@ -214,6 +181,92 @@ impl Bot {
             growth,
             ..Publication::new(job.number, head.clone(), report, self.delivery)
         }))
+    }
+
+    /// Runs on exactly the head that `pull_request` names, with git as the only contact to the forge.
+    pub fn report(
+        &mut self,
+        remote: &Remote,
+        dialect: &Dialect,
+        pull_request: &PullRequest,
+        request: Option<&Request>,
+        cancel: &Cancel,
+    ) -> Result<Result<Report, Skip>> {
+        let checkout = Checkout::new(&pull_request.head_commit, &self.folder)?;
+        let skip = match Skip::always(pull_request) {
+            None if request.is_none() => checkout.skip_by_settings(remote, pull_request, false)?,
+            skip => skip,
+        };
+        if let Some(skip) = skip {
+            return Ok(Err(skip));
+        }
+        let Some(fetched) = checkout.fetch(
+            remote,
+            dialect,
+            pull_request.clone(),
+            Some(&pull_request.head_commit),
+        )?
+        else {
+            return Ok(Err(Skip::HeadMoved));
+        };
+        Ok(Ok(
+            match self.options_for(
+                &fetched,
+                &fetched.head,
+                &request.cloned().unwrap_or_default(),
+            )? {
+                Some(options) => self.extend(&fetched, &options, cancel)?,
+                None => Report {
+                    pull_request: Some(pull_request.number),
+                    ..Report::empty(self.options.strategy, self.options.seed)
+                },
+            },
+        ))
+    }
+
+    /// Checks out `start`, unless there is no Python to test.
+    fn options_for(
+        &self,
+        fetched: &Fetched,
+        start: &str,
+        request: &Request,
+    ) -> Result<Option<Options>> {
+        let Fetched {
+            pull_request,
+            checkout,
+            base,
+            head,
+        } = fetched;
+        if request.targets.is_empty() && !checkout.changes_python(base, head)? {
+            return Ok(None);
+        }
+        Ok(Some(Options {
+            dir: checkout.switch_to(start)?,
+            base: Some(base.clone()),
+            targets: request
+                .targets
+                .iter()
+                .map(|target| self.inside_project(target))
+                .collect(),
+            steps: request.steps.unwrap_or(self.options.steps),
+            // The first seed has found what it can.
+            seed: self.options.seed.wrapping_add(request.comment.unwrap_or(0)),
+            config: checkout.config_at(base)?,
+            // An install runs the pull request's code, so no other pull request may reuse it. The
+            // first commit tells a repository from a later one of the same name.
+            cache_scope: format!("{} {}", pull_request.url, checkout.first_commit(base)?),
+            ..self.options.clone()
+        }))
+    }
+
+    fn extend(&mut self, fetched: &Fetched, options: &Options, cancel: &Cancel) -> Result<Report> {
+        let mut report = catch_unwind(AssertUnwindSafe(|| (self.pipeline)(options, cancel)))
+            .unwrap_or_else(|_| Err(anyhow!("TestDecision hit a bug of its own")))?;
+        cancel.check()?;
+        report.move_into(&self.folder);
+        report.head = Some(fetched.head.clone());
+        report.pull_request = Some(fetched.pull_request.number);
+        Ok(report)
     }
 
     /// The cheap reasons not to run come first.
@@ -246,51 +299,33 @@ impl Bot {
             task => match remote.tip(repository, &pull_request.head_branch)? {
                 Some(head) if comment.has_result_for(&head) => Some(Skip::UpToDate),
                 _ => {
-                    let base =
-                        remote.fetch(repository, &pull_request.base_branch, History::Last(1))?;
-                    // Broken settings are reported later, and only if there is Python to test.
-                    let config = checkout.config_at(&base).unwrap_or_default();
-                    Skip::by_settings(
-                        &pull_request,
-                        &config,
-                        *task
-                            == Task::Update {
-                                is_only_labels: true,
-                            },
-                    )
+                    let is_only_labels = matches!(
+                        task,
+                        Task::Update {
+                            is_only_labels: true
+                        }
+                    );
+                    checkout.skip_by_settings(&remote, &pull_request, is_only_labels)?
                 }
             },
         };
         if let Some(skip) = skip {
             return Ok(Break(skip));
         }
-
-        // Whole histories, so that the merge base is there however old it is.
-        let base = remote.fetch(repository, &pull_request.base_branch, History::Whole)?;
-        let Some(tip) = checkout::fetch_head(
+        let fetched = checkout.fetch(
             &remote,
-            repository,
-            &pull_request,
             forge.dialect(),
-            History::Whole,
-        )?
-        else {
-            return Ok(Break(Skip::HeadMoved));
-        };
-        let head = approved.unwrap_or(&tip).clone();
+            pull_request,
+            approved.map(String::as_str),
+        )?;
         anyhow::ensure!(
-            history::is_commit_id(&head) && history::is_ancestor(repository, &head, &tip),
+            fetched.is_some() || approved.is_none(),
             Problem::new(
                 "the commit that the command was given for is no longer on the branch",
                 "look at the new commits, then comment `/testdecision extend` again",
             )
         );
-        Ok(Continue(Fetched {
-            pull_request,
-            checkout,
-            base,
-            head,
-        }))
+        Ok(fetched.map_or(Break(Skip::HeadMoved), Continue))
     }
 
     /// People name a file as the pull request shows it.
@@ -319,7 +354,12 @@ fn acknowledge_merge(forge: &dyn Forge, fetched: &Fetched, mut comment: Slot<'_>
     report.files.clear();
     let place = Place::of(forge, &fetched.pull_request, &fetched.head);
     let text = render::comment(&report, &place, &FollowUp::Merged, comment.room());
-    comment.set_result(Some(&fetched.head), &text, None);
+    // The tests are the project's own now, so a later command counts from here.
+    report
+        .targets
+        .iter_mut()
+        .for_each(|target| target.tests.clear());
+    comment.set_result(Some(&fetched.head), &text, Some(&report));
     comment.save().map(|()| true)
 }
 

@@ -13,7 +13,7 @@ use crate::config::Config;
 use crate::error::Problem;
 use crate::extend::{self, Change, DEFAULT_STEPS, Options, TargetSpec};
 use crate::model::{self, Model, ModelOptions};
-use crate::report::Strategy;
+use crate::report::{Report, Strategy};
 use crate::sandbox::{self, Backend};
 
 #[derive(clap::Args)]
@@ -78,7 +78,7 @@ pub fn parse_budget(text: &str) -> Result<Duration, String> {
         .ok_or(format!("the most is {limit}"))
 }
 
-fn parse_percent(text: &str) -> Result<f64, &'static str> {
+pub fn parse_percent(text: &str) -> Result<f64, &'static str> {
     text.parse()
         .ok()
         .filter(|percent| (0.0..=100.0).contains(percent))
@@ -131,8 +131,12 @@ pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
         output::write_tests(&args.dir, &report.files)?;
     }
     output::print(&summary::render(&report, args.dry_run))?;
+    check_threshold(&report, args.fail_under)
+}
+
+pub fn check_threshold(report: &Report, fail_under: Option<f64>) -> Result<()> {
     let covered = report.total(|target| target.lines).percent_after();
-    match args.fail_under {
+    match fail_under {
         Some(threshold) if covered < threshold => Err(BelowThreshold(covered, threshold).into()),
         _ => Ok(()),
     }

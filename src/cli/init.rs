@@ -9,7 +9,10 @@ use crate::config::{self, Config, reference};
 use crate::project::Project;
 
 const WORKFLOW_PATH: &str = ".github/workflows/testdecision.yml";
-const WORKFLOW: &str = include_str!("workflow.yml");
+const WORKFLOW: &str = include_str!("../../templates/github.yml");
+/// What the template calls the Action. A release is built with its real address.
+const PLACEHOLDER: &str = concat!("OWNER/testdecision@v", env!("CARGO_PKG_VERSION"));
+const ACTION: Option<&str> = option_env!("TESTDECISION_ACTION");
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -37,13 +40,19 @@ pub fn run(args: Args) -> Result<()> {
     if !detected.is_empty() {
         settings += &format!("\n# Without `setup`, this project is installed with:\n{detected}");
     }
-    for (path, content) in [(config::FILE_NAME, &*settings), (WORKFLOW_PATH, WORKFLOW)] {
+    let workflow = WORKFLOW.replace(PLACEHOLDER, ACTION.unwrap_or(PLACEHOLDER));
+    for (path, content) in [(config::FILE_NAME, &settings), (WORKFLOW_PATH, &workflow)] {
         if project.root.join(path).symlink_metadata().is_ok() {
             output::print(&format!("Kept {path}, which exists.\n"))?;
         } else {
             output::create(&project.root, path, content)?;
             output::print(&format!("Wrote {path}.\n"))?;
         }
+    }
+    if ACTION.is_none() {
+        output::print(
+            "In the workflow, replace OWNER with the owner of the repository that you got TestDecision from.\n",
+        )?;
     }
     output::print(
         "Next, check this machine with `testdecision doctor`, and try `testdecision extend`.\n",

@@ -1,8 +1,10 @@
 //! Where the log goes, and in what form.
 
-use std::io::IsTerminal;
+use std::io::{IsTerminal, Write};
 
 use tracing_subscriber::EnvFilter;
+
+use super::output::without_workflow_commands;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum LogFormat {
@@ -21,12 +23,28 @@ impl LogFormat {
     }
 }
 
+/// Each write is one whole entry, which can quote a project's output.
+struct Stderr;
+
+impl Write for Stderr {
+    fn write(&mut self, entry: &[u8]) -> std::io::Result<usize> {
+        let text = without_workflow_commands(&String::from_utf8_lossy(entry));
+        std::io::stderr()
+            .write_all(text.as_bytes())
+            .map(|()| entry.len())
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        std::io::stderr().flush()
+    }
+}
+
 pub fn start(format: LogFormat) {
     let filter = EnvFilter::try_from_env("TESTDECISION_LOG")
         .unwrap_or_else(|_| EnvFilter::new("error,testdecision=info"));
     let log = tracing_subscriber::fmt()
         .with_env_filter(filter)
-        .with_writer(std::io::stderr)
+        .with_writer(|| Stderr)
         .with_target(false);
     match format {
         LogFormat::Json => log.json().flatten_event(true).with_span_list(false).init(),

@@ -1,6 +1,7 @@
 //! Arguments, progress and exit codes.
 
 mod access;
+mod ci;
 mod create_app;
 mod doctor;
 mod eval;
@@ -17,7 +18,7 @@ mod targets;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use self::logging::LogFormat;
 use crate::cancel::Cancel;
@@ -42,6 +43,8 @@ enum Command {
     Targets(targets::Args),
     /// Post a report to a pull request: one comment, and one follow-up with the tests
     Publish(publish::Args),
+    /// Do the bot's work inside a job of GitHub Actions or GitLab CI
+    Ci(ci::Args),
     /// Run the bot: answer the webhooks of GitHub, GitLab or Gitea with tests and a comment
     Serve(serve::ServeArgs),
     /// Do the runs that `serve` has queued
@@ -54,6 +57,8 @@ enum Command {
     Init(init::Args),
     /// Check that this machine and a project are ready, and say how to fix what is not
     Doctor(doctor::Args),
+    /// Print a script that completes commands and flags in a shell
+    Completions { shell: clap_complete::Shell },
 }
 
 pub fn main() -> ExitCode {
@@ -70,7 +75,7 @@ pub fn main() -> ExitCode {
             ExitCode::from(BELOW_THRESHOLD)
         }
         Err(error) => {
-            eprintln!("error: {}", error::describe(&error));
+            eprintln!("error: {}", output::plain(&error::describe(&error)));
             let is_misuse = Problem::within(&error).is_some_and(|problem| problem.is_misuse);
             ExitCode::from(if is_misuse { MISUSE } else { COULD_NOT_FINISH })
         }
@@ -86,6 +91,12 @@ fn run(command: Command) -> Result<()> {
         Command::Serve(args) => serve::serve(args, &cancel),
         Command::Worker(args) => serve::worker(args, &cancel),
         Command::CreateApp(args) => create_app::run(args, &cancel),
+        Command::Ci(args) => ci::run(args, &cancel),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "testdecision", &mut script);
+            output::print(&String::from_utf8(script)?)
+        }
         Command::Eval(args) => eval::run(args, &cancel),
         Command::Init(args) => init::run(args),
         Command::Doctor(args) => doctor::run(args, &cancel),

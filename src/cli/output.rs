@@ -1,4 +1,4 @@
-//! Writes files whole or not at all, and text that cannot steer a terminal.
+//! Writes files whole or not at all, and text that cannot steer a terminal or a CI runner.
 
 use std::io::{ErrorKind, Write};
 use std::os::unix::fs::PermissionsExt;
@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use tempfile::NamedTempFile;
 
+use crate::ci::github;
 use crate::error::Problem;
 use crate::report::TestFile;
 
@@ -100,5 +101,22 @@ pub fn plain(text: &str) -> String {
             letter.into()
         }
     };
-    text.chars().map(shown).collect()
+    without_workflow_commands(&String::from_iter(text.chars().map(shown)))
+}
+
+/// A runner of GitHub Actions obeys `::` at the start of a line, and `##[` anywhere in one.
+pub fn without_workflow_commands(text: &str) -> String {
+    let line = |line: &str| match line.trim_start().starts_with("::") {
+        true => line.replacen("::", ": :", 1),
+        false => line.to_owned(),
+    };
+    String::from_iter(text.split_inclusive(['\n', '\r']).map(line)).replace("##[", "## [")
+}
+
+/// On the job's page if there is one, and else on standard output.
+pub fn show_summary(markdown: &str) -> Result<()> {
+    match github::add_to_summary(markdown)? {
+        true => Ok(()),
+        false => print(&plain(&format!("{markdown}\n"))),
+    }
 }

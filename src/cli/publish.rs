@@ -1,9 +1,8 @@
 //! `testdecision publish`.
 
-use std::io::Write;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
 use super::access::{GitHubToken, Hosts};
 use super::output;
@@ -60,22 +59,9 @@ pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
         repository_url: "",
         head: &publication.head,
     };
-    show(&format!(
-        "{}\n",
-        bot::summary(&publication.report, &place, &FollowUp::NotPushed)
+    output::show_summary(&bot::summary(
+        &publication.report,
+        &place,
+        &FollowUp::NotPushed,
     ))
-}
-
-/// In a workflow, on the job's page: its log would take some text as commands.
-fn show(summary: &str) -> Result<()> {
-    let Some(path) = std::env::var_os("GITHUB_STEP_SUMMARY") else {
-        return output::print(&output::plain(summary));
-    };
-    let file = std::fs::OpenOptions::new()
-        .append(true)
-        .create(true)
-        .open(path);
-    file.and_then(|mut file| file.write_all(summary.as_bytes()))
-        .context("cannot write the job's summary")?;
-    output::print("the summary and the patch are on the job's page\n")
 }

@@ -38,6 +38,13 @@ pub fn target(subject: &Subject, growth: &Growth, shipment: &Shipment) -> Target
             |checked| &checked.mutants,
         ),
         uncovered_lines: Vec::from_iter(subject.uncovered_lines(&after)),
+        covered_lines: Vec::from_iter(
+            after
+                .lines
+                .ones()
+                .filter_map(|index| subject.focus.lines.get(index).copied()),
+        ),
+        changed_lines: Vec::from_iter(subject.target.changed_lines.iter().copied()),
         survivors: survivors(subject, &after),
         model_candidates: growth.counts,
     }

@@ -1,6 +1,7 @@
 //! End-to-end tests, in one binary because each binary takes long to link.
 
 mod bot;
+mod ci;
 mod eval;
 mod extend;
 mod fake_forge;

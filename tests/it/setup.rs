@@ -18,10 +18,8 @@ fn init_writes_settings_that_change_nothing_and_keeps_what_exists() {
     );
     let workflow: serde_json::Value =
         serde_yaml::from_str(&project.read(".github/workflows/testdecision.yml")).unwrap();
-    assert_holds_all(
-        &workflow["jobs"]["extend"]["steps"].to_string(),
-        &["testdecision extend", "testdecision publish"],
-    );
+    let action = format!("OWNER/testdecision@v{}", env!("CARGO_PKG_VERSION"));
+    assert_eq!(workflow["jobs"]["testdecision"]["steps"][0]["uses"], action);
 
     project.write(".testdecision.yml", "exclude: [a.py]");
     assert_holds_all(&stdout_of(project.run("init")), &["Kept .testdecision.yml"]);

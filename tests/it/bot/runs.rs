@@ -37,7 +37,7 @@ fn the_pipeline_gets_the_head_the_merge_base_and_the_base_branchs_settings() {
     assert_eq!(merge_base, fork_point);
     assert_eq!(source, "def total(): return 1\n");
     assert_eq!(options.config.setup.unwrap(), ["from base"]);
-    assert_holds(&options.cache_scope, "github/700/1");
+    assert_holds(&options.cache_scope, "/acme/shop/pull/1 ");
     assert!(!options.dir.exists());
 }
 

@@ -1,0 +1,142 @@
+//! `testdecision ci`.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+
+use super::extend::{check_threshold, parse_percent};
+use super::output::{self, Pending};
+use super::runs::Runs;
+use crate::bot::Bot;
+use crate::cancel::Cancel;
+use crate::ci::{Assignment, Mode, cobertura, github};
+use crate::error::Problem;
+use crate::extend::{self, Change, Options};
+use crate::report::Report;
+use crate::sandbox::{self, Backend};
+use crate::{model, project};
+
+/// A self-hosted runner keeps its environments for this long after their last use.
+const KEEP: Duration = Duration::from_secs(14 * 24 * 60 * 60);
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// What is published
+    #[arg(long, env = "TESTDECISION_MODE", value_enum, default_value_t)]
+    mode: Mode,
+    /// The project's folder, from the repository's root
+    #[arg(
+        long,
+        env = "TESTDECISION_WORKING_DIRECTORY",
+        value_name = "DIR",
+        default_value = "."
+    )]
+    working_directory: String,
+    /// Exit with 3 if the functions' line coverage ends below this
+    #[arg(long, env = "TESTDECISION_FAIL_UNDER", value_name = "PERCENT", value_parser = parse_percent)]
+    fail_under: Option<f64>,
+    /// Save the JSON report here, and the tests beside it as a .patch
+    #[arg(
+        long,
+        env = "TESTDECISION_REPORT",
+        value_name = "FILE",
+        default_value = "testdecision-report.json"
+    )]
+    report: PathBuf,
+    /// Save the functions' coverage here, as Cobertura XML
+    #[arg(long, env = "TESTDECISION_COBERTURA", value_name = "FILE")]
+    cobertura: Option<PathBuf>,
+    /// Run nothing, and publish the report that a job with `--mode report` has saved
+    #[arg(long, env = "TESTDECISION_FROM_REPORT", value_name = "FILE")]
+    from_report: Option<PathBuf>,
+    /// For `workflow_dispatch` [default: the one from the workflow's branch]
+    #[arg(long, env = "TESTDECISION_PULL_REQUEST", value_name = "NUMBER")]
+    pull_request: Option<u64>,
+    #[command(flatten)]
+    runs: Runs,
+}
+
+pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
+    for path in [&args.report].into_iter().chain(&args.cobertura) {
+        Pending::at(path)?;
+    }
+    let assignment = Assignment {
+        bot: bot(&args)?,
+        mode: args.mode,
+        from_report: args.from_report.clone(),
+        pull_request: args.pull_request,
+        cancel,
+    };
+    let conclusion = assignment.carry_out()?;
+    if let Some(summary) = &conclusion.summary {
+        output::show_summary(summary)?;
+    }
+    output::print(&output::plain(&format!("{}\n", conclusion.note)))?;
+    let Some(report) = &conclusion.report else {
+        return github::set_outputs(&[("tests-added", "0".into())]);
+    };
+
+    let lines = report.total(|target| target.lines);
+    let mut outputs = vec![
+        ("coverage-before", format!("{:.1}", lines.percent_before())),
+        ("coverage-after", format!("{:.1}", lines.percent_after())),
+        ("tests-added", report.test_count().to_string()),
+        (
+            "follow-up-url",
+            conclusion.follow_up_url.unwrap_or_default(),
+        ),
+        (
+            "report",
+            save(&args.report, &serde_json::to_string_pretty(report)?)?,
+        ),
+    ];
+    if let Some(patch) = Some(report.patch()).filter(|patch| !patch.is_empty()) {
+        outputs.push(("patch", save(&args.report.with_extension("patch"), &patch)?));
+    }
+    if let Some(path) = &args.cobertura {
+        save(path, &cobertura::render(report))?;
+    }
+    github::set_outputs(&outputs)?;
+    if github::is_here() {
+        output::print(&github::annotations(report))?;
+    }
+    check_threshold(report, args.fail_under)
+}
+
+/// Gives the file's full path.
+fn save(path: &Path, content: &str) -> Result<String> {
+    Pending::at(path)?.replace_with(content.as_bytes())?;
+    Ok(std::path::absolute(path)?.display().to_string())
+}
+
+fn bot(args: &Args) -> Result<Bot> {
+    let model_options = args.runs.model.clone();
+    // A pull request that changes no function costs no download.
+    let pipeline = move |options: &Options, cancel: &Cancel| -> Result<Report> {
+        let change = Change::find(options)?;
+        let mut model = None;
+        if !change.targets.found.is_empty() {
+            sandbox::check(options.sandbox, cancel)?;
+            if options.sandbox == Backend::Docker {
+                sandbox::remove_unused(KEEP, cancel).ok();
+            }
+            model = model::load(&model_options, cancel)?;
+        }
+        extend::extend_change(
+            change,
+            options,
+            model.as_mut().map(|model| &mut **model as _),
+            cancel,
+        )
+    };
+    let mut bot = Bot::new(Box::new(pipeline), args.runs.options());
+    bot.folder = project::resolve("", &args.working_directory).context(Problem::misuse(
+        format!(
+            "the working directory `{}` is not inside the repository",
+            args.working_directory
+        ),
+        "give it relative to the repository's root, such as services/api",
+    ))?;
+    Ok(bot)
+}
