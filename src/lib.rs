@@ -12,6 +12,7 @@ pub mod extend;
 pub mod forge;
 pub mod git;
 pub mod greedy;
+mod listen;
 pub mod model;
 pub mod project;
 pub mod propose;
@@ -19,6 +20,8 @@ pub mod python;
 pub mod report;
 pub mod sandbox;
 pub mod server;
+pub mod tasks;
+pub mod training;
 
 /// Property tests try the same cases on each run.
 #[cfg(test)]

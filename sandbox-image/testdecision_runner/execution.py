@@ -43,9 +43,9 @@ class Candidate:
         self._probe = probe
         self._guards = guards
         self._fixtures = fixtures
-        self._setup = compile(probe["setup"], "<candidate>", "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT)
+        self.setup = compile(probe["setup"], "<candidate>", "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT)
         self._call = None if self.is_written else compile(probe["call"], "<candidate>", "eval")
-        self.needs_loop = bool(self._setup.co_flags & inspect.CO_COROUTINE)
+        self.needs_loop = bool(self.setup.co_flags & inspect.CO_COROUTINE)
         """All of it runs inside one event loop, and not only a coroutine that the call gives."""
 
     def run(
@@ -84,7 +84,7 @@ class Candidate:
                     self._fixture("monkeypatch", cleanup).chdir(self._fixture("tmp_path", cleanup))
                 for name in self._probe["fixtures"]:
                     namespace[name] = self._fixture(name, cleanup)
-                if (awaiting := eval(self._setup, namespace)) is not None:
+                if (awaiting := eval(self.setup, namespace)) is not None:
                     await awaiting
                 run.has_reached_call = True
                 if before_call:

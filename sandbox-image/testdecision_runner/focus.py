@@ -37,7 +37,7 @@ class Focus:
         """The target's code object in `source`, if it can stand in for the original."""
         with warnings.catch_warnings(), suppress(SyntaxError, ValueError):
             warnings.simplefilter("ignore")
-            for code in _nested(compile(source, self.file, "exec", dont_inherit=True)):
+            for code in nested(compile(source, self.file, "exec", dont_inherit=True)):
                 if self.original and self._is_target(code):
                     return code if code.co_freevars == self.original.co_freevars else None
         return None
@@ -84,8 +84,8 @@ def _run_dry() -> bool:
     raise Stopped
 
 
-def _nested(code: CodeType) -> Iterator[CodeType]:
+def nested(code: CodeType) -> Iterator[CodeType]:
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _nested(constant)
+            yield from nested(constant)

@@ -27,8 +27,9 @@ class Pulse:
     def __init__(self) -> None:
         self._memory = mmap.mmap(-1, _STATE.size)
 
-    def beat(self, note: int = -1) -> None:
-        _STATE.pack_into(self._memory, 0, time.monotonic(), note)
+    def beat(self, note: int = -1, patience: float = 0) -> None:
+        """With `patience`, the next beat is due that many seconds later than usual."""
+        _STATE.pack_into(self._memory, 0, time.monotonic() + patience, note)
 
     def last(self) -> tuple[float, int]:
         moment, note = _STATE.unpack_from(self._memory)
@@ -66,11 +67,13 @@ def in_forks(
 
 def _run_child(tasks: Sequence[Task], pulse: Pulse, limit: float, deadline: float) -> list[Message]:
     reading, writing = os.pipe()
+    # A task can write to the pipe too, so only a line that starts with this is a result.
+    seal = os.urandom(8).hex().encode()
     pulse.beat()
     child = os.fork()
     if child == 0:
         try:
-            _detach(reading)
+            _detach(reading, writing)
             itself = os.getpid()
             for task in tasks:
                 pulse.beat()
@@ -78,7 +81,7 @@ def _run_child(tasks: Sequence[Task], pulse: Pulse, limit: float, deadline: floa
                 # A task that forks must not answer twice.
                 if os.getpid() != itself:
                     break
-                os.write(writing, result.encode() + b"\n")
+                os.write(writing, seal + result.encode() + b"\n")
         finally:
             os._exit(0)
     os.close(writing)
@@ -90,7 +93,9 @@ def _run_child(tasks: Sequence[Task], pulse: Pulse, limit: float, deadline: floa
         while len(results) < len(tasks):
             left = min(pulse.last()[0] + limit + GRACE_SECONDS, deadline) - time.monotonic()
             if (line := reader.read(left)) is not None:
-                results.append(json.loads(line))
+                if not line.startswith(seal):
+                    break
+                results.append(json.loads(line[len(seal) :]))
             elif left <= 0:
                 break
     processes.kill_group(child)
@@ -99,10 +104,11 @@ def _run_child(tasks: Sequence[Task], pulse: Pulse, limit: float, deadline: floa
     return results
 
 
-def _detach(parents_end: int) -> None:
+def _detach(parents_end: int, own_end: int) -> None:
     os.setpgid(0, 0)
     for descriptor in (parents_end, *private_descriptors):
         os.close(descriptor)
+    private_descriptors[:] = [own_end]
     nowhere = os.open(os.devnull, os.O_RDWR)
     for descriptor in (0, 1, 2):
         os.dup2(nowhere, descriptor)

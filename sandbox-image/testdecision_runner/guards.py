@@ -10,7 +10,7 @@ import io
 import os
 import signal
 import sys
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -74,6 +74,7 @@ class Guards:
         self.stdout, self.stderr = Output(), Output()
         self.objection: str | None = None
         """Kept apart from the exception, which the code under test may swallow."""
+        self.forbidden_events: Collection[str] = ()
         self._is_armed = False
         sys.stdout, sys.stderr = self.stdout, self.stderr
         sys.dont_write_bytecode = True
@@ -119,6 +120,8 @@ class Guards:
                 self._check_write(path)
         elif event in OUTWARD_EVENTS:
             self._object("outside")
+        elif event in self.forbidden_events:
+            self._object("tampering")
 
     def _check_write(self, path: Any) -> None:
         if isinstance(path, int) or path in (os.devnull, ":memory:"):

@@ -67,12 +67,12 @@ class Supervisor:
     def record(self, job: Message) -> list[Message]:
         return self._pytest("recording", job, hash_seed=0)[0]
 
-    def worker(self, role: str, focus: Message, request: Message, seconds: float) -> Any:
-        link = self._workers.get(role)
-        if link is None or not link.is_alive() or link.test_folder != focus["test_folder"]:
+    def worker(self, role: str, focus: Message | None, request: Message, seconds: float) -> Any:
+        link, folder = self._workers.get(role), focus["test_folder"] if focus else ""
+        if link is None or not link.is_alive() or link.test_folder != folder:
             if link is not None:
                 link.close()
-            link = self._workers[role] = WorkerLink(role, self._layout, focus["test_folder"])
+            link = self._workers[role] = WorkerLink(role, self._layout, folder)
         return link.ask(focus, request, seconds)
 
     def close(self) -> None:

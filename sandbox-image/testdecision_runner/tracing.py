@@ -12,7 +12,7 @@ from typing import Any
 import coverage
 from coverage.python import PythonFileReporter
 
-from .focus import Focus
+from .focus import Focus, nested
 from .guards import Stopped
 
 MAX_OPERAND_LENGTH = 60
@@ -31,9 +31,12 @@ class Tracer:
         self._reporter.arcs()
         self._lines = {line: index for index, line in enumerate(focus.spec["lines"])}
         self._branches = {tuple(arc): index for index, arc in enumerate(focus.spec["branches"])}
+        # Code that a test compiles can claim the target's file and lines.
+        self._genuine = {id(code) for code in nested(focus.original)} if focus.original else None
         self._translated: dict[frozenset[tuple[int, int]], tuple[list[int], list[int]]] = {}
 
-    def start(self, max_steps: int) -> None:
+    def start(self, max_steps: int, is_wary: bool) -> None:
+        genuine = self._genuine if is_wary else None
         file = self._focus.file
         first, last = self._focus.spec["first_line"], self._focus.spec["last_line"]
         self._arcs, self._setup_arcs = set(), set()
@@ -43,6 +46,8 @@ class Tracer:
         def on_call(frame: FrameType, _event: str, _argument: Any) -> Any:
             code = frame.f_code
             if code.co_filename != file or not first <= code.co_firstlineno <= last:
+                return None
+            if genuine and id(code) not in genuine:
                 return None
             previous = frame.f_lineno
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import pytest
 
-from . import Message, places
+from . import Message, places, tampering
 from .execution import Candidate, Run
 from .fixtures import Fixtures
 from .focus import Focus
@@ -67,6 +67,8 @@ class Trials:
     def _measure(
         self, probe: Message, candidate: Candidate, guards: Guards, pulse: Pulse
     ) -> Message:
+        if candidate.is_written and tampering.is_in(probe["imports"], candidate.setup):
+            raise RefusedError("it reaches for the tracer")
         surroundings = _surroundings(self._focus) if self._plan["isolate"] else None
         dice = _dice() if self._plan["observations"] else None
         started = time.monotonic()
@@ -110,10 +112,13 @@ class Trials:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             guards.arm(self._plan["seconds_each"])
-            self._tracer.start(self._plan["max_steps"])
+            is_wary = candidate.is_written and not self._plan["compare"]
+            self._tracer.start(self._plan["max_steps"], is_wary)
+            guards.forbidden_events = tampering.EVENTS if candidate.is_written else ()
             try:
                 run = candidate.run(before_call=self._tracer.set_aside)
             finally:
+                guards.forbidden_events = ()
                 self._tracer.stop()
                 guards.disarm()
         self._focus.use(self._focus.original)

@@ -13,7 +13,7 @@ from typing import Any
 
 import pytest
 
-from . import Message, examples, forking
+from . import Message, examples, exercises, forking
 from .focus import Focus
 from .pytest_run import run_pytest
 from .tracing import Tracer
@@ -22,7 +22,6 @@ from .trial import Trials
 
 class Worker:
     def __init__(self, spec: Message, request: pytest.FixtureRequest) -> None:
-        gc.unfreeze()
         self._focus = Focus(spec)
         self._tracer = Tracer(self._focus)
         self._instrumented = self._focus.compile(spec["instrumented"])
@@ -66,6 +65,21 @@ class Worker:
         )[0]["mismatches"]
 
 
+def _exercise(
+    fixtures: pytest.FixtureRequest,
+    module: str,
+    spec: Message,
+    probes: list[Message],
+    plan: Message,
+) -> list[Message]:
+    def prepare() -> exercises.Attempt:
+        return partial(Worker(spec, fixtures).run, probes, plan)
+
+    # The search for the target then looks only at what its module has made.
+    gc.freeze()
+    return exercises.run(module, prepare, plan["seconds"])
+
+
 def serve(fixtures: pytest.FixtureRequest) -> None:
     descriptors = [int(number) for number in os.environ.pop("TESTDECISION_PIPES").split()]
     forking.private_descriptors += descriptors
@@ -77,7 +91,12 @@ def serve(fixtures: pytest.FixtureRequest) -> None:
             request = json.loads(line)
             try:
                 if (operation := request.pop("op")) == "focus":
+                    gc.unfreeze()
                     worker, reply = Worker(request["spec"], fixtures), {"ok": None}
+                elif operation == "exercise":
+                    reply = {"ok": _exercise(fixtures, **request)}
+                elif operation == "statements":
+                    reply = {"ok": exercises.statements(**request)}
                 else:
                     reply = {"ok": getattr(worker, operation)(**request)}
             except BaseException as error:

@@ -69,9 +69,9 @@ class WorkerLink:
     def is_alive(self) -> bool:
         return self._is_open and self._process.poll() is None
 
-    def ask(self, focus: Message, request: Message, seconds: float) -> Any:
+    def ask(self, focus: Message | None, request: Message, seconds: float) -> Any:
         """`focus` is large, so the host sends its body once and only its `id` after that."""
-        if focus["id"] != self._focus.get("id"):
+        if focus and focus["id"] != self._focus.get("id"):
             if "source" not in focus:
                 return None
             self._exchange({"op": "focus", "spec": focus}, STARTUP_SECONDS)

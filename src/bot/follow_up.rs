@@ -143,7 +143,7 @@ impl Parent<'_> {
                 command,
                 is_on_edits: beneath.is_some_and(|commit| commit.holds_a_persons_work()),
             };
-            let title = render::title(added, self.forge, self.pull_request);
+            let title = render::commit_title(added.test_count(), self.pull_request.number);
             let commit = Commit::create(
                 self.repository,
                 onto.unwrap_or(head),

@@ -105,9 +105,9 @@ pub fn help(mistake: Option<&Mistake>) -> String {
     paragraphs([mistake.unwrap_or_default(), commands, rule.to_owned()])
 }
 
-pub fn title(report: &Report, forge: &dyn Forge, parent: &PullRequest) -> String {
-    let parent = reference(forge.dialect(), parent.number);
-    format!("Add {} for {parent}", count(report.test_count(), "test"))
+/// It links to nothing, or each rewrite of the branch would show on the parent's timeline.
+pub fn commit_title(tests: usize, parent: u64) -> String {
+    format!("Add {} for pull request {parent}", count(tests, "test"))
 }
 
 pub fn follow_up(
@@ -133,7 +133,11 @@ pub fn follow_up(
         list("Files", report.files.iter().map(|file| code(&file.path))),
     ]);
     Description {
-        title: title(report, forge, parent),
+        title: format!(
+            "Add {} for {}",
+            count(report.test_count(), "test"),
+            reference(forge.dialect(), parent.number)
+        ),
         body: markdown::fit(&body, forge.dialect().max_text_bytes),
     }
 }
@@ -288,6 +292,7 @@ fn address(target: &TargetReport) -> String {
     format!("{}::{}", target.path, target.name)
 }
 
+/// With spaces that do not break, since a narrow column would wrap in the middle of a figure.
 fn change(measure: Measure) -> String {
     let Measure {
         total,
@@ -297,9 +302,9 @@ fn change(measure: Measure) -> String {
     if total == 0 {
         "–".to_owned()
     } else if before == after {
-        format!("{after} of {total}")
+        format!("{after}\u{a0}of\u{a0}{total}")
     } else {
-        format!("{before} → **{after}** of {total}")
+        format!("{before}\u{a0}→\u{a0}**{after}**\u{a0}of\u{a0}{total}")
     }
 }
 

@@ -83,10 +83,7 @@ fn rebuild(parent: &Parent<'_>, existing: &Existing) -> Result<()> {
         tested: head.clone(),
         ..Stamp::default()
     };
-    let title = format!(
-        "Add tests for {}",
-        super::render::reference(parent.forge.dialect(), parent.pull_request.number)
-    );
+    let title = format!("Add tests for pull request {}", parent.pull_request.number);
     match Commit::create(repository, &base, &files, &title, &stamp) {
         Ok(commit) => parent.push(&commit, existing),
         // The base branch has gained a file of the same name, which is a person's to settle.

@@ -13,7 +13,7 @@ use crate::eval::{self, Comparison, Plan};
 use crate::extend::DEFAULT_STEPS;
 use crate::model::{self, Model, ModelOptions};
 use crate::report::Strategy;
-use crate::sandbox::Backend;
+use crate::tasks::{self, Workplace};
 
 /// With the start of the sandbox and the gates, a task then takes up to about ten seconds.
 const SEARCH_BUDGET: Duration = Duration::from_secs(6);
@@ -77,9 +77,8 @@ struct Flags {
     /// Time for generation on one task [default: 5m, or 6s with `--model none`]
     #[arg(long, value_name = "TIME", value_parser = super::extend::parse_budget)]
     budget: Option<Duration>,
-    /// Where the tasks' code runs
-    #[arg(long, value_enum, default_value_t)]
-    sandbox: Backend,
+    #[command(flatten)]
+    workplace: Workplace,
     /// Tasks to run at a time; more than one needs `--model none`
     #[arg(long, value_name = "N", default_value = "1")]
     jobs: NonZeroUsize,
@@ -108,7 +107,7 @@ fn run_tasks(paths: Paths, flags: &Flags, cancel: &Cancel) -> Result<()> {
         )
     );
     let sample = flags.sample.map(NonZeroUsize::get);
-    let tasks = eval::select(eval::read_tasks(&paths.tasks)?, &flags.only, sample)?;
+    let tasks = eval::select(tasks::read_tasks(&paths.tasks)?, &flags.only, sample)?;
     let mut model = model::load(&flags.model, cancel)?;
     let default_budget = model.as_ref().map_or(SEARCH_BUDGET, |_| MODEL_BUDGET);
     let plan = Plan {
@@ -118,7 +117,7 @@ fn run_tasks(paths: Paths, flags: &Flags, cancel: &Cancel) -> Result<()> {
         steps: flags.steps,
         seeds: flags.seeds,
         budget: flags.budget.unwrap_or(default_budget),
-        sandbox: flags.sandbox,
+        workplace: flags.workplace.clone(),
         jobs: flags.jobs.get(),
     };
     let model = model.as_mut().map(|model| &mut **model as &mut dyn Model);

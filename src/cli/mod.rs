@@ -14,6 +14,7 @@ mod runs;
 mod serve;
 mod summary;
 mod targets;
+mod training;
 
 use std::process::ExitCode;
 
@@ -53,6 +54,10 @@ enum Command {
     CreateApp(create_app::Args),
     /// Measure the generated suites on benchmark tasks, or compare two such runs
     Eval(eval::Args),
+    /// Make a training set from benchmark tasks or from a project's own functions
+    Dataset(training::DatasetArgs),
+    /// Answer a trainer's requests for rewards
+    RewardServer(training::RewardArgs),
     /// Write a settings file and a GitHub workflow for a project
     Init(init::Args),
     /// Check that this machine and a project are ready, and say how to fix what is not
@@ -98,6 +103,8 @@ fn run(command: Command) -> Result<()> {
             output::print(&String::from_utf8(script)?)
         }
         Command::Eval(args) => eval::run(args, &cancel),
+        Command::Dataset(args) => training::dataset(args, &cancel),
+        Command::RewardServer(args) => training::reward_server(args, &cancel),
         Command::Init(args) => init::run(args),
         Command::Doctor(args) => doctor::run(args, &cancel),
     }

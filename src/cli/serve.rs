@@ -1,6 +1,5 @@
 //! `testdecision serve` and `testdecision worker`.
 
-use std::net::TcpListener;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -181,17 +180,9 @@ impl Shared {
                 "use `--sandbox docker`",
             )
         );
-        let bind = |address| {
-            TcpListener::bind(address).with_context(|| {
-                Problem::misuse(
-                    format!("cannot listen on {address}"),
-                    "give --listen a free address and port, such as 127.0.0.1:8080",
-                )
-            })
-        };
         Ok(Server {
             connectors: self.hosts.connectors(&self.app)?,
-            listener: listen.map(bind).transpose()?,
+            listener: listen.map(crate::listen::bind).transpose()?,
             database_url: self.database_url.clone(),
             webhooks: Vec::new(),
             bot: None,

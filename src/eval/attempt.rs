@@ -1,6 +1,6 @@
 //! One task with one seed: a temporary project, the pipeline, and the scores.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Mutex;
 use std::time::Instant;
@@ -13,13 +13,10 @@ use super::store::TaskFolder;
 use super::{Plan, Task};
 use crate::cancel::Cancel;
 use crate::error;
+use crate::extend::arena::MODULE_FILE;
 use crate::extend::{self, Options, TargetSpec};
 use crate::model::Model;
 use crate::report::{TargetReport, TestFile};
-
-const MODULE: &str = "mod.py";
-/// The same for every task, so that they all share one cached environment.
-const REQUIREMENTS: &str = "numpy\npandas\nsortedcontainers\n";
 
 /// Builds the shared environment, so that no task's time includes it, and so that a missing
 /// sandbox stops the run instead of scoring zero on every task.
@@ -48,7 +45,7 @@ pub fn attempt(
     let (_project, mut options) = project(&task.module, plan)?;
     options.seed = seed;
     options.targets = vec![TargetSpec {
-        path: MODULE.into(),
+        path: MODULE_FILE.into(),
         name: Some(task.target.clone()),
     }];
 
@@ -119,16 +116,12 @@ fn failing_tests(
 
 /// A project that lasts as long as the returned folder.
 fn project(module: &str, plan: &Plan) -> Result<(TempDir, Options)> {
-    let dir = TempDir::with_prefix("testdecision-task-")?;
-    fs::write(dir.path().join(MODULE), module)?;
-    fs::write(dir.path().join("requirements.txt"), REQUIREMENTS)?;
+    let (dir, options) = plan.workplace.project(module)?;
     let options = Options {
         strategy: plan.strategy,
         steps: plan.steps,
         budget: plan.budget,
-        sandbox: plan.sandbox,
-        cache_scope: "eval".into(),
-        ..Options::new(dir.path())
+        ..options
     };
     Ok((dir, options))
 }

@@ -4,17 +4,16 @@
 mod attempt;
 mod chart;
 mod compare;
-mod prelude;
 mod run;
 mod score;
 mod selection;
 mod store;
 mod summary;
-mod tasks;
 mod wilcoxon;
 
 pub use compare::Comparison;
 pub use run::{Plan, run};
 pub use selection::select;
 pub use summary::Summary;
-pub use tasks::{Task, read_tasks};
+
+use crate::tasks::Task;

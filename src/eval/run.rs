@@ -16,7 +16,7 @@ use crate::cancel::Cancel;
 use crate::error::Problem;
 use crate::model::Model;
 use crate::report::Strategy;
-use crate::sandbox::Backend;
+use crate::tasks::Workplace;
 
 pub struct Plan {
     pub tasks: Vec<Task>,
@@ -27,7 +27,7 @@ pub struct Plan {
     pub seeds: u64,
     /// For one task and seed.
     pub budget: Duration,
-    pub sandbox: Backend,
+    pub workplace: Workplace,
     /// Tasks at a time. A model serves only one.
     pub jobs: usize,
 }
@@ -80,7 +80,7 @@ fn settings(plan: &Plan, model: Option<&dyn Model>) -> Result<Settings> {
         steps: plan.steps,
         seeds: plan.seeds,
         budget: humantime::format_duration(plan.budget).to_string(),
-        sandbox: format!("{:?}", plan.sandbox).to_lowercase(),
+        sandbox: format!("{:?}", plan.workplace.sandbox).to_lowercase(),
         tasks_sha256: hex::encode(Sha256::digest(serde_json::to_vec(&plan.tasks)?)),
         task_ids: plan.tasks.iter().map(|task| task.id.clone()).collect(),
     })

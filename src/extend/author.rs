@@ -120,6 +120,13 @@ impl<'a> Author<'a> {
         Ok(replies)
     }
 
+    /// For a caller that cannot do without the model.
+    pub fn check(&self) -> Result<()> {
+        self.failure
+            .iter()
+            .try_for_each(|failure| anyhow::bail!("the model failed: {failure}"))
+    }
+
     pub fn notes(&self) -> Vec<String> {
         let mut notes = Vec::from_iter(self.failure.iter().map(|failure| {
             format!("The model failed during the run, which went on without it ({failure}). Check it and run again.")

@@ -155,18 +155,8 @@ impl<'a> Lab<'a> {
         Ok(None)
     }
 
-    /// Indexes that the subject does not have are dropped, since a reply is untrusted.
     pub fn checked(&self, trial: &Trial) -> Checked {
-        let within = |indexes: &[usize], count: usize| {
-            let mut set = FixedBitSet::with_capacity(count);
-            set.extend(indexes.iter().copied().filter(|index| *index < count));
-            set
-        };
-        Checked {
-            lines: within(&trial.lines, self.subject.focus.lines.len()),
-            branches: within(&trial.branches, self.subject.focus.branches.len()),
-            mutants: within(&trial.killed, self.subject.mutants.len()),
-        }
+        self.subject.checked(trial)
     }
 
     fn run(&mut self, role: Role, probes: &[Probe], plan: &Plan) -> Result<Vec<Trial>> {
@@ -210,16 +200,21 @@ impl<'a> Lab<'a> {
     }
 
     fn careful(&self) -> Plan {
-        Plan {
-            observations: 2,
-            mutants: Vec::new(),
-            compare: false,
-            isolate: true,
-            shift_clock: false,
-            max_steps: PATIENT_STEPS,
-            seconds_each: self.subject.seconds_for_a_test,
-            seconds: CAREFUL_SECONDS,
-        }
+        careful_plan(self.subject.seconds_for_a_test)
+    }
+}
+
+/// Each probe in a process of its own, with a real test's time.
+pub fn careful_plan(seconds_each: f64) -> Plan {
+    Plan {
+        observations: 2,
+        mutants: Vec::new(),
+        compare: false,
+        isolate: true,
+        shift_clock: false,
+        max_steps: PATIENT_STEPS,
+        seconds_each,
+        seconds: CAREFUL_SECONDS,
     }
 }
 

@@ -1,6 +1,8 @@
 //! The half of the pipeline that runs untrusted code: from a change to a [`Report`].
 
+pub mod arena;
 mod author;
+mod candidates;
 mod draft;
 mod examples;
 mod findings;
@@ -17,6 +19,7 @@ mod write;
 
 use anyhow::{Result, ensure};
 
+pub use self::candidates::candidates;
 pub use self::options::{DEFAULT_STEPS, MAX_BUDGET, Options};
 pub use crate::project::targets::TargetSpec;
 

@@ -14,7 +14,9 @@ use crate::propose::{Dice, Scenario};
 use crate::python::Function;
 use crate::python::mutation::{self, Mutant};
 use crate::sandbox::Sandbox;
-use crate::sandbox::protocol::{Arc, Focus, MutantJob, MutantTarget, ReachingTest, SpanCoverage};
+use crate::sandbox::protocol::{
+    Arc, Focus, MutantJob, MutantTarget, ReachingTest, SpanCoverage, Trial,
+};
 
 const MAX_MUTANTS: usize = 300;
 
@@ -35,7 +37,15 @@ pub struct Subject {
 
 impl Subject {
     pub fn new(id: usize, target: Target, project: &Project, baseline: &Baseline) -> Self {
-        let coverage = baseline.coverage[id].as_ref();
+        let mut subject = Self::measured(id, target, baseline.coverage[id].as_ref());
+        subject.focus.test_folder = project.test_folder(&subject.target.path);
+        subject.reaching = baseline.reaching(id);
+        subject.seconds_for_a_test = baseline.seconds_for_a_test(id);
+        subject
+    }
+
+    /// One that has no project around it.
+    pub fn measured(id: usize, target: Target, coverage: Option<&SpanCoverage>) -> Self {
         let lines: BTreeSet<u32> = coverage
             .iter()
             .flat_map(|c| c.covered_lines.iter().chain(&c.missing_lines))
@@ -58,7 +68,6 @@ impl Subject {
                 .collect(),
             lines,
             branches: Vec::from_iter(branches),
-            test_folder: project.test_folder(&target.path),
             ..locate(id, &target, function)
         };
         let mut subject = Self {
@@ -67,9 +76,9 @@ impl Subject {
             mutants,
             before: Checked::default(),
             unsettled: FixedBitSet::new(),
-            reaching: baseline.reaching(id),
+            reaching: Vec::new(),
             recorded: Vec::new(),
-            seconds_for_a_test: baseline.seconds_for_a_test(id),
+            seconds_for_a_test: 0.0,
         };
         subject.before = coverage
             .map(|coverage| subject.covered_in(coverage))
@@ -110,6 +119,20 @@ impl Subject {
             lines: (0..self.focus.lines.len()).collect(),
             branches: (0..self.focus.branches.len()).collect(),
             mutants: (0..self.mutants.len()).collect(),
+        }
+    }
+
+    /// Indexes that the subject does not have are dropped, since a reply is untrusted.
+    pub fn checked(&self, trial: &Trial) -> Checked {
+        let within = |indexes: &[usize], count: usize| {
+            let mut set = FixedBitSet::with_capacity(count);
+            set.extend(indexes.iter().copied().filter(|index| *index < count));
+            set
+        };
+        Checked {
+            lines: within(&trial.lines, self.focus.lines.len()),
+            branches: within(&trial.branches, self.focus.branches.len()),
+            mutants: within(&trial.killed, self.mutants.len()),
         }
     }
 

@@ -251,6 +251,9 @@ impl Client {
         if let Some(length) = rate_limit(status, &headers, &message) {
             self.pause.start(length);
             Err(unavailable(format!("{status}: {message}"), Some(length)))
+        } else if status == StatusCode::CONFLICT {
+            // Someone else got there first, as Gitea does when it retargets. A new look settles it.
+            Err(unavailable(format!("{status}: {message}"), None))
         } else if status.is_server_error() || status == StatusCode::REQUEST_TIMEOUT {
             Err(unavailable(status.to_string(), None))
         } else {

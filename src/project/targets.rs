@@ -71,7 +71,7 @@ impl Target {
             .is_some_and(|earlier| earlier.fingerprint() != self.function.fingerprint())
     }
 
-    fn new(path: &str, function: Function, earlier_versions: &[Function]) -> Self {
+    pub fn new(path: &str, function: Function, earlier_versions: &[Function]) -> Self {
         let is_same = |other: &&Function| {
             other.qualified_name() == function.qualified_name()
                 && other.binding() == function.binding()

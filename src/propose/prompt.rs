@@ -11,6 +11,8 @@ use crate::python::syntax::{self, Names};
 use crate::python::{Function, Import, Module, Sources};
 use crate::report::line_ranges;
 
+/// Raise it with any change to the text: a tuned model knows only the one that it was trained on.
+pub const VERSION: u32 = 1;
 pub const SYSTEM: &str = "You write short, correct pytest tests. Reply with Python code only.";
 const MARKER: &str = "  #uncovered";
 const MAX_CONTEXT_BYTES: usize = 1500;

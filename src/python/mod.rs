@@ -9,22 +9,15 @@ mod value;
 
 pub use function::{Binding, Function};
 pub use imports::{Import, Imports};
-pub use module::{MAX_SOURCE_BYTES, Module, Sources, decode};
+pub use module::{MAX_SOURCE_BYTES, Module, NoSources, Sources, decode};
 pub use value::{Argument, Value, string_literal};
 
 #[cfg(test)]
 pub mod testing {
     use std::rc::Rc;
 
-    use super::{Function, Module, Sources};
-
-    pub struct NoSources;
-
-    impl Sources for NoSources {
-        fn module(&self, _: &str) -> Option<Rc<Module>> {
-            None
-        }
-    }
+    pub use super::NoSources;
+    use super::{Function, Module};
 
     /// The last function of a module named `shop`.
     pub fn function(source: &str) -> Function {

@@ -29,6 +29,15 @@ pub struct Module {
     lines: LineIndex,
 }
 
+/// For a module that stands alone.
+pub struct NoSources;
+
+impl Sources for NoSources {
+    fn module(&self, _: &str) -> Option<Rc<Module>> {
+        None
+    }
+}
+
 impl Module {
     pub fn read(bytes: &[u8]) -> Result<Self> {
         Self::parse(&decode(bytes)?)

@@ -135,6 +135,28 @@ impl Sandbox {
         Ok(trials)
     }
 
+    /// The lines of `module` that count for coverage.
+    pub fn statements(&mut self, module: &str) -> Result<Vec<u32>> {
+        self.ask_unfocused(&json!({"op": "statements", "module": module}), 0.0)
+    }
+
+    /// As [`Self::try_probes`], with `module` in the place of the project's `mod.py`.
+    pub fn try_exercise(
+        &mut self,
+        module: &str,
+        focus: &Focus,
+        probes: &[Probe],
+        plan: &Plan,
+    ) -> Result<Vec<Trial>> {
+        let request = json!({"op": "exercise", "module": module, "spec": focus, "probes": probes, "plan": plan});
+        self.ask_unfocused(&request, plan.seconds)
+    }
+
+    fn ask_unfocused<T: DeserializeOwned>(&mut self, request: &Value, seconds: f64) -> Result<T> {
+        let request = json!({"op": "worker", "role": Role::Main, "focus": null, "request": request, "seconds": seconds + 60.0});
+        self.channel.ask(&request, limit(seconds))
+    }
+
     pub fn check_examples(
         &mut self,
         focus: &Focus,

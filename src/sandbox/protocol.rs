@@ -278,7 +278,7 @@ pub enum TestResult {
     Uncollected,
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Default, Deserialize)]
 pub struct SpanCoverage {
     pub covered_lines: Vec<u32>,
     pub missing_lines: Vec<u32>,

@@ -21,9 +21,8 @@ use self::worker::Worker;
 use crate::bot::Bot;
 use crate::cancel::Cancel;
 use crate::forge::{Kind, Webhook};
+use crate::listen;
 
-/// How long a request that is under way may hold up a stop.
-const DRAIN_LIMIT: Duration = Duration::from_secs(10);
 /// So that one slow forge does not hold up every reaction.
 const DESKS: usize = 2;
 
@@ -85,26 +84,12 @@ impl Server {
 }
 
 async fn serve(listener: Option<TcpListener>, router: axum::Router, stop: &Cancel) -> Result<()> {
-    let Some(listener) = listener else {
-        tracing::info!("waiting for jobs");
-        stop.cancelled().await;
-        return Ok(());
-    };
-    listener.set_nonblocking(true)?;
-    let listener = tokio::net::TcpListener::from_std(listener)?;
-    tracing::info!("listening on http://{}", listener.local_addr()?);
-    let stopping = stop.clone();
-    let serving = axum::serve(listener, router)
-        .with_graceful_shutdown(async move { stopping.cancelled().await });
-    let out_of_patience = async {
-        stop.cancelled().await;
-        tracing::info!("stopping");
-        tokio::time::sleep(DRAIN_LIMIT).await;
-    };
-    tokio::select! {
-        served = serving => Ok(served?),
-        () = out_of_patience => Ok(()),
+    if let Some(listener) = listener {
+        return listen::until_stopped(listener, router, stop).await;
     }
+    tracing::info!("waiting for jobs");
+    stop.cancelled().await;
+    Ok(())
 }
 
 struct CancelOnDrop<'a>(&'a Cancel);

@@ -1,7 +1,7 @@
 //! What becomes of the follow-up when its parent is closed or merged.
 
 use super::harness::{FAKES, FOLLOW_UP, Harness, TEST_FILE, assert_holds};
-use crate::fake_forge::BOT;
+use crate::fake_forge::{BOT, Fault};
 
 fn squash(bot: &Harness) {
     bot.forge
@@ -31,6 +31,7 @@ fn after_a_squash_it_offers_the_base_branch_only_tests() {
     for bot in FAKES.map(Harness::on) {
         bot.run("opened");
         squash(&bot);
+        bot.forge.fail("(PATCH|PUT) .*s/2$", Fault::Fail(409));
         bot.forge
             .repository
             .git(&["branch", "--delete", "--force", "feature"]);

@@ -31,7 +31,10 @@ fn it_gives_the_delta_the_findings_and_what_is_left() {
     bot.set_report(report);
     let head = bot.push();
 
-    let comment = bot.only_comment().replace('\u{200b}', "");
+    let comment = bot
+        .only_comment()
+        .replace('\u{200b}', "")
+        .replace('\u{a0}', " ");
     let comment = comment
         .split("\n\n<!-- report ")
         .next()

@@ -13,7 +13,7 @@ use super::harness::{FOLLOW_UP, assert_holds, only};
 use super::process::{Process, service};
 use crate::fake_forge::{BOT, FakeForge, MAINTAINER, OUTSIDER, Repository, TOKEN_PREFIX};
 use crate::gitea::{self, Gitea};
-use crate::tools::{wait_for, wait_until};
+use crate::tools::wait_for;
 
 const MODEL: &str = "HuggingFaceTB/SmolLM2-135M-Instruct";
 
@@ -90,9 +90,7 @@ fn on_gitea_a_pull_request_gets_tests_and_then_more_and_they_pass_once_merged() 
     };
 
     gitea.open_pull("feature", "WIP: Charge for shipping");
-    wait_until("the draft to be passed over", || {
-        server.has_logged("is a draft")
-    });
+    server.wait_for_log("is a draft");
     gitea.post(
         MAINTAINER,
         http::Method::PATCH,
@@ -103,9 +101,7 @@ fn on_gitea_a_pull_request_gets_tests_and_then_more_and_they_pass_once_merged() 
     assert_eq!(gitea.get("pulls/2")["base"]["ref"], "feature");
 
     gitea.say(OUTSIDER, 1, "/testdecision stop");
-    wait_until("the outsider to be ignored", || {
-        server.has_logged("without write access")
-    });
+    server.wait_for_log("without write access");
     let command = gitea.say(MAINTAINER, 1, "/testdecision extend");
     assert_holds(&comment_with("4 new tests"), "% → 100%");
     assert_eq!(
@@ -116,7 +112,7 @@ fn on_gitea_a_pull_request_gets_tests_and_then_more_and_they_pass_once_merged() 
     assert_eq!(gitea.get("commits/feature/status")["state"], "success");
 
     gitea.merge(1, "squash");
-    wait_until("the follow-up to move", || server.has_logged("retargeted"));
+    server.wait_for_log("retargeted");
     let added = gitea
         .repository
         .git(&["diff", "--name-only", &format!("main...{FOLLOW_UP}")]);

@@ -11,7 +11,7 @@ use testdecision::forge::Kind;
 
 use super::endpoint::{Endpoint, SECRET};
 use crate::fake_forge::{APP_ID, FakeForge};
-use crate::tools::wait_for;
+use crate::tools::{wait_for, wait_until};
 
 /// The program, pointed at the fake and working in its folder.
 pub fn testdecision(github: &FakeForge) -> Command {
@@ -98,6 +98,20 @@ impl Process {
                 .as_str()
                 .is_some_and(|text| text.contains(message))
         })
+    }
+
+    #[track_caller]
+    pub fn wait_for_log(&self, message: &str) {
+        wait_until(message, || {
+            assert!(
+                self.log
+                    .lock()
+                    .unwrap()
+                    .iter()
+                    .all(|entry| entry["level"] != "ERROR")
+            );
+            self.has_logged(message)
+        });
     }
 
     /// Stops it as a service manager would, and gives what it has logged.

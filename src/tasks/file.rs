@@ -91,21 +91,31 @@ fn task(record: &Value) -> Result<Task> {
     ensure!(record.is_object(), "expected an object");
     let function = text_field(record, "func_name")?;
     let buggy = buggy_variants(record)?.into_iter();
-    Ok(if record["python_solution"].is_null() {
-        Task {
-            id: id_field(record, "task_id")?,
-            target: function.to_owned(),
-            module: with_prelude(text_field(record, "code")?),
-            buggy_modules: buggy.map(with_prelude).collect(),
-        }
-    } else {
-        Task {
-            id: id_field(record, "task_num")?,
-            target: format!("Solution.{function}"),
-            module: text_field(record, "python_solution")?.to_owned(),
-            buggy_modules: buggy.map(str::to_owned).collect(),
-        }
-    })
+    Ok(
+        if record["code"].is_null() && record["module"].is_string() {
+            // As `testdecision dataset` writes them: whole, so that their lines keep their numbers.
+            Task {
+                id: id_field(record, "task_id")?,
+                target: function.to_owned(),
+                module: text_field(record, "module")?.to_owned(),
+                buggy_modules: buggy.map(str::to_owned).collect(),
+            }
+        } else if record["python_solution"].is_null() {
+            Task {
+                id: id_field(record, "task_id")?,
+                target: function.to_owned(),
+                module: with_prelude(text_field(record, "code")?),
+                buggy_modules: buggy.map(with_prelude).collect(),
+            }
+        } else {
+            Task {
+                id: id_field(record, "task_num")?,
+                target: format!("Solution.{function}"),
+                module: text_field(record, "python_solution")?.to_owned(),
+                buggy_modules: buggy.map(str::to_owned).collect(),
+            }
+        },
+    )
 }
 
 fn text_field<'a>(record: &'a Value, key: &str) -> Result<&'a str> {

@@ -1,0 +1,161 @@
+//! Judges written tests on modules that stand alone, as fast as training needs it. The prompt, the
+//! reading of a reply and the trial are those of `--strategy paper`.
+
+use std::collections::BTreeSet;
+use std::rc::Rc;
+
+use anyhow::{Context, Result, ensure};
+
+use super::Options;
+use super::draft::written_probe;
+use super::lab::careful_plan;
+use super::part::start_sandbox;
+use super::subject::Subject;
+use crate::cancel::Cancel;
+use crate::greedy::Checked;
+use crate::project::Project;
+use crate::project::targets::Target;
+use crate::propose::prompt::{Feedback, Prompt};
+use crate::propose::reply;
+use crate::python::{Function, Module, NoSources};
+use crate::sandbox::protocol::{Outcome, Plan, SpanCoverage};
+use crate::sandbox::{RunnerError, Sandbox};
+
+pub const MODULE_NAME: &str = "mod";
+pub const MODULE_FILE: &str = "mod.py";
+/// The paper's limit.
+const SECONDS_FOR_A_TEST: f64 = 3.0;
+
+/// A function in a module named `mod`.
+pub struct Exercise {
+    module: String,
+    subject: Subject,
+}
+
+impl Exercise {
+    /// `statements` are the module's lines that count for coverage. It runs nothing.
+    pub fn new(module: &str, target: &str, statements: &[u32]) -> Result<Self> {
+        let mut parsed = Module::parse(module).context("the module does not parse")?;
+        parsed.name = MODULE_NAME.into();
+        let mut functions = Function::all_in(&Rc::new(parsed)).into_iter();
+        let function = functions.rfind(|function| function.qualified_name() == target);
+        let function =
+            function.with_context(|| format!("the module has no function `{target}`"))?;
+        let coverage = SpanCoverage {
+            missing_lines: Vec::from_iter(
+                statements
+                    .iter()
+                    .copied()
+                    .filter(|line| function.body_lines().contains(line)),
+            ),
+            ..SpanCoverage::default()
+        };
+        let mut subject =
+            Subject::measured(0, Target::new(MODULE_FILE, function, &[]), Some(&coverage));
+        subject.seconds_for_a_test = SECONDS_FOR_A_TEST;
+        Ok(Self {
+            module: module.into(),
+            subject,
+        })
+    }
+
+    /// The function's own statements.
+    pub fn lines(&self) -> &[u32] {
+        &self.subject.focus.lines
+    }
+
+    pub fn mutant_count(&self) -> usize {
+        self.subject.mutants.len()
+    }
+
+    pub fn uncovered(&self, state: &Checked) -> BTreeSet<u32> {
+        self.subject.uncovered_lines(state)
+    }
+
+    /// The state in which all but the lines `uncovered` are covered.
+    pub fn state(&self, uncovered: &BTreeSet<u32>) -> Checked {
+        let covered = self
+            .lines()
+            .iter()
+            .copied()
+            .filter(|line| !uncovered.contains(line));
+        self.subject.covering(covered, &[])
+    }
+
+    fn request(&self) -> Prompt<'_> {
+        Prompt {
+            function: self.subject.function(),
+            example: None,
+            sources: Some(&NoSources),
+        }
+    }
+
+    pub fn prompt(&self, state: &Checked) -> String {
+        self.request()
+            .render(&Feedback::Marked(&self.uncovered(state)))
+    }
+
+    pub fn reply_start(&self) -> String {
+        self.request().reply_start()
+    }
+}
+
+/// One warm sandbox.
+pub struct Arena(Sandbox);
+
+impl Arena {
+    /// The project in `options.dir` decides what is installed.
+    pub fn start(options: &Options, cancel: &Cancel) -> Result<Self> {
+        let project = Project::open(&options.dir, &options.config)?;
+        let mut sandbox = start_sandbox(&project, &[], options, cancel)?;
+        // The first request would otherwise wait for pytest to start.
+        sandbox.statements("")?;
+        Ok(Self(sandbox))
+    }
+
+    pub fn exercise(&mut self, module: &str, target: &str) -> Result<Exercise> {
+        Exercise::new(module, target, &self.0.statements(module)?)
+    }
+
+    /// What the first test of each reply checks, or `None` if it is missing, fails or cheats.
+    pub fn judge(
+        &mut self,
+        exercise: &Exercise,
+        replies: &[&str],
+        with_mutants: bool,
+    ) -> Result<Vec<Option<Checked>>> {
+        let subject = &exercise.subject;
+        let probe = |text: &&str| {
+            let reply = reply::read(text, subject.function(), |module| module == MODULE_NAME);
+            reply
+                .tests
+                .first()
+                .filter(|test| test.is_honest)
+                .map(written_probe)
+        };
+        let probes = Vec::from_iter(replies.iter().map(probe));
+        let runnable = Vec::from_iter(probes.iter().flatten().cloned());
+        let mutants = subject.mutants.iter().map(|(_, line)| *line).enumerate();
+        let mut plan = Plan {
+            mutants: mutants.filter(|_| with_mutants).collect(),
+            ..careful_plan(SECONDS_FOR_A_TEST)
+        };
+        plan.seconds +=
+            (runnable.len() * (1 + plan.mutants.len())) as f64 * 2.0 * SECONDS_FOR_A_TEST;
+        let trials = self
+            .0
+            .try_exercise(&exercise.module, &subject.focus, &runnable, &plan)?;
+        ensure!(
+            trials.len() == runnable.len()
+                && trials.iter().all(|trial| trial.outcome != Outcome::Unrun),
+            RunnerError("the sandbox has not run every test".into())
+        );
+        let mut verdicts = trials
+            .iter()
+            .map(|trial| (trial.outcome == Outcome::Returned).then(|| subject.checked(trial)));
+        Ok(probes
+            .iter()
+            .map(|probe| probe.as_ref().and_then(|_| verdicts.next()?))
+            .collect())
+    }
+}

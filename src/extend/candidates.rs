@@ -1,0 +1,106 @@
+//! Single tests for one function, as the pool that a training set is made from.
+
+use std::collections::BTreeSet;
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+
+use super::author::Author;
+use super::part::start_sandbox;
+use super::subject::Subject;
+use super::{Change, Options, grow, write};
+use crate::cancel::Cancel;
+use crate::model::Model;
+use crate::project::baseline::Baseline;
+use crate::propose::prompt::{Feedback, Prompt};
+use crate::propose::reply::WrittenTest;
+use crate::report::Strategy;
+
+/// Up to `options.steps` files, each with one test for the last of `options.targets`. They have not
+/// been through the gates.
+///
+/// `best` gives the tests that its loop chooses. Any other strategy gives the model's independent
+/// samples as it wrote them, which is the paper's way.
+pub fn candidates(
+    options: &Options,
+    model: Option<&mut dyn Model>,
+    cancel: &Cancel,
+) -> Result<Vec<String>> {
+    let Change {
+        project,
+        mut targets,
+        ..
+    } = Change::find(options)?;
+    let targets = [targets.found.pop().context("there is no such function")?];
+    let mut author = Author::new(model, options.seed, cancel);
+    let tests = if options.strategy == Strategy::Best {
+        let mut sandbox = start_sandbox(&project, &targets, options, cancel)?;
+        let baseline = Baseline::measure(
+            &mut sandbox,
+            &project,
+            &targets,
+            options.config.suite_time(options.budget),
+        )?;
+        let subjects = targets.map(|target| Subject::new(0, target, &project, &baseline));
+        let growths = grow::all(
+            &mut sandbox,
+            &project,
+            &subjects,
+            &mut author,
+            options,
+            Instant::now() + options.budget,
+        )?;
+        let alone = |test| {
+            write::files(
+                std::slice::from_ref(test),
+                &subjects,
+                &project,
+                &BTreeSet::new(),
+            )
+            .files
+        };
+        Vec::from_iter(
+            growths[0]
+                .tests
+                .iter()
+                .flat_map(alone)
+                .map(|file| file.content),
+        )
+    } else {
+        let prompt = Prompt {
+            function: &targets[0].function,
+            example: None,
+            sources: Some(&project),
+        };
+        let (feedback, deadline) = (
+            Feedback::Marked(&BTreeSet::new()),
+            Instant::now() + options.budget,
+        );
+        let replies = author.ask(
+            &project,
+            &prompt,
+            &feedback,
+            options.steps as usize,
+            deadline,
+        )?;
+        Vec::from_iter(
+            replies
+                .iter()
+                .filter_map(|reply| reply.tests.first())
+                .map(whole),
+        )
+    };
+    // Without this, a server that went down would leave a set of tasks that seem to have no tests.
+    author.check()?;
+    Ok(tests)
+}
+
+fn whole(test: &WrittenTest) -> String {
+    let imports = test.imports.iter().map(ToString::to_string);
+    Vec::from_iter(
+        imports
+            .chain(test.support.iter().cloned())
+            .chain([test.source.clone()]),
+    )
+    .join("\n")
+}

@@ -1,0 +1,242 @@
+//! `POST /rewards`, answered from a pool of warm sandboxes.
+
+use std::collections::HashMap;
+use std::net::TcpListener;
+use std::sync::{Arc, Mutex, PoisonError, mpsc};
+
+use anyhow::{Context, Result, ensure};
+use axum::extract::DefaultBodyLimit;
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use bytes::Bytes;
+use http::{HeaderMap, StatusCode};
+use secrecy::{ExposeSecret, SecretString};
+use serde::Deserialize;
+use serde_json::json;
+use subtle::ConstantTimeEq;
+use tokio::sync::oneshot;
+
+use super::{Reward, State};
+use crate::cancel::Cancel;
+use crate::error::{self, Problem};
+use crate::extend::Options;
+use crate::extend::arena::Arena;
+use crate::sandbox::RunnerError;
+use crate::tasks::Workplace;
+
+const MAX_REQUEST_BYTES: usize = 64 * 1024 * 1024;
+/// Completions for one state that go to a sandbox together, and so share one import.
+const GROUP: usize = 16;
+
+pub struct Settings {
+    pub listener: TcpListener,
+    pub token: Option<SecretString>,
+    pub reward: Reward,
+    pub sandboxes: usize,
+    pub workplace: Workplace,
+}
+
+#[derive(Deserialize)]
+struct Batch {
+    items: Vec<Item>,
+    /// In place of the server's own.
+    reward: Option<Reward>,
+}
+
+#[derive(Deserialize)]
+struct Item {
+    state: StateOrText,
+    completion: String,
+}
+
+/// Parquet and `datasets` carry a state as a string of JSON.
+#[derive(Deserialize)]
+#[serde(
+    untagged,
+    expecting = "a dataset's `state`, with `module`, `target`, `lines` and `uncovered`"
+)]
+enum StateOrText {
+    State(State),
+    Text(String),
+}
+
+struct Group {
+    state: Arc<State>,
+    completions: Vec<String>,
+    reward: Reward,
+    answer: oneshot::Sender<Result<Vec<f64>>>,
+}
+
+struct Desk {
+    groups: mpsc::Sender<Group>,
+    token: Option<SecretString>,
+    reward: Reward,
+}
+
+/// Blocks until `stop`.
+pub fn serve(settings: Settings, stop: &Cancel) -> Result<()> {
+    let Settings {
+        listener,
+        token,
+        reward,
+        sandboxes,
+        workplace,
+    } = settings;
+    ensure!(
+        token.is_some() || listener.local_addr()?.ip().is_loopback(),
+        Problem::misuse(
+            "the reward server runs the code that it is sent, so without a token it listens on loopback only",
+            "set TESTDECISION_REWARD_TOKEN, or listen on 127.0.0.1",
+        )
+    );
+    let (_project, options) = workplace.project("")?;
+    let ((groups, waiting), (started, has_started)) = (mpsc::channel(), mpsc::channel());
+    let waiting = Mutex::new(waiting);
+    std::thread::scope(|threads| {
+        let desk = Arc::new(Desk {
+            groups,
+            token,
+            reward,
+        });
+        for started in std::iter::repeat_n(started, sandboxes) {
+            let (options, waiting) = (&options, &waiting);
+            threads.spawn(move || match Arena::start(options, stop) {
+                Ok(arena) => {
+                    drop(started);
+                    work(arena, options, waiting, stop);
+                }
+                Err(error) => drop(started.send(error)),
+            });
+        }
+        if let Ok(error) = has_started.recv() {
+            return Err(error);
+        }
+        let router = Router::new()
+            .route("/healthz", get(async || Json(json!({"status": "ok"}))))
+            .route(
+                "/rewards",
+                post(rewards).layer(DefaultBodyLimit::max(MAX_REQUEST_BYTES)),
+            )
+            .with_state(desk);
+        tokio::runtime::Runtime::new()?
+            .block_on(crate::listen::until_stopped(listener, router, stop))
+    })
+}
+
+fn work(arena: Arena, options: &Options, waiting: &Mutex<mpsc::Receiver<Group>>, stop: &Cancel) {
+    let next = || {
+        waiting
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .recv()
+            .ok()
+    };
+    let mut kept = Some(arena);
+    while let Some(group) = next() {
+        let completions = Vec::from_iter(group.completions.iter().map(String::as_str));
+        let rewards = kept
+            .take()
+            .map_or_else(|| Arena::start(options, stop), Ok)
+            .and_then(|mut arena| {
+                let rewards = group.reward.of_each(&mut arena, &group.state, &completions);
+                // After any other error, the next group gets a new sandbox.
+                kept = rewards
+                    .as_ref()
+                    .err()
+                    .is_none_or(|error| error.is::<RunnerError>())
+                    .then_some(arena);
+                rewards
+            });
+        group.answer.send(rewards).ok();
+    }
+}
+
+async fn rewards(
+    axum::extract::State(desk): axum::extract::State<Arc<Desk>>,
+    headers: HeaderMap,
+    body: Bytes,
+) -> Response {
+    let refusal =
+        |status, message: String| (status, Json(json!({"error": message}))).into_response();
+    if !desk.admits(&headers) {
+        return refusal(
+            StatusCode::UNAUTHORIZED,
+            "send the token as `Authorization: Bearer TOKEN`, and no `Origin`".into(),
+        );
+    }
+    let (count, pending) = match desk.hand_out(&body) {
+        Ok(handed_out) => handed_out,
+        Err(error) => return refusal(StatusCode::BAD_REQUEST, format!("{error:#}")),
+    };
+    let mut rewards = vec![0.0; count];
+    for (indexes, answer) in pending {
+        match answer.await.context("the server is stopping").flatten() {
+            Ok(found) => indexes
+                .into_iter()
+                .zip(found)
+                .for_each(|(index, reward)| rewards[index] = reward),
+            Err(error) => {
+                let message = format!("item {}: {}", indexes[0], error::describe(&error));
+                tracing::warn!("{message}");
+                return refusal(StatusCode::SERVICE_UNAVAILABLE, message);
+            }
+        }
+    }
+    Json(json!({"rewards": rewards})).into_response()
+}
+
+/// The positions of a group's items in their batch, and their rewards to come.
+type Pending = (Vec<usize>, oneshot::Receiver<Result<Vec<f64>>>);
+
+impl Desk {
+    fn admits(&self, headers: &HeaderMap) -> bool {
+        let Some(token) = &self.token else {
+            // A web page can post to loopback too.
+            return !headers.contains_key("origin");
+        };
+        let given = headers
+            .get("authorization")
+            .and_then(|value| value.as_bytes().strip_prefix(b"Bearer "));
+        given.is_some_and(|given| given.ct_eq(token.expose_secret().as_bytes()).into())
+    }
+
+    fn hand_out(&self, body: &[u8]) -> Result<(usize, Vec<Pending>)> {
+        let batch: Batch = serde_json::from_slice(body)
+            .context(r#"expected {"items": [{"state": …, "completion": "…"}]}"#)?;
+        let count = batch.items.len();
+        let mut by_state = HashMap::<State, Vec<(usize, String)>>::new();
+        for (index, Item { state, completion }) in batch.items.into_iter().enumerate() {
+            let state = match state {
+                StateOrText::State(state) => state,
+                StateOrText::Text(text) => serde_json::from_str(&text)
+                    .with_context(|| format!("item {index} has no valid state"))?,
+            };
+            by_state.entry(state).or_default().push((index, completion));
+        }
+        for (state, items) in &by_state {
+            state
+                .exercise()
+                .with_context(|| format!("item {} has no valid state", items[0].0))?;
+        }
+        let mut pending = Vec::new();
+        for (state, items) in by_state {
+            let state = Arc::new(state);
+            for group in items.chunks(GROUP) {
+                let ((indexes, completions), (answer, answered)) =
+                    (group.iter().cloned().unzip(), oneshot::channel());
+                let reward = batch.reward.unwrap_or(self.reward);
+                self.groups
+                    .send(Group {
+                        state: state.clone(),
+                        completions,
+                        reward,
+                        answer,
+                    })
+                    .ok();
+                pending.push((indexes, answered));
+            }
+        }
+        Ok((count, pending))
+    }
+}
