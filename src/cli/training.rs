@@ -64,6 +64,9 @@ pub struct RewardArgs {
     /// How many sandboxes are kept warm [default: one for each core]
     #[arg(long, value_name = "N")]
     sandboxes: Option<NonZeroUsize>,
+    /// Stop when standard input closes, as it does when the program that started this one dies
+    #[arg(long)]
+    until_input_closes: bool,
     #[command(flatten)]
     workplace: Workplace,
 }
@@ -146,6 +149,13 @@ fn read(paths: &[PathBuf]) -> Result<Vec<Task>> {
 }
 
 pub fn reward_server(args: RewardArgs, cancel: &Cancel) -> Result<()> {
+    if args.until_input_closes {
+        let cancel = cancel.clone();
+        std::thread::spawn(move || {
+            std::io::copy(&mut std::io::stdin(), &mut std::io::sink()).ok();
+            cancel.cancel();
+        });
+    }
     let settings = reward_server::Settings {
         listener: listen::bind(&args.listen)?,
         token: args

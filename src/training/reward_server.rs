@@ -1,7 +1,7 @@
 //! `POST /rewards`, answered from a pool of warm sandboxes.
 
 use std::collections::HashMap;
-use std::net::TcpListener;
+use std::net::{IpAddr, TcpListener};
 use std::sync::{Arc, Mutex, PoisonError, mpsc};
 
 use anyhow::{Context, Result, ensure};
@@ -83,13 +83,7 @@ pub fn serve(settings: Settings, stop: &Cancel) -> Result<()> {
         sandboxes,
         workplace,
     } = settings;
-    ensure!(
-        token.is_some() || listener.local_addr()?.ip().is_loopback(),
-        Problem::misuse(
-            "the reward server runs the code that it is sent, so without a token it listens on loopback only",
-            "set TESTDECISION_REWARD_TOKEN, or listen on 127.0.0.1",
-        )
-    );
+    check_exposure(listener.local_addr()?.ip(), token.is_some())?;
     let (_project, options) = workplace.project("")?;
     let ((groups, waiting), (started, has_started)) = (mpsc::channel(), mpsc::channel());
     let waiting = Mutex::new(waiting);
@@ -122,6 +116,17 @@ pub fn serve(settings: Settings, stop: &Cancel) -> Result<()> {
         tokio::runtime::Runtime::new()?
             .block_on(crate::listen::until_stopped(listener, router, stop))
     })
+}
+
+fn check_exposure(address: IpAddr, has_token: bool) -> Result<()> {
+    ensure!(
+        has_token || address.is_loopback(),
+        Problem::misuse(
+            "the reward server runs the code that it is sent, so without a token it listens on loopback only",
+            "set TESTDECISION_REWARD_TOKEN, or listen on 127.0.0.1",
+        )
+    );
+    Ok(())
 }
 
 fn work(arena: Arena, options: &Options, waiting: &Mutex<mpsc::Receiver<Group>>, stop: &Cancel) {
@@ -238,5 +243,22 @@ impl Desk {
             }
         }
         Ok((count, pending))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_loopback_needs_no_token() {
+        let is_allowed =
+            |address: &str, has_token| check_exposure(address.parse().unwrap(), has_token).is_ok();
+        assert!(
+            is_allowed("127.0.0.1", false)
+                && is_allowed("::1", false)
+                && is_allowed("0.0.0.0", true)
+        );
+        assert!(!is_allowed("0.0.0.0", false));
     }
 }

@@ -13,3 +13,4 @@ mod project;
 mod setup;
 mod targets;
 mod tools;
+mod training;

@@ -6,8 +6,20 @@ use std::time::{Duration, Instant};
 /// Only turns a hang into a failure. Nothing is expected to come near it.
 const GIVE_UP_AFTER: Duration = Duration::from_secs(900);
 
+/// A file of this repository.
+pub fn ours(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
+}
+
+/// A program of the Python environment that has the trainer and Transformers.
+pub fn trainer_tool(name: &str) -> PathBuf {
+    let path = ours("target/ci-tools/trainer/bin").join(name);
+    assert!(path.exists(), "{name} is missing; run .ci/install");
+    path
+}
+
 pub fn tool(name: &str) -> PathBuf {
-    let installed = Path::new(env!("CARGO_MANIFEST_DIR")).join("target/ci-tools/bin");
+    let installed = ours("target/ci-tools/bin");
     let debians = std::fs::read_dir("/usr/lib/postgresql")
         .into_iter()
         .flatten()

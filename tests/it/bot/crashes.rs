@@ -28,14 +28,17 @@ const STAGES: [Stage; 6] = [
     Stage::Request("POST .*/comments$"),
 ];
 
-pub fn containers_of(process: u32) -> usize {
+pub fn containers_of(process: u32) -> Vec<String> {
     let filter = format!("label=testdecision.pid={process}");
     let listing = Command::new("docker")
         .args(["ps", "--all", "--quiet", "--filter", &filter])
         .output()
         .unwrap();
     assert!(listing.status.success());
-    String::from_utf8_lossy(&listing.stdout).lines().count()
+    String::from_utf8_lossy(&listing.stdout)
+        .lines()
+        .map(str::to_owned)
+        .collect()
 }
 
 struct Site {
@@ -110,7 +113,7 @@ impl Site {
                 Stage::Request(_) => is_reached.try_recv().is_ok(),
                 Stage::Sandbox(message) => victim.has_logged(message),
             });
-            assert!(matches!(stage, Stage::Request(_)) || containers_of(victim.id()) == 1);
+            assert!(matches!(stage, Stage::Request(_)) || containers_of(victim.id()).len() == 1);
             victim.kill();
             self.killed.push(victim.id());
             drop(killed);
@@ -125,7 +128,7 @@ impl Site {
         assert_eq!(only(self.github.pulls_by(BOT)).head, FOLLOW_UP);
         assert!(!self.github.checks().contains(&"running".into()));
         wait_until("the containers to go", || {
-            self.killed.iter().all(|id| containers_of(*id) == 0)
+            self.killed.iter().all(|id| containers_of(*id).is_empty())
         });
         let temp = self.github.folder.path().join("temp");
         wait_until("the clones to go", || {

@@ -66,8 +66,10 @@ impl Process {
             let url = |entry: &Value| {
                 Some(
                     entry["message"]
-                        .as_str()?
-                        .strip_prefix("listening on ")?
+                        .as_str()
+                        .or(entry.as_str())?
+                        .split_once("listening on ")?
+                        .1
                         .to_owned(),
                 )
             };

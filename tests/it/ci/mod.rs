@@ -5,20 +5,17 @@ mod github;
 mod gitlab;
 mod workflows;
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use testdecision::forge::Kind;
 
 use crate::bot::end_to_end::commit_shop;
 use crate::fake_forge::FakeForge;
+use crate::tools::ours;
 
 const ACTIONS: &str = "github-actions[bot]";
 /// It would leave a file named `canary` if a shell took it as words.
 const AWKWARD: &str = "$(touch${IFS}canary)`touch${IFS}canary`;'\"";
-
-fn ours(path: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
-}
 
 /// With pull request 1 from the branch [`AWKWARD`].
 fn shop(kind: Kind) -> FakeForge {

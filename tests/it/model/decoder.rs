@@ -1,6 +1,8 @@
 //! The decoder's logits, on every back end that this processor has.
 
 use std::collections::HashMap;
+use std::path::Path;
+use std::process::Command;
 
 use candle_core::{DType, Device, Tensor};
 use candle_nn::VarBuilder;
@@ -10,6 +12,8 @@ use testdecision::model::Quantisation;
 use testdecision::model::decoder::{Backend, Decoder};
 
 use super::tiny::{Tiny, VOCABULARY, cut_in_half};
+use crate::project::stdout_of;
+use crate::tools::{ours, trainer_tool};
 
 pub fn tokens(seed: usize, length: usize) -> Vec<u32> {
     (0..length)
@@ -39,6 +43,19 @@ pub fn error(actual: &Tensor, expected: &Tensor) -> f32 {
     };
     let [actual, expected] = [actual, expected].map(|tensor| tensor.flatten_all().unwrap());
     length(&(actual - &expected).unwrap()) / length(&expected)
+}
+
+/// For each checkpoint, what Hugging Face Transformers gives after `tokens`.
+pub fn transformers_logits(tokens: &[u32], checkpoints: &[&Path]) -> Vec<Tensor> {
+    let mut python = Command::new(trainer_tool("python"));
+    python
+        .arg(ours("tests/it/model/logits.py"))
+        .arg(json!(tokens).to_string())
+        .args(checkpoints);
+    let rows: Vec<Vec<f32>> = serde_json::from_str(&stdout_of(python.output().unwrap())).unwrap();
+    rows.into_iter()
+        .map(|row| Tensor::new(row, &Device::Cpu).unwrap())
+        .collect()
 }
 
 fn reference_logits(tiny: &Tiny, tokens: &[u32]) -> Tensor {

@@ -1,7 +1,7 @@
 //! The model back ends.
 
 mod bad_input;
-mod decoder;
+pub mod decoder;
 mod endpoint;
 mod gguf;
 mod sampling;

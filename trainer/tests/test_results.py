@@ -1,0 +1,18 @@
+from testdecision_trainer import results
+
+
+def run(*by_task):
+    return [
+        {"task_id": str(task), "execution": score, "line_at_k": [0, score]}
+        for task, seeds in enumerate(by_task)
+        for score in seeds
+    ]
+
+
+def test_differences_are_taken_task_by_task():
+    table = results.table({"base": run([0, 20], [50, 50]), "sft": run([15, 15], [50, 60])})
+    assert table.splitlines()[2:] == [
+        "| base | 30.0 (10.0 to 50.0) | 0.0 (0.0 to 0.0) | 30.0 (10.0 to 50.0) |",
+        "| sft | 35.0 (15.0 to 55.0) | 0.0 (0.0 to 0.0) | 35.0 (15.0 to 55.0) |",
+        "| sft over base | +5.0 (5.0 to 5.0) | +0.0 (0.0 to 0.0) | +5.0 (5.0 to 5.0) |",
+    ]
