@@ -227,7 +227,6 @@ fn best_action<P: Pool>(
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
-    use proptest::test_runner::{Config, RngSeed};
 
     use super::*;
 
@@ -336,7 +335,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(Config { rng_seed: RngSeed::Fixed(1), ..Config::default() })]
+        #![proptest_config(crate::seeded())]
 
         #[test]
         fn greedy_is_within_its_bound_of_brute_force(

@@ -113,7 +113,9 @@ class Candidate:
         """The common fixtures have stand-ins, which cost far less than pytest's own."""
         if name == "tmp_path":
             folder = tempfile.mkdtemp()
-            cleanup.callback(shutil.rmtree, os.path.abspath(folder), ignore_errors=True)
+            # It removes files by relative names, which the guards would take for the project's.
+            remove = functools.partial(shutil.rmtree, os.path.abspath(folder), ignore_errors=True)
+            cleanup.callback(self._unguarded, remove)
             return Path(folder)
         if name == "monkeypatch":
             return cleanup.enter_context(pytest.MonkeyPatch.context())

@@ -7,12 +7,13 @@ import math
 import mmap
 import os
 import resource
+import shutil
 import struct
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
-from . import Message, processes
+from . import Message, places, processes
 
 MAX_RESULT_BYTES = 1 << 20
 SPARE_MEMORY_BYTES = 1 << 30
@@ -69,6 +70,7 @@ def _run_child(tasks: Sequence[Task], pulse: Pulse, limit: float, deadline: floa
     reading, writing = os.pipe()
     # A task can write to the pipe too, so only a line that starts with this is a result.
     seal = os.urandom(8).hex().encode()
+    temporary_files = set(os.listdir(places.TEMP))
     pulse.beat()
     child = os.fork()
     if child == 0:
@@ -95,12 +97,20 @@ def _run_child(tasks: Sequence[Task], pulse: Pulse, limit: float, deadline: floa
             if (line := reader.read(left)) is not None:
                 if not line.startswith(seal):
                     break
-                results.append(json.loads(line[len(seal) :]))
+                result = json.loads(line[len(seal) :])
+                if not isinstance(result, dict):
+                    break
+                results.append(result)
             elif left <= 0:
                 break
     processes.kill_group(child)
     os.waitpid(child, 0)
     os.close(reading)
+    # A child that was killed has not cleaned up, and may have filled the disk.
+    for name in set(os.listdir(places.TEMP)) - temporary_files:
+        shutil.rmtree(places.TEMP / name, ignore_errors=True)
+        with suppress(OSError):
+            os.unlink(places.TEMP / name)
     return results
 
 

@@ -16,7 +16,7 @@ import pytest
 from . import Message, places, tampering
 from .execution import Candidate, Run
 from .fixtures import Fixtures
-from .focus import Focus
+from .focus import Focus, nested
 from .forking import Pulse
 from .guards import Guards, Stopped
 from .observation import Observation, describe_error, observe
@@ -69,7 +69,7 @@ class Trials:
     ) -> Message:
         if candidate.is_written and tampering.is_in(probe["imports"], candidate.setup):
             raise RefusedError("it reaches for the tracer")
-        surroundings = _surroundings(self._focus) if self._plan["isolate"] else None
+        surroundings = _surroundings(self._focus, candidate) if self._plan["isolate"] else None
         dice = _dice() if self._plan["observations"] else None
         started = time.monotonic()
         run = self._trace(candidate, guards)
@@ -237,18 +237,25 @@ def _clock(repeat: int) -> AbstractContextManager[Any]:
     return travel
 
 
-def _surroundings(focus: Focus) -> Callable[[], bool]:
+def _surroundings(focus: Focus, candidate: Candidate) -> Callable[[], bool]:
     """Gives a function that tells whether state which other tests share is still as it is now."""
     modules, environment, folder = dict(sys.modules), dict(os.environ), os.getcwd()
     path = list(sys.path)
-    routines = {name: value for name, value in vars(focus.module).items() if callable(value)}
+    # A test that replaces a library's function for good would bring pytest down with it.
+    named = {name for code in nested(candidate.setup) for name in code.co_names} & modules.keys()
+    routines = [
+        (namespace, name, value)
+        for namespace in map(vars, [focus.module, *filter(None, map(modules.get, named))])
+        for name, value in namespace.items()
+        if callable(value)
+    ]
 
     def is_unchanged() -> bool:
         added = [sys.modules[name] for name in sys.modules.keys() - modules.keys()]
         return (
             all(sys.modules.get(name) is module for name, module in modules.items())
             and not any("Mock" in type(module).__name__ for module in added)
-            and all(vars(focus.module).get(name) is value for name, value in routines.items())
+            and all(namespace.get(name) is value for namespace, name, value in routines)
             and (dict(os.environ), os.getcwd(), sys.path) == (environment, folder, path)
         )
 

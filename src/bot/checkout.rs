@@ -10,7 +10,7 @@ use crate::error::Problem;
 use crate::forge::{Dialect, PullRequest};
 use crate::git::remote::{History, Remote};
 use crate::git::scratch::Scratch;
-use crate::git::{self, history};
+use crate::git::{self, blobs, history};
 use crate::project::join;
 
 /// Fetches a pull request's head and gives it. The API learns of a push later than git does.
@@ -98,6 +98,9 @@ impl Checkout {
                 .map(|_| wanted.to_owned()),
             None => tip,
         };
+        head.iter()
+            .chain([&base])
+            .try_for_each(|commit| blobs::check_size(repository, commit))?;
         Ok(head.map(|head| Fetched {
             pull_request,
             checkout: self,
@@ -117,10 +120,9 @@ impl Checkout {
 
     /// Puts the files of `commit` in place, and gives the project's root.
     pub fn switch_to(&self, commit: &str) -> Result<PathBuf> {
+        blobs::check_size(self.repository(), commit)?;
         git::output(
-            git::command(self.repository())
-                // Otherwise the repository's `.lfsconfig` picks a server for this host to call.
-                .env("GIT_LFS_SKIP_SMUDGE", "1")
+            git::unfiltered(self.repository())
                 .args(["checkout", "--quiet", "--force", "--detach", commit]),
         )?;
         let top = self.repository().canonicalize()?;

@@ -7,7 +7,7 @@ use std::path::Path;
 use anyhow::Result;
 
 use super::vet;
-use crate::git::{self, history};
+use crate::git::{self, blobs, history};
 use crate::report::TestFile;
 
 const NAME: &str = "TestDecision";
@@ -108,6 +108,7 @@ impl Commit {
 
 /// Passes only new test files, in the places where `commit` keeps its tests.
 pub fn check_fit(repository: &Path, commit: &str, files: &[TestFile]) -> Result<()> {
+    blobs::check_size(repository, commit)?;
     let existing = history::entries_at(repository, commit)?;
     let existing = Vec::from_iter(existing.iter().map(String::as_str));
     vet::only_tests(files)?;

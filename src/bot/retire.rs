@@ -6,9 +6,9 @@ use super::comment::Slot;
 use super::commit::{Commit, Stamp};
 use super::follow_up::{Existing, Parent};
 use crate::forge::{self, Edit, Forge, PullRequest, State};
-use crate::git::history;
 use crate::git::remote::History;
 use crate::git::scratch::Scratch;
+use crate::git::{blobs, history};
 use crate::report::TestFile;
 
 /// Gives what it has done, for the log.
@@ -73,7 +73,7 @@ fn rebuild(parent: &Parent<'_>, existing: &Existing) -> Result<()> {
         return Ok(());
     }
     let paths = history::paths_between(repository, head, tip)?;
-    let contents = history::read_at(repository, tip, &paths)?;
+    let contents = blobs::read_at(repository, tip, &paths)?;
     let file = |(path, content): (String, Option<Vec<u8>>)| {
         let content = String::from_utf8(content?).ok()?;
         Some(TestFile { path, content })

@@ -50,6 +50,10 @@ pub fn read_report(path: &Path) -> Result<Report> {
     File::open(path)
         .and_then(|file| file.take(MAX_REPORT_BYTES).read_to_end(&mut bytes))
         .with_context(unreadable)?;
+    anyhow::ensure!(
+        (bytes.len() as u64) < MAX_REPORT_BYTES,
+        refusal(format!("it has {} MiB or more", MAX_REPORT_BYTES >> 20))
+    );
     // The version comes first, because a newer report need not parse as ours.
     let Versioned { version } = serde_json::from_slice(&bytes).with_context(unreadable)?;
     if version > VERSION.into() {

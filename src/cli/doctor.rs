@@ -1,12 +1,11 @@
 //! `testdecision doctor`.
 
-use std::path::PathBuf;
-
 use anyhow::{Context, Result, ensure};
 use console::style;
 
 use super::access::{GitHubApp, GitHubToken, Hosts};
 use super::output;
+use super::targets::Checkout;
 use crate::cancel::Cancel;
 use crate::config::{self, Config};
 use crate::error::{self, Problem};
@@ -17,12 +16,8 @@ use crate::sandbox::{self, Backend};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The project's root
-    #[arg(default_value = ".")]
-    dir: PathBuf,
-    /// The ref that changes are compared with [default: the default branch]
-    #[arg(long, value_name = "REF")]
-    base: Option<String>,
+    #[command(flatten)]
+    checkout: Checkout,
     #[command(flatten)]
     model: ModelOptions,
     /// The repository that `publish` will write to
@@ -79,7 +74,7 @@ pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
 
 fn git(args: &Args, _: &Cancel) -> Result<Outcome> {
     let version = git::line(git::command(&std::env::temp_dir()).arg("--version"))?;
-    let base = history::merge_base(&args.dir, args.base.as_deref())?;
+    let base = history::merge_base(&args.checkout.dir, args.checkout.base.as_deref())?;
     Ok(Outcome::Fine(format!(
         "{version}; changes are compared with {base:.10}"
     )))
@@ -87,7 +82,7 @@ fn git(args: &Args, _: &Cancel) -> Result<Outcome> {
 
 fn settings(args: &Args, _: &Cancel) -> Result<Outcome> {
     Ok(Outcome::Fine(
-        match Config::load(&args.dir)? == Config::default() {
+        match Config::load(&args.checkout.dir)? == Config::default() {
             true => "the defaults apply".into(),
             false => format!("{} is valid", config::FILE_NAME),
         },
@@ -103,7 +98,10 @@ fn image(args: &Args, cancel: &Cancel) -> Result<Outcome> {
     if sandbox::check(Backend::Docker, cancel).is_err() {
         return Ok(Outcome::Skipped("it needs Docker"));
     }
-    let project = Project::open(&args.dir, &Config::load(&args.dir).unwrap_or_default())?;
+    let project = Project::open(
+        &args.checkout.dir,
+        &Config::load(&args.checkout.dir).unwrap_or_default(),
+    )?;
     Ok(Outcome::Fine(sandbox::prepare_image(
         &project.base()?,
         cancel,

@@ -7,6 +7,7 @@ use anyhow::{Result, ensure};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::{ValueEnum, value_parser};
 
+use super::targets::Checkout;
 use super::{output, summary};
 use crate::cancel::Cancel;
 use crate::config::Config;
@@ -19,12 +20,8 @@ use crate::sandbox::{self, Backend};
 #[derive(clap::Args)]
 #[command(args_override_self = true)]
 pub struct Args {
-    /// The project's root
-    #[arg(default_value = ".")]
-    dir: PathBuf,
-    /// Compare the working tree with its merge base with this ref [default: the default branch]
-    #[arg(long, value_name = "REF")]
-    base: Option<String>,
+    #[command(flatten)]
+    checkout: Checkout,
     /// Test this file, class or function instead of what has changed; needs no git
     #[arg(long = "target", value_name = "FILE[::QUALNAME]")]
     targets: Vec<TargetSpec>,
@@ -45,6 +42,9 @@ pub struct Args {
     /// Where the project's code runs
     #[arg(long, value_enum, default_value_t)]
     sandbox: Backend,
+    /// The Docker runtime for the sandbox, such as gVisor's `runsc`
+    #[arg(long, env = "TESTDECISION_RUNTIME", value_name = "NAME")]
+    runtime: Option<String>,
     /// Save the JSON report here
     #[arg(long, value_name = "FILE")]
     report: Option<PathBuf>,
@@ -87,15 +87,16 @@ pub fn parse_percent(text: &str) -> Result<f64, &'static str> {
 
 pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
     let options = Options {
-        base: args.base,
+        base: args.checkout.base,
         targets: args.targets,
         strategy: args.strategy,
         steps: args.steps,
         seed: args.seed,
         budget: args.budget,
         sandbox: args.sandbox,
-        config: Config::load(&args.dir)?,
-        ..Options::new(&args.dir)
+        runtime: args.runtime,
+        config: Config::load(&args.checkout.dir)?,
+        ..Options::new(&args.checkout.dir)
     };
     // All that can fail quickly does so before a model is downloaded.
     let report_file = args
@@ -128,7 +129,7 @@ pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
         file.replace_with(&serde_json::to_vec_pretty(&report)?)?;
     }
     if !args.dry_run {
-        output::write_tests(&args.dir, &report.files)?;
+        output::write_tests(&args.checkout.dir, &report.files)?;
     }
     output::print(&summary::render(&report, args.dry_run))?;
     check_threshold(&report, args.fail_under)

@@ -26,6 +26,9 @@ pub struct Runs {
     /// Where the project's code runs. Only a CI job that holds no token may take `process`
     #[arg(long, env = "TESTDECISION_SANDBOX", value_enum, default_value_t)]
     pub sandbox: Backend,
+    /// The Docker runtime for the sandbox, such as gVisor's `runsc`
+    #[arg(long, env = "TESTDECISION_RUNTIME", value_name = "NAME")]
+    runtime: Option<String>,
 }
 
 impl Runs {
@@ -35,6 +38,7 @@ impl Runs {
             steps: self.steps,
             budget: self.budget,
             sandbox: self.sandbox,
+            runtime: self.runtime.clone(),
             ..Options::new("")
         }
     }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use globset::{Glob, GlobBuilder, GlobSet};
 use secrecy::{ExposeSecret, SecretString};
 
 use super::access::{GitHubApp, Hosts};
@@ -12,7 +13,7 @@ use super::runs::Runs;
 use crate::bot::Bot;
 use crate::cancel::Cancel;
 use crate::error::Problem;
-use crate::extend;
+use crate::extend::{self, Options};
 use crate::forge::{Kind, Webhook, gitea, github, gitlab};
 use crate::model::{self, Model};
 use crate::sandbox::Backend;
@@ -106,12 +107,20 @@ pub struct Shared {
         value_name = "FORMAT"
     )]
     pub log_format: Option<LogFormat>,
+    /// The images that a repository may name under `image`, as patterns between commas
+    #[arg(long, env = "TESTDECISION_ALLOWED_IMAGES", value_name = "PATTERNS", default_value = "python:*", value_delimiter = ',', value_parser = image_pattern)]
+    allowed_images: Vec<Glob>,
     #[command(flatten)]
     runs: Runs,
     #[command(flatten)]
     hosts: Hosts,
     #[command(flatten)]
     app: GitHubApp,
+}
+
+/// A `*` stops at a slash, so `python:*` does not take in a registry named `python`.
+fn image_pattern(text: &str) -> Result<Glob, globset::Error> {
+    GlobBuilder::new(text).literal_separator(true).build()
 }
 
 fn at_least(text: &str, least: &str) -> Result<Duration> {
@@ -194,13 +203,44 @@ impl Shared {
     /// The model is loaded before the first delivery, so that a wrong one stops the start and not a job.
     fn bot(&self, cancel: &Cancel) -> Result<Bot> {
         let mut model = model::load(&self.runs.model, cancel)?;
-        let pipeline = move |options: &extend::Options, cancel: &Cancel| {
-            extend::extend(
-                options,
-                model.as_mut().map(|model| &mut **model as &mut dyn Model),
-                cancel,
-            )
+        let allowed_images = GlobSet::new(&self.allowed_images)?;
+        let pipeline = move |options: &Options, cancel: &Cancel| {
+            let model = model.as_mut().map(|model| &mut **model as &mut dyn Model);
+            extend::extend(&confined(options, &allowed_images)?, model, cancel)
         };
         Ok(Bot::new(Box::new(pipeline), self.runs.options()))
+    }
+}
+
+/// A repository's maintainers are not the operator. An image of their choice could be another
+/// tenant's environment, and its build would see the operator's index and proxy.
+fn confined(options: &Options, allowed_images: &GlobSet) -> Result<Options> {
+    let mut options = options.clone();
+    options.config.runtime = None;
+    match &options.config.image {
+        Some(image) if !allowed_images.is_match(image) => Err(Problem::misuse(
+            format!("this server does not allow the image `{image}`"),
+            "ask its operator to add it to TESTDECISION_ALLOWED_IMAGES",
+        )
+        .into()),
+        _ => Ok(options),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_repository_picks_neither_the_runtime_nor_any_image() {
+        let allowed = GlobSet::new([image_pattern("python:*").unwrap()]).unwrap();
+        let with = |image: &str| {
+            let mut options = Options::new("");
+            (options.config.image, options.config.runtime) =
+                (Some(image.into()), Some("weak".into()));
+            confined(&options, &allowed).map(|options| options.config.runtime)
+        };
+        assert_eq!(with("python:3.13-bookworm").unwrap(), None);
+        assert!(with("testdecision-env:0123").is_err() && with("python:5000/other").is_err());
     }
 }

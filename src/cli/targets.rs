@@ -10,14 +10,21 @@ use crate::config::Config;
 use crate::extend::{Change, Options};
 use crate::project::targets::Target;
 
+/// Which change a command is about.
 #[derive(clap::Args)]
-pub struct Args {
+pub struct Checkout {
     /// The project's root
     #[arg(default_value = ".")]
-    dir: PathBuf,
+    pub dir: PathBuf,
     /// Compare the working tree with its merge base with this ref [default: the default branch]
     #[arg(long, value_name = "REF")]
-    base: Option<String>,
+    pub base: Option<String>,
+}
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    checkout: Checkout,
     /// Print a JSON list
     #[arg(long)]
     json: bool,
@@ -25,9 +32,9 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<()> {
     let targets = Change::find(&Options {
-        base: args.base,
-        config: Config::load(&args.dir)?,
-        ..Options::new(args.dir)
+        base: args.checkout.base,
+        config: Config::load(&args.checkout.dir)?,
+        ..Options::new(args.checkout.dir)
     })?
     .targets;
     targets

@@ -34,6 +34,10 @@ pub struct Config {
     /// Its Python packages stay importable.
     #[schemars(example = &"python:3.13-bookworm")]
     pub image: Option<String>,
+    /// The Docker runtime for the sandbox, such as gVisor's `runsc`. The variable
+    /// `TESTDECISION_RUNTIME` overrides it, and a server takes only that.
+    #[schemars(example = &"runsc")]
+    pub runtime: Option<String>,
     /// Variables for the tests. They are no place for a secret, since the pull request's code sees
     /// them.
     #[schemars(with = "BTreeMap<String, Scalar>")]
@@ -80,10 +84,15 @@ impl Config {
         if !path.is_file() {
             return Ok(Self::default());
         }
+        let (real, root) = (path.canonicalize()?, project.canonicalize()?);
+        let is_yaml = real
+            .extension()
+            .is_some_and(|ending| ending == "yml" || ending == "yaml");
+        // An error would quote the file, which could be git's own or `.env`.
         ensure!(
-            path.canonicalize()?.starts_with(project.canonicalize()?),
+            real.starts_with(root) && is_yaml,
             Problem::misuse(
-                format!("{FILE_NAME} is a link that leads out of the project"),
+                format!("{FILE_NAME} is a link that leads to no YAML file of the project"),
                 "replace it with a copy of the file",
             )
         );

@@ -35,6 +35,8 @@ use crate::project::{Project, join};
 use crate::report::{Report, Strategy, TargetReport, TestFile};
 use crate::sandbox::protocol::{SuiteJob, TestResult};
 
+const MAX_TARGETS: usize = 5000;
+
 /// A project with the functions to test in it. Finding them runs none of its code.
 pub struct Change {
     project: Project,
@@ -98,6 +100,12 @@ pub fn extend_change(
     if targets.is_empty() {
         return Ok(report);
     }
+    ensure!(
+        targets.len() <= MAX_TARGETS,
+        targets::too_much(format!(
+            "{MAX_TARGETS} functions, which no budget would reach"
+        ))
+    );
     ensure!(
         model.is_some() || options.strategy == Strategy::Best,
         Problem::misuse(

@@ -27,6 +27,8 @@ pub struct Options {
     /// Time for generation over all targets. Install, baseline and gates come on top.
     pub budget: Duration,
     pub sandbox: Backend,
+    /// The Docker runtime, in place of the one in `config`.
+    pub runtime: Option<String>,
     pub config: Config,
     /// Runs share a cached environment only within one scope, such as one repository.
     pub cache_scope: String,
@@ -43,6 +45,7 @@ impl Options {
             seed: 0,
             budget: Duration::from_secs(600),
             sandbox: Backend::default(),
+            runtime: None,
             config: Config::default(),
             cache_scope: String::new(),
         }

@@ -118,7 +118,8 @@ pub fn start_sandbox(
     options: &Options,
     cancel: &Cancel,
 ) -> Result<Sandbox> {
-    let recipe = project.recipe(targets, &options.cache_scope)?;
+    let mut recipe = project.recipe(targets, &options.cache_scope)?;
+    recipe.runtime = options.runtime.clone().or(recipe.runtime);
     let mut sandbox = Sandbox::start(options.sandbox, &recipe, &project.archive(targets)?, cancel)?;
     sandbox.configure(&project.layout(targets))?;
     Ok(sandbox)

@@ -100,16 +100,22 @@ impl Refused {
 
 /// When a rate limit ends. Clients that spend one allowance share it, so that none asks meanwhile.
 #[derive(Clone, Default)]
-pub struct Pause(Arc<Mutex<Option<Instant>>>);
+pub struct Pause(Arc<Mutex<Option<(Instant, Duration)>>>);
 
 impl Pause {
     fn left(&self) -> Option<Duration> {
-        let end = *self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        end?.checked_duration_since(Instant::now())
+        let (end, _) = (*self.0.lock().unwrap_or_else(PoisonError::into_inner))?;
+        end.checked_duration_since(Instant::now())
     }
 
-    fn start(&self, length: Duration) {
-        *self.0.lock().unwrap_or_else(PoisonError::into_inner) = Some(Instant::now() + length);
+    /// Where the forge names no time, a pause that follows another at once is twice as long.
+    fn start(&self, asked: Option<Duration>) -> Duration {
+        let mut last = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let recent = last.filter(|(end, _)| end.elapsed() < USUAL_PAUSE);
+        let guess = recent.map_or(USUAL_PAUSE, |(_, length)| USUAL_PAUSE.max(2 * length));
+        let length = asked.unwrap_or(guess).min(LONGEST_PAUSE);
+        *last = Some((Instant::now() + length, length));
+        length
     }
 }
 
@@ -248,8 +254,8 @@ impl Client {
             return Ok((value.map_err(|error| silent(error.into()))?, headers));
         }
         let message = self.message(&bytes);
-        if let Some(length) = rate_limit(status, &headers, &message) {
-            self.pause.start(length);
+        if let Some(asked) = rate_limit(status, &headers, &message) {
+            let length = self.pause.start(asked);
             Err(unavailable(format!("{status}: {message}"), Some(length)))
         } else if status == StatusCode::CONFLICT {
             // Someone else got there first, as Gitea does when it retargets. A new look settles it.
@@ -333,8 +339,8 @@ fn next_query(headers: &HeaderMap) -> Option<String> {
     Some(url.split_once('?')?.1.to_owned())
 }
 
-/// How long to wait, if the answer is a rate limit.
-fn rate_limit(status: StatusCode, headers: &HeaderMap, message: &str) -> Option<Duration> {
+/// If the answer is a rate limit, the time that it names, if any.
+fn rate_limit(status: StatusCode, headers: &HeaderMap, message: &str) -> Option<Option<Duration>> {
     let number = |name| header(headers, name)?.trim().parse::<i64>().ok();
     let until = |name| Some(number(name)?.saturating_sub(jiff::Timestamp::now().as_second()));
     let is_spent = number("x-ratelimit-remaining") == Some(0);
@@ -347,10 +353,7 @@ fn rate_limit(status: StatusCode, headers: &HeaderMap, message: &str) -> Option<
     let seconds = asked
         .or_else(|| until("x-ratelimit-reset").filter(|_| is_spent))
         .or_else(|| until("ratelimit-reset"));
-    let length = seconds.map_or(USUAL_PAUSE, |seconds| {
-        Duration::from_secs(seconds.max(1).unsigned_abs())
-    });
-    is_limit.then_some(length.min(LONGEST_PAUSE))
+    is_limit.then(|| seconds.map(|seconds| Duration::from_secs(seconds.max(1).unsigned_abs())))
 }
 
 #[cfg(test)]
@@ -368,7 +371,8 @@ mod tests {
     fn a_limit_lasts_as_long_as_the_forge_says() {
         let minutes = |status, pairs: &[_], message| {
             let status = StatusCode::from_u16(status).unwrap();
-            rate_limit(status, &headers(pairs), message).map(|wait| wait.as_secs().div_ceil(60))
+            let asked = rate_limit(status, &headers(pairs), message)?;
+            Some(Pause::default().start(asked).as_secs().div_ceil(60))
         };
         let soon = (jiff::Timestamp::now().as_second() + 600).to_string();
         let reset = ("x-ratelimit-reset", soon.as_str());
@@ -392,6 +396,15 @@ mod tests {
             None
         );
         assert_eq!(minutes(404, &[spent, reset], ""), None);
+    }
+
+    #[test]
+    fn limits_without_a_time_are_waited_out_longer_and_longer() {
+        let pause = Pause::default();
+        assert_eq!(
+            [(); 3].map(|()| pause.start(None).as_secs()),
+            [60, 120, 240]
+        );
     }
 
     #[test]

@@ -1,12 +1,10 @@
 //! What a working tree holds, and how it differs from an earlier commit.
 
-use std::io::{BufRead, Read, Write};
 use std::path::{Path, PathBuf};
-use std::process::Stdio;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 
-use super::{command, line, output};
+use super::{command, line, output, unfiltered};
 use crate::error::Problem;
 
 /// A file that differs, with its path on each side where it exists.
@@ -200,11 +198,12 @@ pub fn changed_files(dir: &Path, base: &str) -> Result<Vec<ChangedFile>> {
         "--relative",
         "--no-ext-diff",
         "--no-textconv",
+        "--ignore-submodules=all",
         base,
         "--",
         "*.py",
     ];
-    let listing = output(command(dir).args(arguments))?;
+    let listing = output(unfiltered(dir).args(arguments))?;
     let mut fields = fields(&listing);
     let mut changes = Vec::new();
     while let (Some(status), Some(path)) = (fields.next(), fields.next()) {
@@ -230,41 +229,4 @@ pub fn files_at(dir: &Path, commit: &str) -> Result<Vec<String>> {
     Ok(files
         .filter_map(|entry| Some(entry.split_once('\t')?.1.to_owned()))
         .collect())
-}
-
-/// The content of each path in a commit, read by one git process. No filter is applied.
-pub fn read_at(dir: &Path, commit: &str, paths: &[String]) -> Result<Vec<Option<Vec<u8>>>> {
-    let mut git = command(dir)
-        .args(["cat-file", "--batch"])
-        .stdin(Stdio::piped())
-        .stdout(Stdio::piped())
-        .spawn()?;
-    let mut input = git.stdin.take().context("git has no input")?;
-    // A path with a line break would be read as two; under its escaped name it is simply missing.
-    let names: String = paths
-        .iter()
-        .map(|path| format!("{commit}:./{}\n", path.replace('\n', "\\n")))
-        .collect();
-    let writer = std::thread::spawn(move || input.write_all(names.as_bytes()));
-    let finished = git.wait_with_output()?;
-    if !finished.status.success() || writer.join().is_err() {
-        bail!("git cannot read the files of {commit}");
-    }
-    let mut stream = &finished.stdout[..];
-    let mut read_one = || -> Result<Option<Vec<u8>>> {
-        let mut header = String::new();
-        stream.read_line(&mut header)?;
-        let Some(size) = header
-            .split_whitespace()
-            .last()
-            .and_then(|size| size.parse::<usize>().ok())
-        else {
-            return Ok(None);
-        };
-        let mut content = vec![0; size + 1];
-        stream.read_exact(&mut content)?;
-        content.pop();
-        Ok(Some(content))
-    };
-    paths.iter().map(|_| read_one()).collect()
 }

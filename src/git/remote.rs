@@ -11,6 +11,8 @@ use url::Url;
 
 use crate::error::Problem;
 
+const MAX_FETCH_BYTES: u64 = 4 << 30;
+
 /// Git does not say whether a failed transfer is worth another try, so callers assume that it is.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
@@ -36,6 +38,7 @@ pub struct Remote {
     url: Url,
     user: &'static str,
     token: SecretString,
+    max_bytes: u64,
 }
 
 impl Remote {
@@ -45,7 +48,17 @@ impl Remote {
             matches!(url.scheme(), "http" | "https"),
             "the clone URL is not an HTTP address"
         );
-        Ok(Self { url, user, token })
+        Ok(Self {
+            url,
+            user,
+            token,
+            max_bytes: MAX_FETCH_BYTES,
+        })
+    }
+
+    /// With another limit on what one fetch may bring.
+    pub fn limited_to(self, max_bytes: u64) -> Self {
+        Self { max_bytes, ..self }
     }
 
     /// The commit that `branch` is at, if the branch exists.
@@ -120,24 +133,23 @@ impl Remote {
             ("http.lowSpeedLimit", "1000"),
             ("http.lowSpeedTime", "120"),
         ];
-        let inherited: usize = std::env::var("GIT_CONFIG_COUNT")
-            .ok()
-            .and_then(|count| count.parse().ok())
-            .unwrap_or(0);
-
-        let mut git = super::command(repository);
-        git.args(arguments)
-            .env("GIT_ASKPASS", "")
-            .env("GIT_CONFIG_COUNT", (inherited + settings.len()).to_string());
-        for (index, (key, value)) in (inherited..).zip(settings) {
-            git.env(format!("GIT_CONFIG_KEY_{index}"), key)
-                .env(format!("GIT_CONFIG_VALUE_{index}"), value);
-        }
+        let mut git = super::capped(repository, self.max_bytes);
+        super::configure(git.args(arguments).env("GIT_ASKPASS", ""), settings);
         super::line(&mut git).map_err(|error| {
             // Git prints what the server says, and a server can echo the request.
             let cause = format!("{error:#}")
                 .replace(&credentials, "[token]")
                 .replace(token, "[token]");
+            if has_reached(repository, self.max_bytes) {
+                return Problem::new(
+                    format!(
+                        "the repository's history is larger than {} MiB",
+                        self.max_bytes >> 20
+                    ),
+                    "run `testdecision extend` in a checkout, and then `publish`",
+                )
+                .into();
+            }
             anyhow::Error::new(TransferFailed(cause)).context(Problem::new(
                 format!("git {} failed for {self}", arguments[0]),
                 "check that the token has write access to the repository's contents, and that no \
@@ -145,6 +157,17 @@ impl Remote {
             ))
         })
     }
+}
+
+/// Git's own message does not say that the limit has ended it.
+fn has_reached(repository: &Path, max_bytes: u64) -> bool {
+    let packs = std::fs::read_dir(repository.join(".git/objects/pack"))
+        .into_iter()
+        .flatten();
+    packs
+        .flatten()
+        .flat_map(|entry| entry.metadata())
+        .any(|status| status.len() >= max_bytes)
 }
 
 impl fmt::Display for Remote {

@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use super::targets::Target;
 use super::{Project, folder_of, is_within};
 use crate::error::Problem;
-use crate::git::history;
+use crate::git::{blobs, history};
 
 const MAX_BYTES: u64 = 512 << 20;
 
@@ -66,10 +66,7 @@ impl Project {
         let mut paths = history::files_at(&self.top, commit)?;
         paths.retain(|path| is_selected(path));
         let mut archive = tar::Builder::new(Vec::new());
-        for (path, content) in paths
-            .iter()
-            .zip(history::read_at(&self.top, commit, &paths)?)
-        {
+        for (path, content) in paths.iter().zip(blobs::read_at(&self.top, commit, &paths)?) {
             let content = content.unwrap_or_default();
             let mut header = tar::Header::new_gnu();
             header.set_size(content.len() as u64);

@@ -129,12 +129,16 @@ impl Project {
         self.files.contains(path)
     }
 
-    /// Refuses a link that leads out of the repository.
+    /// Refuses a link to anything but the repository's own files, such as `.git/config` or `.env`.
     fn read(&self, path: &str) -> Result<Vec<u8>> {
         let real = self.root.join(path).canonicalize()?;
+        let is_listed = || {
+            let inner = real.strip_prefix(&self.top).ok().and_then(Path::to_str);
+            inner.is_some_and(|inner| self.repository().has(inner))
+        };
         ensure!(
-            real.starts_with(&self.top),
-            "it is a link that leads out of the repository"
+            (self.has(path) && real == self.root.join(path)) || is_listed(),
+            "it is a link that leads out of the repository's files"
         );
         let limit = python::MAX_SOURCE_BYTES;
         ensure!(

@@ -1,17 +1,21 @@
 //! The functions to test: those that a change touches, or those that the user names.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::path::Path;
 use std::rc::Rc;
 use std::str::FromStr;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use similar::{ChangeTag, TextDiff};
 
 use super::Project;
 use crate::error::Problem;
-use crate::git::history;
+use crate::git::{blobs, history};
 use crate::python::{Function, Module};
+
+const MAX_CHANGED_FILES: usize = 20_000;
+const MAX_FUNCTIONS: usize = 100_000;
+const MAX_CHANGED_BYTES: usize = 64 << 20;
 
 #[derive(Clone)]
 pub struct Target {
@@ -113,6 +117,35 @@ fn functions_in(content: Option<Vec<u8>>) -> Vec<Function> {
         .unwrap_or_default()
 }
 
+pub fn too_much(limit: String) -> Problem {
+    Problem::new(
+        format!("the change touches more than {limit}"),
+        "list generated code under `exclude` in .testdecision.yml, or name files with `--target`",
+    )
+}
+
+/// A file's earlier functions by name, so that a large file costs no more than its size.
+struct Versions(HashMap<String, Vec<Function>>);
+
+impl Versions {
+    fn of(functions: &[Function]) -> Self {
+        let mut by_name = HashMap::<_, Vec<_>>::new();
+        for function in functions {
+            by_name
+                .entry(function.qualified_name())
+                .or_default()
+                .push(function.clone());
+        }
+        Self(by_name)
+    }
+
+    fn namesakes(&self, function: &Function) -> &[Function] {
+        self.0
+            .get(&function.qualified_name())
+            .map_or(&[], Vec::as_slice)
+    }
+}
+
 /// The functions whose behaviour may differ between the commit `base` and the working tree.
 pub fn changed(project: &Project, base: &str) -> Result<Targets> {
     let excluded = project.config.excluded()?;
@@ -132,16 +165,20 @@ pub fn changed(project: &Project, base: &str) -> Result<Targets> {
                 is_source(path) && project.has(path)
             })
     });
+    ensure!(
+        changes.len() <= MAX_CHANGED_FILES,
+        too_much(format!("{MAX_CHANGED_FILES} Python files"))
+    );
     changes.sort_by(|a, b| a.new.cmp(&b.new));
     let old_paths: Vec<String> = changes
         .iter()
         .filter_map(|change| change.old.clone())
         .collect();
-    let mut old_contents = history::read_at(&project.root, base, &old_paths)?.into_iter();
+    let mut old_contents = blobs::read_at(&project.root, base, &old_paths)?.into_iter();
 
     let mut targets = Targets::default();
     let mut departed = HashSet::new();
-    let mut arrived = Vec::new();
+    let (mut arrived, mut bytes) = (Vec::new(), 0);
     for change in changes {
         let old = functions_in(
             change
@@ -164,13 +201,23 @@ pub fn changed(project: &Project, base: &str) -> Result<Targets> {
                 continue;
             }
         };
+        bytes += new.first().map_or(0, |function| function.module.text.len());
+        ensure!(
+            arrived.len() + new.len() <= MAX_FUNCTIONS && bytes <= MAX_CHANGED_BYTES,
+            too_much(format!(
+                "{MAX_FUNCTIONS} functions or {} MiB of Python",
+                MAX_CHANGED_BYTES >> 20
+            ))
+        );
+        let old_versions = Versions::of(&old);
         let mut unmatched: HashSet<u64> = old.iter().map(Function::fingerprint).collect();
         let known = unmatched.clone();
         for function in new {
             let fingerprint = function.fingerprint();
             unmatched.remove(&fingerprint);
             if !known.contains(&fingerprint) {
-                let mut target = Target::new(path, function, &old);
+                let earlier = old_versions.namesakes(&function);
+                let mut target = Target::new(path, function, earlier);
                 target.earlier.take_if(|_| change.old != change.new);
                 arrived.push((fingerprint, target));
             }
@@ -211,7 +258,7 @@ pub fn named(project: &Project, specs: &[TargetSpec], base: Option<&str>) -> Res
         };
         let earlier = match base {
             Some(base) => functions_in(
-                history::read_at(&project.root, base, std::slice::from_ref(&path))?.remove(0),
+                blobs::read_at(&project.root, base, std::slice::from_ref(&path))?.remove(0),
             ),
             None => Vec::new(),
         };
@@ -265,4 +312,33 @@ fn select(mut functions: Vec<Function>, spec: &TargetSpec) -> Result<Vec<Functio
         ));
     }
     Ok(functions)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::python::testing::function;
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn the_changed_lines_are_those_that_were_edited_wherever_the_function_moves(
+            edits in prop::collection::vec(any::<bool>(), 1..20),
+            lead in 0..30usize,
+            line_end in prop::sample::select(vec!["\n", "\r\n"]),
+        ) {
+            let body = |offset: usize| {
+                let line = |(index, is_edited): (usize, &bool)| format!("    x = {}\n", index + offset * usize::from(*is_edited));
+                format!("def f():\n{}", String::from_iter(edits.iter().enumerate().map(line)))
+            };
+            let new = function(&("# moved\n".repeat(lead) + &body(100)).replace('\n', line_end));
+            let target = Target::new("shop.py", new, &[function(&body(0))]);
+            let edited = (lead as u32 + 2..).zip(&edits).filter(|(_, is_edited)| **is_edited);
+            prop_assert_eq!(&target.changed_lines, &edited.map(|(line, _)| line).collect());
+            prop_assert_eq!(target.has_changed(), edits.contains(&true));
+        }
+    }
 }

@@ -314,7 +314,6 @@ fn support(test: &TestSource<'_>) -> (Vec<String>, BTreeSet<String>) {
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
-    use proptest::test_runner::{Config, RngSeed};
 
     use super::*;
     use crate::python::testing::function;
@@ -384,7 +383,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(Config { rng_seed: RngSeed::Fixed(1), ..Config::default() })]
+        #![proptest_config(crate::seeded())]
 
         #[test]
         fn whatever_the_reply_each_test_found_parses(

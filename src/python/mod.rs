@@ -1,5 +1,6 @@
 //! Reading, mutating and writing Python source. Nothing here runs it.
 
+pub mod depth;
 mod function;
 mod imports;
 mod module;

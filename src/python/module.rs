@@ -9,6 +9,7 @@ use ruff_python_ast::{Expr, Stmt, StmtClassDef, StmtFunctionDef};
 use ruff_source_file::LineIndex;
 use ruff_text_size::{Ranged, TextSize};
 
+use super::depth::{MAX_DEPTH, is_too_deep};
 use super::{Import, Imports, syntax};
 
 pub const MAX_SOURCE_BYTES: usize = 4 << 20;
@@ -47,6 +48,10 @@ impl Module {
         ensure!(
             text.len() <= MAX_SOURCE_BYTES,
             "it is larger than {MAX_SOURCE_BYTES} bytes"
+        );
+        ensure!(
+            !is_too_deep(text),
+            "it nests more than {MAX_DEPTH} levels deep"
         );
         let text = text.replace("\r\n", "\n").replace('\r', "\n");
         let lines = LineIndex::from_source_text(&text);

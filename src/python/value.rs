@@ -111,6 +111,9 @@ impl Value {
     }
 
     pub fn parse(source: &str) -> Option<Self> {
+        if super::depth::is_too_deep(source) {
+            return None;
+        }
         let parsed = ruff_python_parser::parse_expression(source).ok()?;
         Some(Self::from_syntax(parsed.expr(), source))
     }
@@ -438,7 +441,6 @@ pub fn string_literal(text: &str) -> String {
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
-    use proptest::test_runner::{Config, RngSeed};
 
     use super::*;
 
@@ -463,7 +465,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(Config { rng_seed: RngSeed::Fixed(1), ..Config::default() })]
+        #![proptest_config(crate::seeded())]
 
         #[test]
         fn any_text_or_bytes_stay_one_literal(text in any::<Vec<char>>(), bytes in any::<Vec<u8>>()) {

@@ -80,6 +80,11 @@ enum Reply<T> {
     Fetch(String),
 }
 
+fn decode<T: DeserializeOwned>(line: &[u8]) -> Reply<T> {
+    serde_json::from_slice(line)
+        .unwrap_or_else(|error| Reply::Error(format!("the runner's reply is malformed: {error}")))
+}
+
 impl Channel {
     /// Takes the streams of a process that runs [`embedded::BOOTSTRAP`], and sends it the runner.
     pub fn open(
@@ -127,11 +132,10 @@ impl Channel {
                     "lost the sandbox",
                     "check that the Docker engine is running and has memory to spare, then run again",
                 ))?;
-                match serde_json::from_slice(&reply) {
-                    Ok(Reply::Ok(value)) => return Ok(value),
-                    Ok(Reply::Fetch(path)) => line = serde_json::to_vec(&relay.answer(&path).await)?,
-                    Ok(Reply::Error(message)) => bail!(RunnerError(message)),
-                    Err(error) => bail!(RunnerError(format!("the runner's reply is malformed: {error}"))),
+                match decode(&reply) {
+                    Reply::Ok(value) => return Ok(value),
+                    Reply::Fetch(path) => line = serde_json::to_vec(&relay.answer(&path).await)?,
+                    Reply::Error(message) => bail!(RunnerError(message)),
                 }
             }
         })
@@ -161,5 +165,34 @@ impl Channel {
             );
         }
         Ok(reply)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::sandbox::protocol::Trial;
+
+    const WHOLE: &str = r#"{"ok": [{"outcome": "raised", "lines": [0, 2], "comparisons": [[0, 1.5, "a", 2]], "error": {"kind": "E", "message": "é"}}]}"#;
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn a_reply_that_is_cut_or_has_a_stranger_behind_it_is_an_error(end in 0..WHOLE.len(), rest in r#"[\[\]{}",:0-9a-z]{1,20}"#) {
+            let is_taken = |line: &[u8]| matches!(decode::<Vec<Trial>>(line), Reply::Ok(_));
+            prop_assert!(is_taken(WHOLE.as_bytes()));
+            prop_assert!(!is_taken(&WHOLE.as_bytes()[..end]));
+            let longer = [WHOLE, &rest].concat();
+            prop_assert!(!is_taken(longer.as_bytes()));
+        }
+
+        #[test]
+        fn only_an_index_passes_for_a_line(number in r"-?[1-9][0-9]{0,24}(\.5)?") {
+            let reply = decode::<Vec<Trial>>(WHOLE.replace("[0, 2]", &format!("[{number}]")).as_bytes());
+            prop_assert_eq!(matches!(reply, Reply::Ok(_)), number.parse::<usize>().is_ok());
+        }
     }
 }

@@ -39,18 +39,21 @@ pub fn start(recipe: &Recipe, install: &Install<'_>, cancel: &Cancel) -> Result<
     let docker = driver.run(connect())?;
     driver.run(leftovers::remove_containers(&docker))?;
     let base = image::ensure(&driver, &docker, &recipe.base)?;
+    let create = |image: &str, purpose| {
+        Container::create(&driver, &docker, image, purpose, recipe.runtime.as_deref())
+    };
     let tag = digest([base.as_bytes(), recipe.key.as_bytes()]);
     let environment = format!("{ENVIRONMENTS}:{tag}");
     {
         let _building = lock(&tag, cancel)?;
         if !driver.run(image::exists(&docker, &environment))? {
-            let container = Container::create(&driver, &docker, &base, Purpose::Install)?;
+            let container = create(&base, Purpose::Install)?;
             let mut channel = container.attach()?;
             install(&mut channel, "python3")?;
             container.commit(&tag)?;
         }
     }
-    Container::create(&driver, &docker, &environment, Purpose::Run)?.attach()
+    create(&environment, Purpose::Run)?.attach()
 }
 
 pub async fn connect() -> Result<Docker> {
@@ -99,16 +102,22 @@ struct Container {
 }
 
 impl Container {
-    fn create(driver: &Driver, docker: &Docker, image: &str, purpose: Purpose) -> Result<Rc<Self>> {
+    fn create(
+        driver: &Driver,
+        docker: &Docker,
+        image: &str,
+        purpose: Purpose,
+        runtime: Option<&str>,
+    ) -> Result<Rc<Self>> {
         // Not cancellable: a container whose id we never learn could not be removed.
         let created = driver.runtime.block_on(async {
             let cpus = docker.info().await?.ncpu.unwrap_or(1).min(MAX_CPUS as i64);
             docker
-                .create_container(None, settings(image, purpose, cpus))
+                .create_container(None, settings(image, purpose, cpus, runtime))
                 .await
         });
         Ok(Rc::new(Self {
-            id: created.context("cannot create the sandbox's container")?.id,
+            id: created.context(Problem::new("cannot create the sandbox's container", "check that the Docker engine is running, and that `docker info` lists any `runtime` that you have set"))?.id,
             docker: docker.clone(),
             driver: driver.clone(),
         }))
@@ -167,7 +176,12 @@ impl Drop for Container {
     }
 }
 
-fn settings(image: &str, purpose: Purpose, cpus: i64) -> ContainerCreateBody {
+fn settings(
+    image: &str,
+    purpose: Purpose,
+    cpus: i64,
+    runtime: Option<&str>,
+) -> ContainerCreateBody {
     let is_run = purpose == Purpose::Run;
     ContainerCreateBody {
         image: Some(image.to_owned()),
@@ -196,6 +210,7 @@ fn settings(image: &str, purpose: Purpose, cpus: i64) -> ContainerCreateBody {
         stdin_once: Some(true),
         attach_stdin: Some(true),
         host_config: Some(HostConfig {
+            runtime: runtime.map(str::to_owned),
             auto_remove: Some(true),
             network_mode: is_run.then(|| "none".into()),
             readonly_rootfs: Some(is_run),

@@ -17,7 +17,7 @@ mod relay;
 use std::collections::HashMap;
 use std::fs::File;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use base64::Engine;
@@ -27,7 +27,7 @@ use sha2::{Digest, Sha256};
 
 use self::channel::Channel;
 use self::protocol::{
-    ExampleMismatch, Focus, Layout, MutantJob, MutantVerdict, Plan, Probe, RecordedCall,
+    ExampleMismatch, Focus, Layout, MutantJob, MutantVerdict, Outcome, Plan, Probe, RecordedCall,
     RecordingJob, Role, SuiteJob, SuiteRun, Tree, Trial,
 };
 use crate::cancel::Cancel;
@@ -118,8 +118,60 @@ impl Sandbox {
         )
     }
 
-    /// One trial for each probe, in order.
+    /// One trial for each probe, in order. A probe that kills the worker or garbles its reply costs
+    /// only itself.
     pub fn try_probes(
+        &mut self,
+        role: Role,
+        focus: &Focus,
+        probes: &[Probe],
+        plan: &Plan,
+    ) -> Result<Vec<Trial>> {
+        let deadline = Instant::now() + Duration::from_secs_f64(plan.seconds);
+        match self.try_together(role, focus, probes, plan) {
+            Err(error) if error.is::<RunnerError>() && !probes.is_empty() => {
+                // If it fails without any probe too, no probe is to blame.
+                self.try_together(role, focus, &[], plan)?;
+                tracing::debug!("A candidate has brought the worker down: {error:#}");
+            }
+            tried => return tried,
+        }
+        if probes.len() == 1 && !plan.mutants.is_empty() {
+            // It may be a mutant's doing.
+            return self.try_probes(
+                role,
+                focus,
+                probes,
+                &Plan {
+                    mutants: Vec::new(),
+                    ..plan.clone()
+                },
+            );
+        } else if probes.len() == 1 {
+            return Ok(vec![Trial {
+                outcome: Outcome::Stopped,
+                ..Trial::default()
+            }]);
+        }
+        let mut trials = Vec::new();
+        for half in probes.chunks(probes.len().div_ceil(2)) {
+            let seconds = deadline
+                .saturating_duration_since(Instant::now())
+                .as_secs_f64();
+            trials.extend(self.try_probes(
+                role,
+                focus,
+                half,
+                &Plan {
+                    seconds,
+                    ..plan.clone()
+                },
+            )?);
+        }
+        Ok(trials)
+    }
+
+    fn try_together(
         &mut self,
         role: Role,
         focus: &Focus,

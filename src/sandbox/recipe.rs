@@ -16,6 +16,8 @@ const INSTALL_TIME: Duration = Duration::from_secs(20 * 60);
 #[derive(Debug)]
 pub struct Recipe {
     pub base: Base,
+    /// Docker's, if not its default one.
+    pub runtime: Option<String>,
     /// Where in the archive the steps run.
     pub folder: String,
     pub steps: Vec<InstallStep>,

@@ -22,6 +22,7 @@ use crate::bot::Bot;
 use crate::cancel::Cancel;
 use crate::forge::{Kind, Webhook};
 use crate::listen;
+use crate::python::depth::STACK_BYTES;
 
 /// So that one slow forge does not hold up every reaction.
 const DESKS: usize = 2;
@@ -60,13 +61,15 @@ impl Server {
             stop,
         };
         std::thread::scope(|threads| {
+            let _stop_with_listener = CancelOnDrop(stop);
             let desks = if self.webhooks.is_empty() { 0 } else { DESKS };
             for bot in (0..desks).map(|_| None).chain(self.bot.map(Some)) {
-                threads.spawn(move || {
+                let thread = std::thread::Builder::new().stack_size(STACK_BYTES);
+                thread.spawn_scoped(threads, move || {
                     // Without its workers, the process would look well and do nothing.
                     let _stop_with_worker = CancelOnDrop(stop);
                     worker.work(bot);
-                });
+                })?;
             }
             threads.spawn(|| upkeep::tidy(worker.runtime, edge, self.keep, worker.timeout, stop));
             for connector in self
@@ -76,7 +79,6 @@ impl Server {
             {
                 threads.spawn(move || upkeep::catch_up(worker.runtime, edge, &**connector, stop));
             }
-            let _stop_with_listener = CancelOnDrop(stop);
             let router = routes::router(edge.clone(), self.webhooks);
             runtime.block_on(serve(self.listener, router, stop))
         })

@@ -6,6 +6,8 @@ use ruff_python_ast::visitor::{Visitor, walk_expr};
 use ruff_python_ast::{Expr, Stmt};
 use ruff_text_size::Ranged;
 
+use crate::python::Module;
+
 const MODULES: &str = "datetime math numpy os pandas pytest random re string traceback warnings";
 const ALIASES: [(&str, &str); 2] = [("np", "numpy"), ("pd", "pandas")];
 const TYPING_NAMES: &str = "Any Callable Dict Generator Iterable Iterator List Mapping Optional \
@@ -16,11 +18,11 @@ const TYPING_NAMES: &str = "Any Callable Dict Generator Iterable Iterator List M
 pub fn with_prelude(code: &str) -> String {
     let code = code.replace("\r\n", "\n").trim_end_matches('\n').to_owned() + "\n";
     // The pipeline reports a syntax error, as the failure of this one task.
-    let Ok(module) = ruff_python_parser::parse_module(&code) else {
+    let Ok(module) = Module::parse(&code) else {
         return code;
     };
     let mut used = UsedNames::default();
-    used.visit_body(module.suite());
+    used.visit_body(&module.body);
     let prelude: String = imports()
         .filter(|(name, _)| used.0.contains(name))
         .map(|(_, statement)| statement + "\n")
@@ -28,7 +30,7 @@ pub fn with_prelude(code: &str) -> String {
     if prelude.is_empty() {
         return code;
     }
-    match module.suite().iter().rfind(|stmt| is_future_import(stmt)) {
+    match module.body.iter().rfind(|stmt| is_future_import(stmt)) {
         Some(future) => {
             let (head, tail) = code.split_at(future.end().to_usize());
             format!("{head}\n{}{tail}", prelude.trim_end())

@@ -18,6 +18,9 @@ pub struct Workplace {
     /// Where the tasks' code runs
     #[arg(long, value_enum, default_value_t)]
     pub sandbox: Backend,
+    /// The Docker runtime for the sandbox, such as gVisor's `runsc`
+    #[arg(long, env = "TESTDECISION_RUNTIME", value_name = "NAME")]
+    pub runtime: Option<String>,
     /// A package that the tasks import, besides numpy, pandas and sortedcontainers
     #[arg(long = "package", value_name = "REQUIREMENT")]
     pub packages: Vec<String>,
@@ -37,6 +40,7 @@ impl Workplace {
         )?;
         let options = Options {
             sandbox: self.sandbox,
+            runtime: self.runtime.clone(),
             cache_scope: "eval".into(),
             ..Options::new(dir.path())
         };

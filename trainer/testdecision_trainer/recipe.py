@@ -19,7 +19,7 @@ class Recipe:
     model: str = "Qwen/Qwen2.5-Coder-7B-Instruct"
     seed: int = 0
     max_prompt_tokens: int = 4096
-    """States with a longer prompt are left out."""
+    """States with a longer prompt are left out. A stage can have a limit of its own."""
     reward: str = "lines"
     packages: list[str] = field(default_factory=list)
     """What the tasks import, besides numpy, pandas and sortedcontainers."""

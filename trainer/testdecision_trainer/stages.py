@@ -44,11 +44,14 @@ PAPER_GRPO: Settings = {
     "gradient_accumulation_steps": 8,
 }
 
+PROMPT_LIMIT = "max_prompt_tokens"
+
 RewardFunction = Callable[..., list[float]]
 
 
 def settings_of(stage: str, recipe: Recipe) -> Settings:
-    return {**(SFT if stage == "sft" else PAPER_GRPO), "seed": recipe.seed, **recipe.stages[stage]}
+    given = {key: value for key, value in recipe.stages[stage].items() if key != PROMPT_LIMIT}
+    return {**(SFT if stage == "sft" else PAPER_GRPO), "seed": recipe.seed, **given}
 
 
 def marginal_gain(url: str) -> RewardFunction:
@@ -76,7 +79,8 @@ def trainer_for(
         raise TrainerError(f"cannot set up {stage}: {error}", hint, is_misuse=True) from None
     tokenizer = AutoTokenizer.from_pretrained(start)
     tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
-    rows = data.training_rows(dataset, tokenizer, recipe.max_prompt_tokens)
+    limit = recipe.stages[stage].get(PROMPT_LIMIT, recipe.max_prompt_tokens)
+    rows = data.training_rows(dataset, tokenizer, limit)
     convert = data.for_sft if stage == "sft" else data.for_grpo
     arguments = {
         # In bf16, a step of 1e-6 would be lost in the rounding of the weights.

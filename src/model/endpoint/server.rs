@@ -136,7 +136,7 @@ impl Server {
         let retry_after = retry_after
             .and_then(|value| value.to_str().ok()?.parse().ok())
             .map(Duration::from_secs);
-        let text = response.text().await.map_err(reqwest::Error::without_url)?;
+        let text = bounded_text(response).await?;
         anyhow::ensure!(
             status.is_success(),
             Refusal {
@@ -209,4 +209,22 @@ fn pause_before_retry(error: &anyhow::Error, usual: Duration) -> Option<Duration
     // A request that used up its time would only use it up again.
     let error = error.downcast_ref::<reqwest::Error>()?;
     (!error.is_timeout() && !error.is_builder()).then_some(usual)
+}
+
+async fn bounded_text(mut response: reqwest::Response) -> Result<String> {
+    const MAX_BYTES: usize = 16 << 20;
+    let mut bytes = Vec::new();
+    while let Some(chunk) = response
+        .chunk()
+        .await
+        .map_err(reqwest::Error::without_url)?
+    {
+        bytes.extend_from_slice(&chunk);
+        anyhow::ensure!(
+            bytes.len() <= MAX_BYTES,
+            "its answer is larger than {} MiB",
+            MAX_BYTES >> 20
+        );
+    }
+    Ok(String::from_utf8_lossy(&bytes).into_owned())
 }

@@ -89,7 +89,7 @@ impl Project {
     /// From the first job that runs tests.
     pub(super) fn ci_habits(&self) -> Habits {
         let scripts = self.ci_files().flat_map(|path| {
-            let file: Yaml = serde_yaml::from_str(&self.text(path)).unwrap_or_default();
+            let file = workflow(&self.text(path));
             let jobs = file.get("jobs").unwrap_or(&file).as_mapping().into_iter();
             Vec::from_iter(jobs.flat_map(|jobs| jobs.values()).map(text_in))
         });
@@ -252,4 +252,18 @@ fn applied(line: &str, factors: &BTreeSet<String>) -> Option<String> {
         .iter()
         .any(|alternative| alternative.split('-').all(holds)))
     .then(|| rest.trim().into())
+}
+
+/// Null for one that aliases could blow up. The reader's own limit counts nodes and not their size.
+fn workflow(text: &str) -> Yaml {
+    const MAX_BYTES: usize = 256 * 1024;
+    const MAX_ALIASES: usize = 16;
+    static ALIAS: LazyLock<Regex> = LazyLock::new(|| {
+        Regex::new(r"[-:,\[{?]\s*\*[\w-]|(?m)^\s*\*[\w-]").expect("the pattern is valid")
+    });
+    let is_tame = text.len() <= MAX_BYTES && ALIAS.find_iter(text).count() <= MAX_ALIASES;
+    is_tame
+        .then(|| serde_yaml::from_str(text).ok())
+        .flatten()
+        .unwrap_or_default()
 }

@@ -65,6 +65,7 @@ impl Project {
         }
         Ok(Recipe {
             base,
+            runtime: self.config.runtime.clone(),
             folder,
             steps,
             locked,

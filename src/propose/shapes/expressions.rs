@@ -37,7 +37,7 @@ impl Reader<'_> {
                 (module, written)
             }
             Expr::Call(_) | Expr::Name(_) | Expr::Subscript(_) | Expr::Compare(_) => return None,
-            _ => return folded(Value::from_syntax(expression, &self.scope.module.text)),
+            _ => return folded(&Value::from_syntax(expression, &self.scope.module.text)),
         };
         match Value::from_syntax(&written, &module.text) {
             Value::Call(callee, mut arguments)
@@ -46,9 +46,9 @@ impl Reader<'_> {
                     Some("compile" | "frozenset" | "set" | "tuple")
                 ) && !arguments.is_empty() =>
             {
-                folded(arguments.remove(0).value)
+                folded(&arguments.remove(0).value)
             }
-            value => folded(value),
+            value => folded(&value),
         }
     }
 
@@ -506,11 +506,10 @@ impl Reader<'_> {
 }
 
 /// A literal, with arithmetic such as `4 * 1024` worked out.
-fn folded(value: Value) -> Option<Value> {
-    if let Value::Code { text, operands, .. } = &value
+fn folded(value: &Value) -> Option<Value> {
+    if let Value::Code { text, operands, .. } = value
         && let [left, right] = &operands[..]
-        && let (Value::Int(left), Value::Int(right)) =
-            (folded(left.clone())?, folded(right.clone())?)
+        && let (Value::Int(left), Value::Int(right)) = (folded(left)?, folded(right)?)
     {
         return match text[1].trim_matches([' ', '(', ')']) {
             "*" => left.checked_mul(right),
@@ -522,5 +521,5 @@ fn folded(value: Value) -> Option<Value> {
         }
         .map(Value::Int);
     }
-    value.is_literal().then_some(value)
+    value.is_literal().then(|| value.clone())
 }

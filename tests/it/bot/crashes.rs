@@ -1,13 +1,12 @@
 //! `kill -9` at each stage of a real run loses no job, and leaves no container and no clone.
 
-use std::process::Command;
 use std::sync::mpsc;
 
 use testdecision::forge::Kind;
 
 use super::end_to_end::commit_shop;
 use super::harness::{FOLLOW_UP, assert_holds, only};
-use super::process::{Process, service};
+use super::process::{Process, containers_of, service};
 use crate::fake_forge::{BOT, FakeForge, Fault};
 use crate::postgres::Postgres;
 use crate::tools::{wait_for, wait_until};
@@ -27,19 +26,6 @@ const STAGES: [Stage; 6] = [
     Stage::Request("POST .*/pulls$"),
     Stage::Request("POST .*/comments$"),
 ];
-
-pub fn containers_of(process: u32) -> Vec<String> {
-    let filter = format!("label=testdecision.pid={process}");
-    let listing = Command::new("docker")
-        .args(["ps", "--all", "--quiet", "--filter", &filter])
-        .output()
-        .unwrap();
-    assert!(listing.status.success());
-    String::from_utf8_lossy(&listing.stdout)
-        .lines()
-        .map(str::to_owned)
-        .collect()
-}
 
 struct Site {
     github: FakeForge,

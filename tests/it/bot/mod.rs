@@ -4,7 +4,7 @@ mod closing;
 pub mod command_line;
 mod commands;
 mod comment;
-pub mod crashes;
+mod crashes;
 mod deliveries;
 pub mod end_to_end;
 pub mod endpoint;

@@ -35,6 +35,19 @@ pub fn service(github: &FakeForge, name: &str) -> Command {
     command
 }
 
+pub fn containers_of(process: u32) -> Vec<String> {
+    let filter = format!("label=testdecision.pid={process}");
+    let listing = Command::new("docker")
+        .args(["ps", "--all", "--quiet", "--filter", &filter])
+        .output()
+        .unwrap();
+    assert!(listing.status.success());
+    String::from_utf8_lossy(&listing.stdout)
+        .lines()
+        .map(str::to_owned)
+        .collect()
+}
+
 pub struct Process {
     child: Child,
     log: Arc<Mutex<Vec<Value>>>,
@@ -88,6 +101,7 @@ impl Process {
     }
 
     /// In kilobytes. `key` is a line of `/proc/PID/status`, such as `VmRSS`.
+    #[allow(dead_code, reason = "the benchmarks use it")]
     pub fn memory(&self, key: &str) -> u64 {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
         let line = status.lines().find(|line| line.starts_with(key)).unwrap();

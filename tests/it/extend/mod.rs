@@ -8,6 +8,6 @@ mod findings;
 mod gates;
 mod kinds;
 mod layouts;
-mod model;
+pub mod model;
 mod replies;
 mod suites;

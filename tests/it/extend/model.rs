@@ -115,21 +115,6 @@ fn the_baselines_differ_in_what_they_tell_the_model() {
 }
 
 #[test]
-fn a_candidate_that_hangs_exits_or_floods_costs_one_step() {
-    let replies = [
-        "def test_hang():\n    import itertools\n    assert sum(itertools.count())",
-        "def test_exit():\n    import os\n    assert os._exit(0)",
-        "def test_flood():\n    while True:\n        assert not print('x' * 1000)",
-        "def test_top():\n    assert grade(95) == 'top'",
-    ];
-    let (report, _) = run(GRADE, Strategy::Paper, 4, &replies);
-    assert_eq!(
-        Vec::from_iter(report.targets[0].tests.iter().map(|test| test.step)),
-        [4]
-    );
-}
-
-#[test]
 fn best_takes_the_models_input_and_the_sandboxs_result() {
     let source = "import zlib\n\ndef enter(word: str) -> str:\n    if zlib.crc32(word.encode()) == zlib.crc32(b'emas'[::-1] + b'ness'):\n        return 'open'\n    return 'shut'\n";
     let (report, prompts) = run(

@@ -127,6 +127,17 @@ fn qwen2_matches_candle_transformers() {
 }
 
 #[test]
+fn each_family_matches_transformers() {
+    let (families, prompt) = ([Tiny::llama(), Tiny::llama_3_1(), Tiny::qwen2()], tokens(2, 70));
+    let folders = families.each_ref().map(Tiny::folder);
+ let expected = transformers_logits(&prompt, &folders.each_ref().map(|folder| &**folder));
+    for (tiny, expected) in families.iter().zip(expected) {
+        let mut decoder = tiny.decoder(&Backend::fastest(Device::Cpu), Quantisation::None);
+        assert!(error(&read_prompt(&mut decoder, &prompt, 0), &expected) < 1e-4, "{}", tiny.config);
+    }
+}
+
+#[test]
 fn a_shrinking_batch_equals_one_sample_at_a_time() {
     let (tiny, prompt) = (Tiny::qwen2(), tokens(1, 37));
     let lengths = [9, 2, 35, 4, 1, 7, 3, 8, 5, 6];

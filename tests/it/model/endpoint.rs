@@ -248,6 +248,14 @@ fn a_busy_server_is_asked_again() {
 }
 
 #[test]
+fn an_oversized_answer_is_refused() {
+    let flood = &*"x".repeat(17 << 20).leak();
+    let server = Server::start(move |_, _| Answer::Refuse(400, flood));
+    let error = load(&server.options()).generate(&three_samples()).unwrap_err();
+    assert_mentions(&describe(&error), &["larger than 16 MiB"]);
+}
+
+#[test]
 fn retries_are_bounded() {
     let server = Server::start(|_, _| Answer::Refuse(503, "out of memory"));
     let error = load(&server.options())

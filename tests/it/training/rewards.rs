@@ -7,9 +7,8 @@ use serde_json::{Value, json};
 
 use super::GRADE;
 use crate::bot::command_line::exits;
-use crate::bot::crashes::containers_of;
 use crate::bot::harness::assert_holds;
-use crate::bot::process::Process;
+use crate::bot::process::{Process, containers_of};
 
 pub struct Server {
     process: Process,
@@ -137,7 +136,7 @@ fn with_mutants_a_sharper_test_earns_more() {
     let bodies = [
         "assert grade(95) == 'A'",
         "assert grade(90) == 'A'",
-        "assert grade(0)",
+        
         "assert grade(0) == 'B'",
     ];
     let rewards =

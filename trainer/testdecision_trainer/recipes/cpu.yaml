@@ -2,21 +2,23 @@
 model: HuggingFaceTB/SmolLM2-135M-Instruct
 max_prompt_tokens: 640
 dataset: { model: none, budget: 2s }
+lora: { r: 16, lora_alpha: 32 }
 sft:
   use_cpu: true
   bf16: true
   gradient_checkpointing: false
-  learning_rate: 1e-4
-  num_train_epochs: 2
+  learning_rate: 5e-4
+  num_train_epochs: 1
   per_device_train_batch_size: 1
-  gradient_accumulation_steps: 4
+  gradient_accumulation_steps: 2
 grpo:
   use_cpu: true
   bf16: true
   gradient_checkpointing: false
-  learning_rate: 1e-5
-  max_steps: 80
-  max_completion_length: 96
+  learning_rate: 2e-4
+  max_prompt_tokens: 384
+  max_steps: 60
+  max_completion_length: 80
   gradient_accumulation_steps: 1
   save_steps: 10
 eval: { sample: 30 }
