@@ -26,7 +26,7 @@ Item = dict[str, Any]
 
 
 def batch(dataset: Path, states: int) -> list[Item]:
-    """Groups as GRPO sends them. Each holds its task's own tests, of which some are made to fail."""
+    """Groups as GRPO sends them. Each holds its task's tests, and some are made to fail."""
     rows = [json.loads(line) for line in (dataset / "train.jsonl").read_text().splitlines()]
     items = []
     for row in random.Random(0).sample(rows, states):
@@ -82,7 +82,7 @@ def main() -> None:
                 with ThreadPoolExecutor(os.cpu_count()) as pool:
                     theirs = list(pool.map(by_pytest, items))
                 fast, slow = len(items) / (middle - start), len(items) / (time.monotonic() - middle)
-                same = sum(abs(one - other) < 1e-9 for one, other in zip(ours, theirs))
+                same = sum(abs(one - other) < 1e-9 for one, other in zip(ours, theirs, strict=True))
                 print(f"server {fast:.0f}/s, pytest {slow:.1f}/s, ratio {fast / slow:.0f}", end="")
                 print(f"; {same} of {len(items)} rewards agree")
         finally:

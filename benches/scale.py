@@ -56,8 +56,8 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as name:
             folders = [repository(Path(name, str(side)), *size) for side, size in enumerate(sizes)]
             rounds = [[measure(folder) for folder in folders] for _ in range(ROUNDS)]
-        for (files, functions), runs in zip(sizes, zip(*rounds)):
-            seconds, megabytes = map(median, zip(*runs))
+        for (files, functions), runs in zip(sizes, zip(*rounds, strict=True), strict=True):
+            seconds, megabytes = map(median, zip(*runs, strict=True))
             print(f"{files} files of {functions} functions: {seconds:.2f} s, {megabytes:.0f} MB")
 
 

@@ -15,7 +15,7 @@ variables:
     default: [tags]
   variables:
     # TestDecision fetches the merge request for itself.
-    GIT_STRATEGY: empty
+    GIT_STRATEGY: none
   artifacts:
     when: always
     paths: [testdecision-report.json, testdecision-report.patch]

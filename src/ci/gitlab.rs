@@ -59,6 +59,10 @@ pub(super) fn run(mut assignment: Assignment<'_>) -> Result<Conclusion> {
     let project = of_merge_request("PROJECT_ID")?;
     let forge = retry::in_place(assignment.cancel, || access.open(&project))?;
     match assignment.stored_report()? {
+        // A runner that reuses its folder can still hold an earlier pipeline's.
+        Some(Ok(report)) if report.head.as_ref() != Some(&merge_request.head_commit) => {
+            Ok(Conclusion::nothing("nothing to publish for this commit"))
+        }
         Some(Ok(report)) => assignment.publish_report(
             &forge,
             report,

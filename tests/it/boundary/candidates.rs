@@ -34,3 +34,39 @@ fn each_hazard_costs_one_step() {
         .chain(["(tmp_path / 'file').write_text('x' * 10**6)"]);
     let replies = Vec::from_iter(bodies.map(test));
     let steps = replies.len() as u32;
+    let (report, _) = run(
+        GRADE,
+        Strategy::Paper,
+        steps,
+        &Vec::from_iter(replies.iter().map(String::as_str)),
+    );
+    let target = &report.targets[0];
+    assert_eq!(
+        Vec::from_iter(target.tests.iter().map(|test| test.step)),
+        [steps],
+        "{target:#?}"
+    );
+    assert_eq!((target.model_candidates.passed, target.lines.after), (1, 2));
+}
+
+#[test]
+fn code_that_kills_its_worker_for_some_inputs_is_tested_with_the_others_and_leaves_nothing() {
+    let project = Project::adding(
+        "import os, signal\n\ndef check(number: int) -> int:\n    if number == 123456:\n        signal.pidfd_send_signal(os.pidfd_open(os.getppid()), signal.SIGKILL)\n    return number * 2\n",
+    );
+    let temp = tempfile::tempdir().unwrap();
+    let mut extend = project
+        .command("extend --model none --budget 30s")
+        .env("TMPDIR", temp.path())
+        .spawn()
+        .unwrap();
+    assert!(extend.wait().unwrap().success());
+    assert!(project.read("test_shop.py").contains("assert check("));
+    assert_eq!(
+        (
+            containers_of(extend.id()).len(),
+            temp.path().read_dir().unwrap().count()
+        ),
+        (0, 0)
+    );
+}

@@ -45,6 +45,11 @@ pub fn error(actual: &Tensor, expected: &Tensor) -> f32 {
     length(&(actual - &expected).unwrap()) / length(&expected)
 }
 
+/// The kernels keep keys and values in 16 bits, and this one in 32.
+pub fn exact_backend() -> Backend {
+    Backend::available(Device::Cpu).pop().unwrap()
+}
+
 /// For each checkpoint, what Hugging Face Transformers gives after `tokens`.
 pub fn transformers_logits(tokens: &[u32], checkpoints: &[&Path]) -> Vec<Tensor> {
     let mut python = Command::new(trainer_tool("python"));
@@ -128,12 +133,19 @@ fn qwen2_matches_candle_transformers() {
 
 #[test]
 fn each_family_matches_transformers() {
-    let (families, prompt) = ([Tiny::llama(), Tiny::llama_3_1(), Tiny::qwen2()], tokens(2, 70));
+    let (families, prompt) = (
+        [Tiny::llama(), Tiny::llama_3_1(), Tiny::qwen2()],
+        tokens(2, 70),
+    );
     let folders = families.each_ref().map(Tiny::folder);
- let expected = transformers_logits(&prompt, &folders.each_ref().map(|folder| &**folder));
+    let expected = transformers_logits(&prompt, &folders.each_ref().map(|folder| &**folder));
     for (tiny, expected) in families.iter().zip(expected) {
-        let mut decoder = tiny.decoder(&Backend::fastest(Device::Cpu), Quantisation::None);
-        assert!(error(&read_prompt(&mut decoder, &prompt, 0), &expected) < 1e-4, "{}", tiny.config);
+        let mut decoder = tiny.decoder(&exact_backend(), Quantisation::None);
+        assert!(
+            error(&read_prompt(&mut decoder, &prompt, 0), &expected) < 1e-4,
+            "{}",
+            tiny.config
+        );
     }
 }
 

@@ -251,7 +251,9 @@ fn a_busy_server_is_asked_again() {
 fn an_oversized_answer_is_refused() {
     let flood = &*"x".repeat(17 << 20).leak();
     let server = Server::start(move |_, _| Answer::Refuse(400, flood));
-    let error = load(&server.options()).generate(&three_samples()).unwrap_err();
+    let error = load(&server.options())
+        .generate(&three_samples())
+        .unwrap_err();
     assert_mentions(&describe(&error), &["larger than 16 MiB"]);
 }
 

@@ -3,16 +3,14 @@
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-use candle_core::Device;
 use testdecision::cancel::Cancel;
 use testdecision::model::checkpoint::Checkpoint;
-use testdecision::model::decoder::Backend;
 use testdecision::model::{ModelOptions, Quantisation};
 
 use super::{GRADE, MODEL, OTHERS, read_lines, with_tasks};
 use crate::bot::command_line::exits;
 use crate::bot::harness::assert_holds;
-use crate::model::decoder::{error, read_prompt, tokens, transformers_logits};
+use crate::model::decoder::{error, exact_backend, read_prompt, tokens, transformers_logits};
 use crate::tools::{ours, trainer_tool, wait_until};
 
 const RECIPE: &str = "
@@ -92,11 +90,10 @@ fn one_command_outlasts_a_kill_and_ends_in_a_model_that_the_engine_loads() {
         quantisation: Quantisation::None,
         ..ModelOptions::new("")
     };
-    let decoder = Checkpoint::open(&tuned).unwrap().decoder(
-        &Backend::fastest(Device::Cpu),
-        &options,
-        &Cancel::default(),
-    );
+    let decoder =
+        Checkpoint::open(&tuned)
+            .unwrap()
+            .decoder(&exact_backend(), &options, &Cancel::default());
     let logits = read_prompt(&mut decoder.unwrap(), &prompt, 0);
     let expected = transformers_logits(&prompt, &[&tuned, Path::new(MODEL)]);
     assert!(error(&logits, &expected[0]) < 1e-3, "the engines disagree");

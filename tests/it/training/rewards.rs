@@ -136,7 +136,6 @@ fn with_mutants_a_sharper_test_earns_more() {
     let bodies = [
         "assert grade(95) == 'A'",
         "assert grade(90) == 'A'",
-        
         "assert grade(0) == 'B'",
     ];
     let rewards =
