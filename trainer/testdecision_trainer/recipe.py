@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import codecs
+import re
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -45,15 +47,14 @@ def load(name: str, overrides: list[str]) -> Recipe:
     known = sorted(path.stem for path in BUILT_IN.glob("*.yaml"))
     path = BUILT_IN / f"{name}.yaml" if name in known else Path(name)
     try:
-        # From bytes, so that a byte order mark decides the encoding.
-        settings = yaml.safe_load(path.read_bytes()) or {}
+        settings = yaml.safe_load(_text_of(path))
         for override in overrides:
             key, _, value = override.partition("=")
             section, _, inner = key.partition(".")
             value = yaml.safe_load(value)
             settings[section] = {**(settings.get(section) or {}), inner: value} if inner else value
         recipe = Recipe(**_with_numbers(settings))
-    except (OSError, yaml.YAMLError, TypeError, AttributeError) as error:
+    except (OSError, ValueError, yaml.YAMLError, TypeError, AttributeError) as error:
         keys = ", ".join(key.name for key in fields(Recipe))
         hint = f"name one of {', '.join(known)}, or a YAML file with the keys {keys}"
         raise TrainerError(f"cannot use the recipe {name}: {error}", hint, is_misuse=True) from None
@@ -62,13 +63,17 @@ def load(name: str, overrides: list[str]) -> Recipe:
     return recipe
 
 
+def _text_of(path: Path) -> str:
+    """As editors save it: with a byte order mark, or with the tabs that YAML forbids."""
+    content = path.read_bytes()
+    is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    return content.decode("utf-16" if is_utf16 else "utf-8-sig").expandtabs(2)
+
+
 def _with_numbers(value: Any) -> Any:
     """PyYAML takes `1e-6` for text."""
     if isinstance(value, dict):
         return {key: _with_numbers(inner) for key, inner in value.items()}
-    if isinstance(value, str) and "e-" in value:
-        try:
-            return float(value)
-        except ValueError:
-            pass
+    if isinstance(value, str) and re.fullmatch(r"\d+(\.\d+)?(e-?\d+)?", value):
+        return int(value) if value.isdigit() else float(value)
     return value

@@ -15,7 +15,7 @@ def test_trl_takes_each_built_in_recipe(name):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_a_file_is_read_as_people_save_it(tmp_path, encoding):
     path = tmp_path / "mine.yaml"
-    path.write_bytes("sft:\r\n  learning_rate: 1e-4\r\n".encode(encoding))
+    path.write_bytes("sft:\r\n\tlearning_rate: 1e-4\r\n".encode(encoding))
     loaded = recipe.load(str(path), ["sft.max_steps=3", "grpo=null"])
     assert loaded.stages == {"sft": {"learning_rate": 0.0001, "max_steps": 3}}
 

@@ -17,7 +17,7 @@ grpo:
   gradient_checkpointing: false
   learning_rate: 2e-4
   max_prompt_tokens: 384
-  max_steps: 60
+  max_steps: 50
   max_completion_length: 80
   gradient_accumulation_steps: 1
   save_steps: 10
