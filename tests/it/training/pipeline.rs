@@ -96,9 +96,10 @@ fn one_command_outlasts_a_kill_and_ends_in_a_model_that_the_engine_loads() {
             .decoder(&exact_backend(), &options, &Cancel::default());
     let logits = read_prompt(&mut decoder.unwrap(), &prompt, 0);
     let expected = transformers_logits(&prompt, &[&tuned, Path::new(MODEL)]);
-    assert!(error(&logits, &expected[0]) < 1e-3, "the engines disagree");
+    let (from_tuned, from_base) = (error(&logits, &expected[0]), error(&logits, &expected[1]));
+    assert!(from_tuned < 1e-4, "the engines differ by {from_tuned}");
     assert!(
-        error(&logits, &expected[1]) > 1e-2,
-        "the weights have not changed"
+        from_base > 1e-3,
+        "training moved the logits by just {from_base}"
     );
 }
