@@ -225,12 +225,12 @@ fn best_action<P: Pool>(
 }
 
 #[cfg(test)]
-mod tests {
+pub(crate) mod tests {
     use proptest::prelude::*;
 
     use super::*;
 
-    fn lines(lines: impl IntoIterator<Item = usize>) -> Checked {
+    pub(crate) fn lines(lines: impl IntoIterator<Item = usize>) -> Checked {
         Checked {
             lines: lines.into_iter().collect(),
             ..Checked::default()

@@ -61,13 +61,7 @@ pub fn decompose(order: &[usize], checked: &[Checked], total_lines: usize) -> Op
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    fn lines(lines: impl IntoIterator<Item = usize>) -> Checked {
-        Checked {
-            lines: lines.into_iter().collect(),
-            ..Checked::default()
-        }
-    }
+    use crate::greedy::tests::lines;
 
     #[test]
     fn the_largest_gain_goes_first_and_a_test_without_one_is_left_out() {
