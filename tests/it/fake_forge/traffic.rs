@@ -65,9 +65,15 @@ pub async fn receive(
         body,
     };
     let line = format!("{method} {uri}");
-    tokio::task::spawn_blocking(move || state.lock().unwrap().respond(&line, &request))
-        .await
-        .unwrap()
+    let respond = move || {
+        let mut fault = state.lock().unwrap().take_fault(&line);
+        // Outside the lock: it may wait for a test that is about to look at the state.
+        if let Some(Fault::Before(happen)) = fault.take_if(|due| matches!(due, Fault::Before(_))) {
+            happen();
+        }
+        state.lock().unwrap().respond(&line, &request, fault)
+    };
+    tokio::task::spawn_blocking(respond).await.unwrap()
 }
 
 fn refusal(status: u16, message: &str) -> (StatusCode, Json<Value>) {
@@ -86,18 +92,21 @@ impl State {
         }
     }
 
-    fn respond(&mut self, line: &str, request: &Request) -> Response {
+    fn take_fault(&mut self, line: &str) -> Option<Fault> {
         let is_due = |pattern: &str| regex::Regex::new(pattern).unwrap().is_match(line);
         let due = self.faults.iter().position(|(pattern, _)| is_due(pattern));
+        due.map(|index| self.faults.remove(index).1)
+    }
+
+    fn respond(&mut self, line: &str, request: &Request, fault: Option<Fault>) -> Response {
         let mut is_response_lost = false;
-        match due.map(|index| self.faults.remove(index).1) {
+        match fault {
             Some(Fault::LoseResponse) => is_response_lost = true,
             Some(Fault::Fail(status)) => {
                 return StatusCode::from_u16(status).unwrap().into_response();
             }
             Some(Fault::Limit { status, seconds }) => return self.limit(status, seconds),
-            Some(Fault::Before(happen)) => happen(),
-            None => {}
+            Some(Fault::Before(_)) | None => {}
         }
         let is_api = request.path.starts_with(self.api_root());
         let is_write = line.contains("receive-pack") || (is_api && request.method != "GET");
@@ -174,4 +183,17 @@ impl State {
         forks.for_each(|number| drop(self.head_commit(number as u64)));
         Ok(self.repository.serve(request))
     }
+}
+
+#[test]
+fn a_request_that_is_held_leaves_the_state_free() {
+    let github = super::FakeForge::start(Kind::GitHub);
+    let (state, (send, is_free)) = (github.state.clone(), std::sync::mpsc::channel());
+    let look = move || send.send(state.try_lock().is_ok()).unwrap();
+    github.fail("/held", Fault::Before(Box::new(look)));
+    let client = reqwest::blocking::Client::builder().no_proxy().build();
+    let request = client.unwrap().get(format!("{}/held", github.api_url()));
+    request.send().unwrap();
+    github.take_refusals();
+    assert_eq!(is_free.try_recv(), Ok(true));
 }
