@@ -1,26 +1,18 @@
 """Judge the suites in an output folder by Cosmic-Ray's mutants."""
 
 import argparse
-import json
-import shlex
 import sys
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from statistics import fmean
 
-from cosmic_ray.work_db import use_db
-
-from common.forked import PYTEST_OPTIONS, ForkedSuite, Verdict
+from common.forked import ForkedSuite, Verdict
 from common.measure import percent
-from common.mutants import Mutant, mutants, work_items
-from common.outcomes import plugin_environment
-from common.process import run_limited
-from common.runs import MODULE, Run, find_runs
+from common.mutants import mutants, run_by_cosmic_ray
+from common.runs import Run, find_runs
 from common.store import stored
 from common.suite import score
-
-EXEC_SECONDS_FOR_A_MUTANT = 10
 
 
 @dataclass(frozen=True)
@@ -48,35 +40,6 @@ def judge(run: Run) -> Judgement:
     )
 
 
-def survivors_of_exec(run: Run) -> list[str]:
-    """The same question put to `cosmic-ray exec`, which starts an interpreter for each mutant."""
-    command = shlex.join(
-        [sys.executable, "-m", "pytest", *PYTEST_OPTIONS, *map(str, run.test_files)]
-    )
-    with run.copy() as project:
-        (project / "config.toml").write_text(
-            f'[cosmic-ray]\nmodule-path = "{MODULE}"\ntimeout = {EXEC_SECONDS_FOR_A_MUTANT}\n'
-            f'test-command = {json.dumps(command)}\ndistributor.name = "local"\n'
-        )
-        items = work_items(project, run.target)
-        with use_db(project / "session.sqlite") as session:
-            session.add_work_items(items)
-        finished = run_limited(
-            [sys.executable, "-m", "cosmic_ray.cli", "exec", "config.toml", "session.sqlite"],
-            project,
-            EXEC_SECONDS_FOR_A_MUTANT * (len(items) + 1),
-            plugin_environment(score(run).failed),
-        )
-        with use_db(project / "session.sqlite") as session:
-            if session.pending_work_items:
-                sys.exit(f"error: cosmic-ray exec did not finish\n{finished.output}")
-            return [
-                Mutant.of(item).describe(run.module)
-                for item, result in session.completed_work_items
-                if not result.is_killed
-            ]
-
-
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("dir", type=Path, help="from `testdecision eval` or run_pynguin.py")
@@ -99,7 +62,7 @@ def main() -> int:
         if args.survivors:
             print("".join(f"  {survivor}\n" for survivor in judged.survivors), end="")
         if args.confirm:
-            survivors = survivors_of_exec(run)
+            survivors = run_by_cosmic_ray(run, score(run).failed).survivors
             agrees = sorted(survivors) == sorted(judged.survivors)
             print(f"cosmic-ray exec leaves {len(survivors)} alive; the same ones: {agrees}")
             for survivor in sorted(set(survivors) ^ set(judged.survivors)):

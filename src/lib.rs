@@ -21,6 +21,7 @@ pub mod report;
 pub mod sandbox;
 pub mod server;
 pub mod tasks;
+mod timing;
 pub mod training;
 
 /// Property tests try the same cases on each run.

@@ -24,6 +24,7 @@ from .guards import Guards, Stopped
 
 MAX_YIELDS = 64
 FIRST_YIELDS = 5
+STAND_INS = {"capsys", "monkeypatch", "tmp_path"}
 
 
 @dataclass

@@ -45,7 +45,7 @@ def run(module: str, prepare: Callable[[], Attempt], seconds: float) -> list[Mes
     def on_loss(note: int) -> Message:
         return {"error": "its import hangs or ends Python" if note < 0 else "its process was lost"}
 
-    (result,) = forking.in_forks([in_fork], IMPORT_SECONDS, on_loss)
+    result = forking.in_a_fork(in_fork, IMPORT_SECONDS, on_loss)
     if "error" in result:
         raise ImportError(f"the module cannot be run: {result['error']}")
     trials: list[Message] = result["trials"]

@@ -29,6 +29,9 @@ class Fixtures:
         ]
         self._is_used = False
 
+    def has_autouse(self) -> bool:
+        return bool(self._autouse)
+
     def get(self, name: str) -> Any:
         return self._request.getfixturevalue(name)
 

@@ -49,6 +49,14 @@ FILE_EVENTS = {
 }
 
 
+def has_effect(event: str, arguments: tuple[Any, ...]) -> bool:
+    """Whether another process could notice what this audit event tells of."""
+    if event in FILE_EVENTS or (event == "open" and arguments[2] & WRITING):
+        path = arguments[0]
+        return not (isinstance(path, int) or path == os.devnull or "__pycache__" in str(path))
+    return event in OUTWARD_EVENTS or event == "socket.bind"
+
+
 class Stopped(BaseException):
     """Ends a candidate. `except Exception` in the code under test does not catch it."""
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import gc
 import os
+import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,7 +14,8 @@ import pytest
 
 from . import Message
 from .focus import Focus
-from .forking import Pulse, in_forks
+from .forking import Pulse, in_a_fork, in_forks
+from .guards import has_effect
 from .pytest_run import read_job, run_pytest
 
 # A test that takes this many times as long as it did without the mutant is taken to hang.
@@ -52,39 +55,53 @@ class MutantRunner:
         self._has_failed |= report.failed
 
     def _run_target(self, target: Message, deadline: float) -> None:
-        focus = Focus(target["focus"])
+        gc.unfreeze()
+        focus, mutants = Focus(target["focus"]), target["mutants"]
+        # Spares each fork from copying the pages that a collection would touch.
+        gc.freeze()
         tests = [test for test in target["tests"] if test["id"] in self._items]
         limit = max([MIN_HANG_SECONDS, *(HANG_FACTOR * test["seconds"] for test in tests)])
 
-        def run(mutant: int | None, tests: list[Message], seconds: float) -> Message:
-            task = partial(self._first_failure, focus, mutant, tests, time.monotonic() + seconds)
-            return in_forks([task], limit, on_loss=lambda _: {"failed": None})[0]
+        def control(pulse: Pulse) -> Message:
+            effects: set[bool] = set()
+            sys.addaudithook(lambda *event: effects.add(has_effect(*event)))
+            verdict = self._first_failure(focus, tests, (deadline - time.monotonic()) / 4, pulse)
+            return {**verdict, "is_contained": verdict.get("is_complete") and not any(effects)}
 
-        # A test that fails in a fork even without a mutant would seem to kill them all.
-        while "failed" in (control := run(None, tests, (deadline - time.monotonic()) / 4)):
-            if control["failed"] is None or time.monotonic() > deadline:
-                return
-            del tests[control["failed"]]
-
-        for done, (mutant, line) in enumerate(target["mutants"]):
-            left = deadline - time.monotonic()
-            if left <= 0:
-                return
+        def attempt(done: int, pulse: Pulse) -> Message:
+            mutant, line = mutants[done]
+            focus.use(focus.mutant(mutant))
             reaching = [test for test in tests if line in test["lines"]]
             # Most mutants die at once, which leaves each survivor several fair shares of time.
-            result = run(mutant, reaching, min(left, 8 * left / (len(target["mutants"]) - done)))
-            if result.get("failed") is not None:
-                killer = reaching[result["failed"]]
-                tests.sort(key=lambda test: test is not killer)
+            seconds = (deadline - time.monotonic()) * min(1, 8 / (len(mutants) - done))
+            return self._first_failure(focus, reaching, seconds, pulse)
+
+        # A test that fails in a fork even without a mutant would seem to kill them all.
+        while "failed" in (unmutated := in_a_fork(control, limit, _on_loss)):
+            if unmutated["failed"] is None or time.monotonic() > deadline:
+                return
+            tests[:] = [test for test in tests if test["id"] != unmutated["failed"]]
+
+        for index, result in in_forks(
+            [partial(attempt, done) for done in range(len(mutants))],
+            limit,
+            _on_loss,
+            forks=len(mutants),
+            # Tests that met in a file or on a port would fail, and that would pass for a kill.
+            side_by_side=unmutated["is_contained"],
+            deadline=deadline,
+        ):
+            tests.sort(key=lambda test: test["id"] != result.get("failed"))
             if "failed" in result or result["is_complete"]:
-                self._emit({"focus": focus.id, "mutant": mutant, "is_killed": "failed" in result})
+                verdict = {"mutant": mutants[index][0], "is_killed": "failed" in result}
+                self._emit({"focus": focus.id, **verdict})
 
     def _first_failure(
-        self, focus: Focus, mutant: int | None, tests: list[Message], deadline: float, pulse: Pulse
+        self, focus: Focus, tests: list[Message], seconds: float, pulse: Pulse
     ) -> Message:
-        focus.use(focus.original if mutant is None else focus.mutant(mutant))
+        deadline = time.monotonic() + seconds
         items = [self._items[test["id"]] for test in tests]
-        for index, (item, following) in enumerate(zip(items, [*items[1:], None])):
+        for item, following in zip(items, [*items[1:], None]):
             if time.monotonic() > deadline:
                 return {"is_complete": False}
             pulse.beat()
@@ -94,8 +111,12 @@ class MutantRunner:
             except BaseException:
                 self._has_failed = True
             if self._has_failed:
-                return {"failed": index}
+                return {"failed": item.nodeid}
         return {"is_complete": True}
+
+
+def _on_loss(_note: int) -> Message:
+    return {"failed": None}
 
 
 if __name__ == "__main__":

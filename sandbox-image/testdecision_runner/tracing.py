@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import builtins
-import sys
-import threading
 from itertools import islice
-from types import FrameType
+from types import CodeType
 from typing import Any
 
 import coverage
 from coverage.python import PythonFileReporter
 
+from . import stepping
 from .focus import Focus, nested
-from .guards import Stopped
 
 MAX_OPERAND_LENGTH = 60
 MAX_OPERAND_NUMBER = 1e15
@@ -21,11 +19,11 @@ COLLECTIONS = (list, tuple, set, frozenset, dict)
 
 
 class Tracer:
-    def __init__(self, focus: Focus) -> None:
-        self.steps = 0
+    def __init__(self, focus: Focus, instrumented: CodeType | None) -> None:
         self._focus = focus
-        self._arcs: set[tuple[int, int]] = set()
-        self._setup_arcs: set[tuple[int, int]] = set()
+        versions = filter(None, [focus.original, instrumented])
+        self._stepper = stepping.fastest([code for each in versions for code in nested(each)])
+        self._setup_arcs: set[stepping.Arc] = set()
         self._reporter = PythonFileReporter(focus.file, coverage.Coverage(data_file=None))
         # Parsing the file once here spares every fork from doing it.
         self._reporter.arcs()
@@ -33,54 +31,35 @@ class Tracer:
         self._branches = {tuple(arc): index for index, arc in enumerate(focus.spec["branches"])}
         # Code that a test compiles can claim the target's file and lines.
         self._genuine = {id(code) for code in nested(focus.original)} if focus.original else None
-        self._translated: dict[frozenset[tuple[int, int]], tuple[list[int], list[int]]] = {}
+        self._translated: dict[frozenset[stepping.Arc], tuple[list[int], list[int]]] = {}
+
+    @property
+    def steps(self) -> int:
+        return self._stepper.steps
 
     def start(self, max_steps: int, is_wary: bool) -> None:
         genuine = self._genuine if is_wary else None
         file = self._focus.file
         first, last = self._focus.spec["first_line"], self._focus.spec["last_line"]
-        self._arcs, self._setup_arcs = set(), set()
-        self.steps = 0
-        record = self._arcs.add
 
-        def on_call(frame: FrameType, _event: str, _argument: Any) -> Any:
-            code = frame.f_code
-            if code.co_filename != file or not first <= code.co_firstlineno <= last:
-                return None
-            if genuine and id(code) not in genuine:
-                return None
-            previous = frame.f_lineno
+        def is_followed(code: CodeType) -> bool:
+            is_in_place = code.co_filename == file and first <= code.co_firstlineno <= last
+            return is_in_place and (not genuine or id(code) in genuine)
 
-            def on_step(frame: FrameType, event: str, _argument: Any) -> Any:
-                nonlocal previous
-                if event == "line":
-                    line = frame.f_lineno
-                    record((previous, line))
-                    previous = line
-                    self.steps += 1
-                    if self.steps > max_steps:
-                        raise Stopped
-                elif event == "return":
-                    record((previous, -code.co_firstlineno))
-                return on_step
-
-            return on_step
-
-        threading.settrace(on_call)
-        sys.settrace(on_call)
+        self._setup_arcs = set()
+        self._stepper.start(is_followed, max_steps)
 
     def set_aside(self) -> None:
         """A test is about its call, so its setup counts only if the call reaches nothing."""
-        self._setup_arcs = set(self._arcs)
-        self._arcs.clear()
+        self._setup_arcs = set(self._stepper.arcs)
+        self._stepper.arcs.clear()
 
     def stop(self) -> None:
-        sys.settrace(None)
-        threading.settrace(None)
+        self._stepper.stop()
 
     def reached(self) -> tuple[list[int], list[int]]:
         """Indexes into the focus's lines and branches, by Coverage.py's own rules."""
-        raw = frozenset(self._arcs or self._setup_arcs)
+        raw = frozenset(self._stepper.arcs or self._setup_arcs)
         if raw not in self._translated:
             lines = self._reporter.translate_lines({line for _, line in raw if line > 0})
             arcs = self._reporter.translate_arcs(raw)

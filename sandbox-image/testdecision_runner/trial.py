@@ -14,7 +14,7 @@ from typing import Any
 import pytest
 
 from . import Message, places, tampering
-from .execution import Candidate, Run
+from .execution import STAND_INS, Candidate, Run
 from .fixtures import Fixtures
 from .focus import Focus, nested
 from .forking import Pulse
@@ -49,6 +49,11 @@ class Trials:
         self._fixtures = Fixtures(request)
         self._guards: Guards | None = None
         self._comparisons = Comparisons()
+
+    def may_clash(self, probes: list[Message]) -> bool:
+        """The project's fixtures have no guards, so two at once could meet in a file."""
+        names = {name for probe in probes for name in probe["fixtures"]}
+        return self._fixtures.has_autouse() or not names <= STAND_INS
 
     def run(self, probe: Message, pulse: Pulse) -> Message:
         guards = self._guards = self._guards or Guards()

@@ -19,12 +19,14 @@ from .pytest_run import run_pytest
 from .tracing import Tracer
 from .trial import Trials
 
+RUNS_WORTH_A_FORK = 100
+
 
 class Worker:
     def __init__(self, spec: Message, request: pytest.FixtureRequest) -> None:
         self._focus = Focus(spec)
-        self._tracer = Tracer(self._focus)
         self._instrumented = self._focus.compile(spec["instrumented"])
+        self._tracer = Tracer(self._focus, self._instrumented)
         self._request = request
         # Spares each fork from copying the pages that a collection would touch.
         gc.freeze()
@@ -35,6 +37,9 @@ class Worker:
             self._focus.mutant(mutant)
         plan["instrumented"] = self._instrumented
         trials = Trials(self._focus, self._tracer, plan, self._request)
+        # Not by the number of cores, since a seed must give the same tests on any machine.
+        runs = len(probes) * (1 + 4 * plan["observations"] + len(plan["mutants"]) // 4)
+        lanes = 1 if plan["isolate"] or trials.may_clash(probes) else _lanes(runs)
 
         def on_loss(mutant: int) -> Message:
             if mutant < 0:
@@ -50,19 +55,27 @@ class Worker:
             ]
         ):
             tasks = [partial(trials.run, probes[index]) for index in waiting]
-            finished = forking.in_forks(
-                tasks, plan["seconds_each"], on_loss, one_each=plan["isolate"], deadline=deadline
-            )
-            for index, result in zip(waiting, finished):
-                results[index] = result
+            for position, result in forking.in_forks(
+                tasks,
+                plan["seconds_each"],
+                on_loss,
+                forks=len(tasks) if plan["isolate"] else lanes,
+                side_by_side=lanes > 1,
+                deadline=deadline,
+            ):
+                results[waiting[position]] = result
         return [{"outcome": "unrun"} if r["outcome"] == "retry" else r for r in results]
 
     def examples(self, docstring: str) -> Any:
-        return forking.in_forks(
-            [lambda _: examples.mismatches(self._focus, docstring)],
+        return forking.in_a_fork(
+            lambda _: examples.mismatches(self._focus, docstring),
             examples.SECONDS,
             on_loss=lambda _: {"mismatches": []},
-        )[0]["mismatches"]
+        )["mismatches"]
+
+
+def _lanes(runs: int) -> int:
+    return max(lanes for lanes in (1, 2, 4) if lanes == 1 or runs >= RUNS_WORTH_A_FORK * lanes)
 
 
 def _exercise(

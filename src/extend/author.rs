@@ -1,5 +1,6 @@
 //! Asks the model for tests, and outlives its failures.
 
+use std::panic::resume_unwind;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -10,6 +11,7 @@ use crate::project::Project;
 use crate::propose::prompt::{Feedback, Prompt, SYSTEM};
 use crate::propose::reply::{self, Reply};
 use crate::python::Sources;
+use crate::python::depth::STACK_BYTES;
 
 const TEMPERATURE: f64 = 0.7;
 const TOKENS_FOR_A_TEST: usize = 256;
@@ -48,6 +50,11 @@ impl<'a> Author<'a> {
         self.model.is_some()
     }
 
+    /// Whether [`Self::ask_during`] saves any time.
+    pub fn works_elsewhere(&self) -> bool {
+        (self.model.as_ref()).is_some_and(|model| model.leaves_the_processor_free())
+    }
+
     /// No reply means that the model cannot help with this prompt.
     pub fn ask(
         &mut self,
@@ -57,44 +64,68 @@ impl<'a> Author<'a> {
         samples: usize,
         deadline: Instant,
     ) -> Result<Vec<Reply>> {
-        let started = Instant::now();
-        let Some(model) = self.model.as_mut().filter(|_| started < deadline) else {
-            return Ok(Vec::new());
-        };
-        let tests = if let Feedback::Suite(count) = feedback {
-            *count as usize
-        } else {
-            1
-        };
+        let question = self.question(prompt, feedback, samples, deadline);
+        let answer = question.put(self.model.as_deref_mut(), self.cancel);
+        self.read(answer, project, prompt)
+    }
+
+    /// As [`Self::ask`], while this thread does `work`.
+    pub fn ask_during(
+        &mut self,
+        project: &Project,
+        prompt: &Prompt<'_>,
+        feedback: &Feedback<'_>,
+        samples: usize,
+        deadline: Instant,
+        work: impl FnOnce() -> Result<()>,
+    ) -> Result<Vec<Reply>> {
+        let question = self.question(prompt, feedback, samples, deadline);
+        let (model, cancel) = (self.model.as_deref_mut(), &self.cancel.child());
+        let span = tracing::Span::current();
+        let answer = std::thread::scope(|threads| {
+            let asking = std::thread::Builder::new()
+                .stack_size(STACK_BYTES)
+                .spawn_scoped(threads, move || {
+                    span.in_scope(|| question.put(model, cancel))
+                })?;
+            work().inspect_err(|_| cancel.cancel())?;
+            anyhow::Ok(asking.join().unwrap_or_else(|panic| resume_unwind(panic)))
+        })?;
+        self.read(answer, project, prompt)
+    }
+
+    fn question(
+        &mut self,
+        prompt: &Prompt<'_>,
+        feedback: &Feedback<'_>,
+        samples: usize,
+        deadline: Instant,
+    ) -> Question {
         self.seed = self.seed.wrapping_add(1 << 32);
-        let generated = model.generate(&Request {
-            system: SYSTEM,
-            prompt: &prompt.render(feedback),
-            reply_start: &prompt.reply_start(),
-            samples,
-            max_tokens: TOKENS_FOR_A_TEST * tests,
-            temperature: TEMPERATURE,
-            seed: self.seed,
-            is_complete: &|text| {
-                if tests == 1 {
-                    reply::is_complete(text)
-                } else {
-                    text.matches("```").count() > 1
-                }
+        let forms = std::iter::successors(Some(*prompt), |prompt| prompt.shorter());
+        Question {
+            prompts: forms.map(|prompt| prompt.render(feedback)).collect(),
+            reply_start: prompt.reply_start(),
+            tests: if let Feedback::Suite(count) = feedback {
+                *count as usize
+            } else {
+                1
             },
-            deadline: Some(deadline),
-            cancel: self.cancel,
-        });
-        self.cancel.check()?;
-        if generated
-            .as_ref()
-            .is_err_and(|error| error.is::<PromptTooLong>())
-            && let Some(shorter) = prompt.shorter()
-        {
-            return self.ask(project, &shorter, feedback, samples, deadline);
+            samples,
+            seed: self.seed,
+            deadline,
         }
-        self.pace = started.elapsed();
-        let texts = generated.unwrap_or_else(|error| {
+    }
+
+    fn read(
+        &mut self,
+        answer: Answer,
+        project: &Project,
+        prompt: &Prompt<'_>,
+    ) -> Result<Vec<Reply>> {
+        self.cancel.check()?;
+        self.pace = answer.time;
+        let texts = answer.texts.unwrap_or_else(|error| {
             if error.is::<PromptTooLong>() {
                 self.oversized.push(prompt.function.qualified_name());
             } else {
@@ -113,7 +144,7 @@ impl<'a> Author<'a> {
         };
         let replies: Vec<Reply> = texts.iter().map(read).collect();
         // A reply that the budget has cut short says nothing about the model.
-        if Instant::now() < deadline {
+        if answer.is_in_time {
             self.replies += replies.len();
             self.empty_replies += replies.iter().filter(|reply| reply.parsed == 0).count();
         }
@@ -140,5 +171,59 @@ impl<'a> Author<'a> {
             notes.push(format!("{empty} of the model's {all} replies held no test. Try a model that is tuned for code and for instructions."));
         }
         notes
+    }
+}
+
+/// Unlike a [`Prompt`], it can go to another thread.
+struct Question {
+    /// The longest first.
+    prompts: Vec<String>,
+    reply_start: String,
+    tests: usize,
+    samples: usize,
+    seed: u64,
+    deadline: Instant,
+}
+
+struct Answer {
+    texts: Result<Vec<String>>,
+    time: Duration,
+    is_in_time: bool,
+}
+
+impl Question {
+    fn put(&self, model: Option<&mut (dyn Model + '_)>, cancel: &Cancel) -> Answer {
+        let started = Instant::now();
+        let mut texts = Ok(Vec::new());
+        if let Some(model) = model.filter(|_| started < self.deadline) {
+            for prompt in &self.prompts {
+                texts = model.generate(&Request {
+                    system: SYSTEM,
+                    prompt,
+                    reply_start: &self.reply_start,
+                    samples: self.samples,
+                    max_tokens: TOKENS_FOR_A_TEST * self.tests,
+                    temperature: TEMPERATURE,
+                    seed: self.seed,
+                    is_complete: &|text| match self.tests {
+                        1 => reply::is_complete(text),
+                        _ => text.matches("```").count() > 1,
+                    },
+                    deadline: Some(self.deadline),
+                    cancel,
+                });
+                if !texts
+                    .as_ref()
+                    .is_err_and(|error| error.is::<PromptTooLong>())
+                {
+                    break;
+                }
+            }
+        }
+        Answer {
+            texts,
+            time: started.elapsed(),
+            is_in_time: Instant::now() < self.deadline,
+        }
     }
 }

@@ -155,7 +155,8 @@ fn start_of(lab: &mut Lab<'_>, growths: &[Growth]) -> Result<Checked> {
 }
 
 /// Search goes first, because it is quick. The model is then asked for what search has missed, and
-/// its tests replace those of search where they gain more or read better.
+/// its tests replace those of search where they gain more or read better. A model on a GPU or a
+/// server gets its first question while search runs.
 fn best(lab: Lab<'_>, setting: Setting<'_, '_>) -> Result<Growth> {
     let Setting {
         project,
@@ -175,6 +176,7 @@ fn best(lab: Lab<'_>, setting: Setting<'_, '_>) -> Result<Growth> {
     };
     let mut pool = Candidates::new(lab, project, &examples, &start, options.seed);
     let mut growth = Growth::default();
+    let uncovered_at_first = subject.uncovered_lines(&start);
     let mut suite = Suite::new(start);
 
     pool.allow_until(
@@ -185,27 +187,54 @@ fn best(lab: Lab<'_>, setting: Setting<'_, '_>) -> Result<Growth> {
         },
         options.steps,
     );
-    pool.admit(examples.scenarios.clone(), Origin::Project)?;
-    growth.findings = findings::in_docstring(&mut pool)?;
-    pool.find_receivers(&examples)?;
-    pool.settle_kinds()?;
-    improve(&mut suite, &mut pool, options.steps)?;
-
     let prompt = Prompt {
         function: subject.function(),
         example: examples.nearest_test.as_deref(),
         sources: Some(project),
     };
+    let mut search = || {
+        pool.admit(examples.scenarios.clone(), Origin::Project)?;
+        growth.findings = findings::in_docstring(&mut pool)?;
+        pool.find_receivers(&examples)?;
+        pool.settle_kinds()?;
+        improve(&mut suite, &mut pool, options.steps)
+    };
+    let asks_at_once = author.works_elsewhere();
+    let mut replies = Vec::new();
+    if asks_at_once {
+        let feedback = Feedback::Marked(&uncovered_at_first);
+        replies = author.ask_during(
+            project,
+            &prompt,
+            &feedback,
+            SAMPLES,
+            cutoff(last_step),
+            search,
+        )?;
+    } else {
+        search()?;
+    }
+    let mut take_in = |replies, suite: &mut Suite| {
+        pool.allow_until(last_step, options.steps);
+        if pool.admit_replies(replies, &mut growth.counts)? {
+            improve(suite, &mut pool, options.steps)?;
+        }
+        anyhow::Ok(())
+    };
+    if !replies.is_empty() {
+        take_in(replies, &mut suite)?;
+    }
+
     let mut fruitless = 0;
     for round in 0..options.steps {
         let state = suite.state();
         let uncovered = subject.uncovered_lines(&state);
         // With every line covered, a first round can still bring more natural inputs.
-        let is_needed = !uncovered.is_empty() || (round == 0 && !suite.choices.is_empty());
-        let reserve = last_step.saturating_duration_since(Instant::now()) / 10;
+        let is_needed =
+            !uncovered.is_empty() || (round == 0 && !asks_at_once && !suite.choices.is_empty());
         if !is_needed
             || fruitless == MAX_FRUITLESS_ROUNDS
-            || Instant::now() + author.pace / 2 > last_step - reserve
+            || Instant::now() + author.pace / 2 > cutoff(last_step)
         {
             break;
         }
@@ -214,15 +243,12 @@ fn best(lab: Lab<'_>, setting: Setting<'_, '_>) -> Result<Growth> {
             &prompt,
             &Feedback::Marked(&uncovered),
             SAMPLES,
-            last_step - reserve,
+            cutoff(last_step),
         )?;
         if replies.is_empty() {
             break;
         }
-        pool.allow_until(last_step, options.steps);
-        if pool.admit_replies(replies, &mut growth.counts)? {
-            improve(&mut suite, &mut pool, options.steps)?;
-        }
+        take_in(replies, &mut suite)?;
         fruitless = if suite.state().gain_over(&state).lines == 0 {
             fruitless + 1
         } else {
@@ -243,6 +269,11 @@ fn best(lab: Lab<'_>, setting: Setting<'_, '_>) -> Result<Growth> {
         .extend(findings::behaviour_changes(&mut pool)?);
     growth.findings.extend(findings::crashes(&mut pool)?);
     Ok(growth)
+}
+
+/// Leaves a tenth of the time for trying what the model has written.
+fn cutoff(deadline: Instant) -> Instant {
+    deadline - deadline.saturating_duration_since(Instant::now()) / 10
 }
 
 fn improve(suite: &mut Suite, pool: &mut Candidates<'_>, steps: u32) -> Result<()> {

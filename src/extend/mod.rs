@@ -23,6 +23,14 @@ pub use self::candidates::candidates;
 pub use self::options::{DEFAULT_STEPS, MAX_BUDGET, Options};
 pub use crate::project::targets::TargetSpec;
 
+/// For the benchmarks, and no part of the interface.
+#[doc(hidden)]
+pub mod internals {
+    pub use super::lab::Lab;
+    pub use super::part::start_sandbox;
+    pub use super::subject::{Subject, run_own_tests};
+}
+
 use self::author::Author;
 use self::part::start_sandbox;
 use crate::cancel::Cancel;

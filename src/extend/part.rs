@@ -15,6 +15,7 @@ use crate::project::targets::Target;
 use crate::project::{Part, Project, join};
 use crate::report::{Report, Strategy};
 use crate::sandbox::Sandbox;
+use crate::timing::measure;
 
 /// The parts of the budget in which the project's own tests run against mutants, and are recorded.
 const MUTANT_SHARE: f64 = 0.25;
@@ -35,7 +36,9 @@ pub fn extend(
         folder,
         targets,
     } = part;
-    let mut sandbox = start_sandbox(project, targets, options, cancel)?;
+    let mut sandbox = measure("starting the sandbox", || {
+        start_sandbox(project, targets, options, cancel)
+    })?;
     if let Some(base) = report
         .base
         .as_ref()
@@ -44,27 +47,35 @@ pub fn extend(
         sandbox.unpack_base(&project.archive_at(base, targets)?)?;
     }
     tracing::info!("Running the project's own tests");
-    let baseline = Baseline::measure(
-        &mut sandbox,
-        project,
-        targets,
-        options.config.suite_time(options.budget),
-    )?;
+    let baseline = measure("the project's tests", || {
+        Baseline::measure(
+            &mut sandbox,
+            project,
+            targets,
+            options.config.suite_time(options.budget),
+        )
+    })?;
 
     let deadline = Instant::now() + budget;
     let subject =
         |(id, target): (usize, &Target)| Subject::new(id, target.clone(), project, &baseline);
     let mut subjects = Vec::from_iter(targets.iter().enumerate().map(subject));
-    subject::run_own_tests(&mut sandbox, &mut subjects, budget.mul_f64(MUTANT_SHARE))?;
+    measure("their mutants", || {
+        subject::run_own_tests(&mut sandbox, &mut subjects, budget.mul_f64(MUTANT_SHARE))
+    })?;
     if options.strategy == Strategy::Best {
-        examples::record(
-            &mut sandbox,
-            project,
-            &mut subjects,
-            budget.mul_f64(RECORDING_SHARE),
-        )?;
+        measure("recording their calls", || {
+            examples::record(
+                &mut sandbox,
+                project,
+                &mut subjects,
+                budget.mul_f64(RECORDING_SHARE),
+            )
+        })?;
     }
-    let growths = grow::all(&mut sandbox, project, &subjects, author, options, deadline)?;
+    let growths = measure("the loop", || {
+        grow::all(&mut sandbox, project, &subjects, author, options, deadline)
+    })?;
 
     let taken = BTreeSet::from_iter(report.files.iter().map(|file| file.path.clone()));
     let gates = Gates {
@@ -74,12 +85,8 @@ pub fn extend(
         baseline: &baseline,
         taken: &taken,
     };
-    let shipment = gates.pass(
-        growths
-            .iter()
-            .flat_map(|growth| growth.tests.clone())
-            .collect(),
-    )?;
+    let tests = growths.iter().flat_map(|growth| growth.tests.clone());
+    let shipment = measure("the gates", || gates.pass(tests.collect()))?;
 
     let mut notes = baseline.notes.clone();
     notes.extend((!shipment.files.is_empty() && !project.uses_pytest()).then(|| NO_PYTEST.into()));

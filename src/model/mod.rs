@@ -7,6 +7,7 @@ mod endpoint;
 mod hub;
 mod kernels;
 mod local;
+mod memory;
 mod network;
 mod options;
 mod source;
@@ -15,6 +16,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 
+pub use self::local::{LocalModel, Sample};
 pub use self::options::{DeviceChoice, ModelOptions, Quantisation};
 pub use self::source::{check, load};
 use crate::cancel::Cancel;
@@ -22,6 +24,11 @@ use crate::cancel::Cancel;
 pub trait Model: Send {
     /// What the report calls this model. Never holds a credential.
     fn name(&self) -> &str;
+
+    /// Whether other work can go on while it generates, without slowing either.
+    fn leaves_the_processor_free(&self) -> bool {
+        false
+    }
 
     /// Up to `request.samples` replies. At the deadline it returns what has been written so far.
     fn generate(&mut self, request: &Request<'_>) -> Result<Vec<String>>;

@@ -69,8 +69,12 @@ impl ModelOptions {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 pub enum Quantisation {
-    /// 8 bits a weight
+    /// bf16 on a GPU that has room for it, else q8, else q4
     #[default]
+    Auto,
+    /// 16-bit floats
+    Bf16,
+    /// 8 bits a weight
     Q8,
     /// 4 bits a weight, less faithful
     Q4,

@@ -3,9 +3,13 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
+use candle_core::Device;
 
+use super::checkpoint::Config;
+use super::checkpoint::folder::CONFIG;
 use super::endpoint::Endpoint;
 use super::local::LocalModel;
+use super::memory::Room;
 use super::{Model, ModelOptions, hub};
 use crate::cancel::Cancel;
 use crate::error::Problem;
@@ -28,8 +32,12 @@ pub fn load(options: &ModelOptions, cancel: &Cancel) -> Result<Option<Box<dyn Mo
         return Ok(Some(Box::new(Endpoint::connect(options, cancel)?)));
     }
     let device = options.device.open()?;
+    let fetch = |id: &str| {
+        fetch_config(id, &device, options, cancel)?;
+        hub::fetch(id, cancel)
+    };
     let (name, path) = if model == "auto" {
-        let choice = choose(!device.is_cpu(), |id| hub::fetch(id, cancel), cancel)?;
+        let choice = choose(!device.is_cpu(), fetch, cancel)?;
         tracing::info!("using {}: {}", choice.id, choice.reason);
         (choice.id.to_owned(), choice.folder)
     } else if Path::new(model).exists() {
@@ -40,7 +48,7 @@ pub fn load(options: &ModelOptions, cancel: &Cancel) -> Result<Option<Box<dyn Mo
             .map_or(model.into(), |name| name.to_string_lossy());
         (name.into_owned(), path)
     } else if hub::is_id(model) {
-        (model.to_owned(), hub::fetch(model, cancel)?)
+        (model.to_owned(), fetch(model)?)
     } else {
         bail!(Problem::misuse(
             format!("there is no file or folder `{model}`, and it is not a hub id or a URL"),
@@ -56,18 +64,31 @@ pub fn load(options: &ModelOptions, cancel: &Cancel) -> Result<Option<Box<dyn Mo
 pub fn check(options: &ModelOptions, cancel: &Cancel) -> Result<String> {
     let model = options.model.as_str();
     if model == "auto" {
-        let has_gpu = !options.device.open()?.is_cpu();
-        let choice = choose(has_gpu, |id| hub::fetch_config(id, cancel), cancel)?;
+        let device = options.device.open()?;
+        let fetch = |id: &str| fetch_config(id, &device, options, cancel);
+        let choice = choose(!device.is_cpu(), fetch, cancel)?;
         return Ok(format!("{}: {}", choice.id, choice.reason));
     }
     if hub::is_id(model) && !Path::new(model).exists() {
-        hub::fetch_config(model, cancel)?;
+        fetch_config(model, &options.device.open()?, options, cancel)?;
         return Ok(format!("{model} is available"));
     }
     let loaded = load(options, cancel)?;
     Ok(loaded.map_or("none; search works alone".into(), |model| {
         format!("{} is ready", model.name())
     }))
+}
+
+/// Refuses a model that is too large before gigabytes are spent on it.
+fn fetch_config(
+    id: &str,
+    device: &Device,
+    options: &ModelOptions,
+    cancel: &Cancel,
+) -> Result<PathBuf> {
+    let folder = hub::fetch_config(id, cancel)?;
+    Room::on(device)?.fit(&Config::read(&folder.join(CONFIG))?, options.quantisation)?;
+    Ok(folder)
 }
 
 #[derive(Debug)]
@@ -98,7 +119,7 @@ fn choose(
     }
     Err(last_error.expect("the list is not empty")).context(Problem::new(
         "none of the default models is available",
-        "check the network and HF_ENDPOINT, or give `--model` a folder, a server's URL or `none`",
+        "check the network, HF_ENDPOINT and the free memory, or give `--model` a folder, a server's URL or `none`",
     ))
 }
 

@@ -14,7 +14,7 @@ use bollard::query_parameters::{
 use futures_util::StreamExt;
 
 use super::channel::{Channel, Driver, Output};
-use super::{Install, LIFETIME, Recipe, digest, embedded, image, leftovers, lock};
+use super::{Install, LIFETIME, MAX_CORES, Recipe, digest, embedded, image, leftovers, lock};
 use crate::cancel::Cancel;
 use crate::error::Problem;
 
@@ -23,7 +23,6 @@ pub const DEADLINE_LABEL: &str = "testdecision.deadline";
 const OWNER_LABEL: &str = "testdecision.pid";
 const MEMORY_BYTES: i64 = 6 << 30;
 const PROCESSES: i64 = 512;
-const MAX_CPUS: usize = 4;
 const WORK_MOUNT: &str = "rw,exec,nosuid,nodev,size=4g,uid=10001,gid=10001";
 const TEMP_MOUNT: &str = "rw,exec,nosuid,nodev,size=512m,mode=1777";
 
@@ -111,7 +110,7 @@ impl Container {
     ) -> Result<Rc<Self>> {
         // Not cancellable: a container whose id we never learn could not be removed.
         let created = driver.runtime.block_on(async {
-            let cpus = docker.info().await?.ncpu.unwrap_or(1).min(MAX_CPUS as i64);
+            let cpus = docker.info().await?.ncpu.unwrap_or(1).min(MAX_CORES as i64);
             docker
                 .create_container(None, settings(image, purpose, cpus, runtime))
                 .await
@@ -195,6 +194,7 @@ fn settings(
             "TESTDECISION_WORK=/work".into(),
             "TESTDECISION_ENV=/opt/env".into(),
             "TESTDECISION_TOOLS=/opt/tools".into(),
+            format!("TESTDECISION_CORES={cpus}"),
             format!("TESTDECISION_LIFETIME={}", LIFETIME.as_secs()),
         ]),
         labels: Some(HashMap::from([

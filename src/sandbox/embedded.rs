@@ -30,6 +30,7 @@ const RUNNER: &[(&str, &str)] = runner_files![
     "pytest_run.py",
     "recording.py",
     "relay.py",
+    "stepping.py",
     "suite.py",
     "suite_mutants.py",
     "supervisor.py",

@@ -42,6 +42,7 @@ pub use self::recipe::{Base, InstallStep, Recipe};
 const ALLOWANCE: Duration = Duration::from_secs(300);
 /// A sandbox ends itself after this long, whatever has become of its host.
 const LIFETIME: Duration = Duration::from_secs(12 * 60 * 60);
+const MAX_CORES: usize = 4;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 pub enum Backend {
@@ -179,7 +180,16 @@ impl Sandbox {
         plan: &Plan,
     ) -> Result<Vec<Trial>> {
         let request = json!({"op": "run", "probes": probes, "plan": plan});
+        let started = Instant::now();
         let trials: Vec<Trial> = self.ask_worker(role, focus, &request, plan.seconds)?;
+        tracing::trace!(
+            ?role,
+            probes = probes.len(),
+            mutants = plan.mutants.len(),
+            plan.isolate,
+            plan.observations,
+            seconds = started.elapsed().as_secs_f64(),
+        );
         ensure!(
             trials.len() == probes.len(),
             RunnerError("the runner answered for the wrong number of candidates".into())

@@ -14,7 +14,7 @@ use tokio::process::{Child, Command};
 
 use super::channel::{Channel, Driver, Output};
 use super::host_python::HostPython;
-use super::{Base, Install, LIFETIME, Recipe, cache_folder, digest, embedded, lock};
+use super::{Base, Install, LIFETIME, MAX_CORES, Recipe, cache_folder, digest, embedded, lock};
 use crate::cancel::Cancel;
 use crate::error::Problem;
 
@@ -83,6 +83,7 @@ impl Drop for Runner {
 
 fn spawn(driver: &Driver, environment: &Path) -> Result<Channel> {
     let work = tempfile::Builder::new().prefix("testdecision-").tempdir()?;
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let _in_runtime = driver.runtime.enter();
     let mut child = Command::new("/bin/sh")
         .args(["-c", LIMITED, embedded::BOOTSTRAP])
@@ -97,6 +98,7 @@ fn spawn(driver: &Driver, environment: &Path) -> Result<Channel> {
         .env("TESTDECISION_ENV", environment.join("env"))
         .env("TESTDECISION_TOOLS", environment.join("tools"))
         .env("TESTDECISION_LIFETIME", LIFETIME.as_secs().to_string())
+        .env("TESTDECISION_CORES", cores.min(MAX_CORES).to_string())
         .process_group(0)
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())

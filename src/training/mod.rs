@@ -7,5 +7,5 @@ mod split;
 mod trajectory;
 mod verl;
 
-pub use dataset::{Plan, Summary, build};
+pub use dataset::{Plan, Row, Summary, build};
 pub use reward::{Reward, State};

@@ -60,6 +60,14 @@ struct Rope {
 }
 
 impl Config {
+    /// A float, since a damaged configuration can overflow any integer.
+    pub fn weight_count(&self) -> f64 {
+        let heads = self.heads.query as f64 + self.heads.key_value as f64;
+        let layer = 2.0 * heads * self.heads.size as f64 + 3.0 * self.intermediate_size as f64;
+        // Tied embeddings are held twice too, in two layouts.
+        (self.layers as f64 * layer + 2.0 * self.vocabulary_size as f64) * self.hidden_size as f64
+    }
+
     pub fn read(path: &Path) -> Result<Self> {
         let json: Value = read_json(path)?;
         check_architecture(json["model_type"].as_str().unwrap_or("unnamed"))?;

@@ -7,10 +7,10 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use candle_core::Device;
-use candle_core::quantized::QTensor;
 use candle_core::quantized::ggml_file::qtensor_from_ggml;
 use candle_core::quantized::gguf_file::{Content, TensorInfo, Value};
 use candle_core::quantized::tokenizer::TokenizerFromGguf;
+use candle_core::quantized::{GgmlDType, QTensor};
 use tokenizers::Tokenizer;
 use tokenizers::pre_tokenizers::byte_level::ByteLevel;
 use tokenizers::pre_tokenizers::digits::Digits;
@@ -63,11 +63,7 @@ impl GgufFile {
             ),
             "download it again, or choose its Q8_0 variant",
         ))?;
-        let end = |info: &TensorInfo| {
-            let blocks = info.shape.elem_count() / info.ggml_dtype.block_size();
-            info.offset
-                .saturating_add((blocks * info.ggml_dtype.type_size()) as u64)
-        };
+        let end = |info: &TensorInfo| info.offset.saturating_add(stored_bytes(info));
         let data_length = content.tensor_infos.values().map(end).max().unwrap_or(0);
         let available = path
             .metadata()?
@@ -97,6 +93,10 @@ impl GgufFile {
     fn number(&self, key: &str) -> Option<f32> {
         self.content.metadata.get(key)?.to_f32().ok()
     }
+}
+
+fn stored_bytes(info: &TensorInfo) -> u64 {
+    (info.shape.elem_count() / info.ggml_dtype.block_size() * info.ggml_dtype.type_size()) as u64
 }
 
 impl Weights for GgufFile {
@@ -160,6 +160,19 @@ impl GgufModel {
             rotary_frequencies: self.rotary_frequencies(heads.size)?,
             ties_embeddings: !file.content.tensor_infos.contains_key("output.weight"),
         })
+    }
+
+    /// candle widens f16 to f32.
+    pub fn loaded_bytes(&self) -> f64 {
+        let loaded = |info: &TensorInfo| {
+            stored_bytes(info) as f64
+                * if info.ggml_dtype == GgmlDType::F16 {
+                    2.0
+                } else {
+                    1.0
+                }
+        };
+        self.file.content.tensor_infos.values().map(loaded).sum()
     }
 
     pub fn chat(&self) -> Result<Chat> {

@@ -14,9 +14,10 @@ use candle_core::quantized::QTensor;
 
 pub use self::config::Config;
 use self::gguf::GgufModel;
-use super::ModelOptions;
 use super::chat::Chat;
 use super::decoder::{Backend, Decoder};
+use super::memory::Room;
+use super::{ModelOptions, Quantisation};
 use crate::cancel::Cancel;
 use crate::error::Problem;
 
@@ -66,9 +67,26 @@ impl Checkpoint {
         cancel: &Cancel,
     ) -> Result<Decoder> {
         let build = |weights: &dyn Weights| Decoder::new(&self.config, weights, backend, cancel);
+        let room = Room::on(backend.device())?;
         match &self.format {
-            Format::Folder(path) => build(&*quantised::load(path, options, cancel)?),
-            Format::Gguf(model) => build(model),
+            Format::Folder(path) => {
+                let form = room.fit(&self.config, options.quantisation)?;
+                if options.quantisation == Quantisation::Auto && form == Quantisation::Q4 {
+                    tracing::warn!(
+                        "Memory is short, so the weights get 4 bits, which is less faithful"
+                    );
+                }
+                build(&*quantised::load(
+                    path,
+                    form,
+                    options.cache_folder(),
+                    cancel,
+                )?)
+            }
+            Format::Gguf(model) => {
+                room.check(&self.config, model.loaded_bytes())?;
+                build(model)
+            }
         }
     }
 }

@@ -14,7 +14,7 @@ use super::gguf::GgufFile;
 use super::safetensors::Safetensors;
 use super::{Weights, folder};
 use crate::cancel::Cancel;
-use crate::model::{ModelOptions, Quantisation};
+use crate::model::Quantisation;
 
 /// Raise it when the same weights would give a different copy.
 const FORMAT_VERSION: u32 = 1;
@@ -27,19 +27,21 @@ impl Weights for Tensors {
     }
 }
 
-pub fn load(folder: &Path, options: &ModelOptions, cancel: &Cancel) -> Result<Box<dyn Weights>> {
+pub fn load(
+    folder: &Path,
+    form: Quantisation,
+    cache: Option<PathBuf>,
+    cancel: &Cancel,
+) -> Result<Box<dyn Weights>> {
     let shards: Vec<_> = folder::weight_files(folder)?
         .iter()
         .map(|file| folder::require(folder, file))
         .collect::<Result<_>>()?;
-    let source = Safetensors::open(&shards, options.quantisation)?;
-    let cache = options
-        .cache_folder()
-        .filter(|_| options.quantisation != Quantisation::None);
-    let Some(cache) = cache else {
+    let source = Safetensors::open(&shards, form)?;
+    let Some(cache) = cache.filter(|_| matches!(form, Quantisation::Q8 | Quantisation::Q4)) else {
         return Ok(Box::new(source));
     };
-    let path = cache.join(file_name(&shards, options.quantisation)?);
+    let path = cache.join(file_name(&shards, form)?);
     match GgufFile::open(&path) {
         Ok(copy) => return Ok(Box::new(copy)),
         Err(error) => tracing::debug!("no usable quantised copy: {error:#}"),
@@ -62,8 +64,10 @@ pub fn load(folder: &Path, options: &ModelOptions, cancel: &Cancel) -> Result<Bo
              (`--model-cache` chooses another folder): {error:#}",
             cache.display()
         );
+        return Ok(Box::new(tensors));
     }
-    Ok(Box::new(tensors))
+    // Reading them back one by one keeps the decoder's copy from doubling the memory.
+    Ok(Box::new(GgufFile::open(&path)?))
 }
 
 /// Names the copy after the files' identity, since hashing them would take as long as quantising.

@@ -47,7 +47,8 @@ impl Safetensors {
         let preferred: &[_] = match self.quantisation {
             // The embeddings and the output layer suffer most from rounding.
             Quantisation::Q4 if name.contains(".layers.") => &[GgmlDType::Q4K, GgmlDType::Q8_0],
-            Quantisation::Q4 | Quantisation::Q8 => &[GgmlDType::Q8_0],
+            Quantisation::Q4 | Quantisation::Q8 | Quantisation::Auto => &[GgmlDType::Q8_0],
+            Quantisation::Bf16 => &[GgmlDType::BF16],
             Quantisation::None => &[],
         };
         let fits = |dtype: &GgmlDType| columns.is_multiple_of(dtype.block_size());

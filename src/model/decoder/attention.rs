@@ -29,7 +29,8 @@ impl Cache {
                 heads,
                 device: backend.device.clone(),
                 layers: layers.map(|_| None).collect(),
-                owners: Vec::new(),
+                used: 0,
+                samples: Vec::new(),
             }),
         }
     }
@@ -49,7 +50,22 @@ impl Cache {
                 }
                 Ok(())
             }
-            Self::Candle(cache) => cache.reserve(kept, prompt_length + samples * reply_length),
+            Self::Candle(cache) => {
+                (cache.used, cache.samples) = (kept, vec![Vec::new(); samples]);
+                cache.reserve(prompt_length + samples * reply_length)
+            }
+        }
+    }
+
+    pub fn resume(&mut self, sample: usize, source: usize, length: usize) {
+        match self {
+            Self::Kernel(_) if sample == source => {}
+            Self::Kernel(layers) => {
+                for layer in layers {
+                    layer.copy(source, sample, length);
+                }
+            }
+            Self::Candle(cache) => cache.samples[sample] = cache.samples[source][..length].to_vec(),
         }
     }
 
@@ -79,8 +95,9 @@ pub struct TensorCache {
     device: Device,
     /// Keys and values, indexed by head, slot and dimension.
     layers: Vec<Option<[Tensor; 2]>>,
-    /// The sample that each used slot belongs to, or `None` for the prompt.
-    owners: Vec<Option<usize>>,
+    used: usize,
+    /// The slots of each sample. The prompt has the first ones.
+    samples: Vec<Vec<usize>>,
 }
 
 pub struct TensorPass<'a> {
@@ -91,9 +108,12 @@ pub struct TensorPass<'a> {
 }
 
 impl TensorCache {
-    fn reserve(&mut self, kept: usize, slots: usize) -> Result<()> {
-        self.owners.truncate(kept);
-        let shape = (self.heads.key_value, slots, self.heads.size);
+    fn reserve(&mut self, slots: usize) -> Result<()> {
+        let shape = (
+            self.heads.key_value,
+            slots.next_multiple_of(256),
+            self.heads.size,
+        );
         for layer in &mut self.layers {
             if layer
                 .as_ref()
@@ -112,15 +132,17 @@ impl TensorCache {
     }
 
     fn pass(&mut self, batch: &Batch) -> Result<TensorPass<'_>> {
-        let (first, rows) = (self.owners.len(), batch.places.len());
-        self.owners
-            .extend(batch.places.iter().map(|place| place.sample));
-        let mut mask = Vec::with_capacity(rows * self.owners.len());
-        for (own_slot, place) in (first..).zip(&batch.places) {
-            mask.extend(self.owners.iter().enumerate().map(|(slot, &owner)| {
-                let is_visible = slot <= own_slot && (owner.is_none() || owner == place.sample);
-                if is_visible { 0.0 } else { f32::NEG_INFINITY }
-            }));
+        let (first, rows) = (self.used, batch.places.len());
+        self.used += rows;
+        // Wrong guesses keep their slots, so what was reserved can run short.
+        self.reserve(self.used)?;
+        let mut mask = vec![f32::NEG_INFINITY; rows * self.used];
+        for ((slot, place), row) in (first..).zip(&batch.places).zip(mask.chunks_mut(self.used)) {
+            row[..batch.prompt_length.min(slot + 1)].fill(0.0);
+            if let Some(sample) = place.sample {
+                self.samples[sample].push(slot);
+                self.samples[sample].iter().for_each(|&own| row[own] = 0.0);
+            }
         }
         let matrix =
             |values: &[f32]| Tensor::from_slice(values, (rows, values.len() / rows), &self.device);

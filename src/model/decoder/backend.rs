@@ -29,6 +29,10 @@ impl Backend {
             .collect()
     }
 
+    pub fn device(&self) -> &Device {
+        &self.device
+    }
+
     pub(super) fn rms_norm(&self, input: &Tensor, weight: &Tensor, epsilon: f32) -> Result<Tensor> {
         let Some(cpu) = self.kernels else {
             return Ok(candle_nn::ops::rms_norm(input, weight, epsilon)?);

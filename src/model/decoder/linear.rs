@@ -6,7 +6,7 @@ use crate::model::kernels::Q8Matrix;
 use anyhow::Result;
 use candle_core::quantized::ggml_file::qtensor_from_ggml;
 use candle_core::quantized::{GgmlDType, QMatMul, QTensor};
-use candle_core::{Device, Module, Tensor};
+use candle_core::{DType, Device, Module, Tensor};
 
 use super::backend::{Backend, map_rows};
 
@@ -18,6 +18,8 @@ pub struct Linear {
 enum Matrix {
     Kernel(Q8Matrix),
     Candle(Vec<QMatMul>),
+    /// candle's own layer would widen these.
+    Bf16(Tensor),
 }
 
 impl Linear {
@@ -39,6 +41,12 @@ impl Linear {
                 let bytes: Vec<_> = bytes.iter().map(AsRef::as_ref).collect();
                 Matrix::Kernel(Q8Matrix::new(cpu, &bytes, inputs))
             }
+            _ if parts.iter().all(|part| part.dtype() == GgmlDType::BF16) => {
+                let narrow =
+                    |part: &Arc<QTensor>| part.dequantize(&Device::Cpu)?.to_dtype(DType::BF16);
+                let parts: Vec<_> = parts.iter().map(narrow).collect::<Result<_, _>>()?;
+                Matrix::Bf16(Tensor::cat(&parts, 0)?.to_device(&backend.device)?)
+            }
             _ => {
                 let parts = parts
                     .into_iter()
@@ -52,6 +60,10 @@ impl Linear {
     pub fn forward(&self, input: &Tensor) -> Result<Tensor> {
         let output = match &self.weights {
             Matrix::Kernel(matrix) => map_rows(input, |values| Ok(matrix.multiply(values)))?,
+            Matrix::Bf16(matrix) => input
+                .to_dtype(DType::BF16)?
+                .matmul(&matrix.t()?)?
+                .to_dtype(DType::F32)?,
             Matrix::Candle(parts) => {
                 let outputs = parts.iter().map(|part| part.forward(input));
                 Tensor::cat(&outputs.collect::<Result<Vec<_>, _>>()?, 1)?

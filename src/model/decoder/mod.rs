@@ -94,6 +94,28 @@ impl Decoder {
         Ok(kept)
     }
 
+    /// Gives up the cache and its memory.
+    pub fn forget(&mut self) {
+        self.cache = Cache::new(&self.config, &self.backend);
+        self.prompt.clear();
+    }
+
+    /// Makes `sample` go on from the first `length` tokens of `source`, which may be itself.
+    pub fn resume(&mut self, sample: usize, source: usize, length: usize) {
+        assert!(length <= self.sample_lengths[source]);
+        self.cache.resume(sample, source, length);
+        self.sample_lengths[sample] = length;
+    }
+
+    /// The fixed cost of a pass, which is reading the weights, in units of one row's arithmetic.
+    pub fn rows_worth_a_pass(&self) -> f32 {
+        match self.backend.kernels {
+            Some(cpu) => cpu.rows_and_bias().0 as f32,
+            None if self.backend.device.is_cpu() => 1.0,
+            None => 16.0,
+        }
+    }
+
     /// Reads more of the prompt, and gives the logits of the token that follows.
     pub fn prefill(&mut self, tokens: &[u32]) -> Result<Tensor> {
         let end = self.prompt.len() + tokens.len();
@@ -106,7 +128,7 @@ impl Decoder {
         Ok(logits.squeeze(0)?)
     }
 
-    /// Adds a token to each of the given samples, and gives a row of logits for each.
+    /// Adds each token to its sample, in order, and gives a row of logits for each.
     pub fn step(&mut self, samples_and_tokens: &[(usize, u32)]) -> Result<Tensor> {
         let (mut places, mut tokens) = (Vec::new(), Vec::new());
         for &(sample, token) in samples_and_tokens {

@@ -176,6 +176,10 @@ impl Model for Endpoint {
         }
     }
 
+    fn leaves_the_processor_free(&self) -> bool {
+        true
+    }
+
     fn generate(&mut self, request: &Request<'_>) -> Result<Vec<String>> {
         let mut replies = vec![None; request.samples];
         let outcome = network::block_on(request.cancel, async {

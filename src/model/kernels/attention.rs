@@ -82,6 +82,19 @@ impl LayerCache {
         }
     }
 
+    /// Gives the sample `to` the first `length` tokens of another.
+    pub fn copy(&mut self, from: usize, to: usize, length: usize) {
+        let end = length.next_multiple_of(PAGE) * self.heads.size;
+        for cache in &mut self.caches {
+            let [from, to] = cache
+                .samples
+                .get_disjoint_mut([from, to])
+                .expect("two samples");
+            to.keys[..end].copy_from_slice(&from.keys[..end]);
+            to.values[..end].copy_from_slice(&from.values[..end]);
+        }
+    }
+
     /// Takes each token's queries, keys and values before rotation, caches the last two, and gives
     /// what each query gathers.
     pub fn attend(&mut self, batch: &Batch, projected: &[f32]) -> Vec<f32> {

@@ -10,4 +10,5 @@ mod kinds;
 mod layouts;
 pub mod model;
 mod replies;
+mod speed;
 mod suites;

@@ -87,6 +87,7 @@ fn a_configuration_that_cannot_be_run() {
             json!(192),
             "gate_proj.weight has the shape",
         ),
+        ("intermediate_size", json!(1u64 << 40), "TB of memory, and"),
         ("num_hidden_layers", json!(3), "lack model.layers.2"),
     ] {
         let mut config = tiny.config.clone();

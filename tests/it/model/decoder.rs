@@ -91,7 +91,11 @@ fn assert_matches_reference(tiny: &Tiny) {
     ];
     for backend in Backend::available(Device::Cpu) {
         // The kernels keep keys and values in 16 bits, and Q8 rounds activations to 8.
-        for (quantisation, tolerance) in [(Quantisation::None, 0.002), (Quantisation::Q8, 0.04)] {
+        for (quantisation, tolerance) in [
+            (Quantisation::None, 0.002),
+            (Quantisation::Bf16, 0.02),
+            (Quantisation::Q8, 0.04),
+        ] {
             let mut decoder = tiny.decoder(&backend, quantisation);
             let after_prompt = read_prompt(&mut decoder, prompt, 1);
             let steps = reply
@@ -183,6 +187,28 @@ fn a_shrinking_batch_equals_one_sample_at_a_time() {
                     error <= tolerance,
                     "{backend}, sample {sample}, step {step}: {error}"
                 );
+            }
+        }
+    }
+}
+
+#[test]
+fn a_sample_that_resumes_equals_one_that_never_strayed() {
+    let (tiny, prompt, reply) = (Tiny::qwen2(), tokens(1, 37), tokens(2, 40));
+    let rows = |sample, tokens: &[u32]| Vec::from_iter(tokens.iter().map(|&token| (sample, token)));
+    for (backend, quantisation, tolerance) in exact_setups() {
+        let mut decoder = tiny.decoder(&backend, quantisation);
+        read_prompt(&mut decoder, &prompt, 2);
+        let expected = decoder.step(&rows(0, &reply)).unwrap();
+        // So many wrong guesses outgrow what was reserved.
+        for length in (1..35).rev().step_by(2) {
+            for sample in [1, 0] {
+                decoder.resume(sample, 0, length);
+                decoder.step(&rows(sample, &[7, 8, 9])).unwrap();
+                decoder.resume(sample, sample, length);
+                let logits = decoder.step(&rows(sample, &reply[length..])).unwrap();
+                let error = error(&logits, &expected.narrow(0, length, 40 - length).unwrap());
+                assert!(error <= tolerance, "{backend}, {length}: {error}");
             }
         }
     }

@@ -1,17 +1,31 @@
 //! The model back ends.
 
 mod bad_input;
+mod convert;
 pub mod decoder;
 mod endpoint;
 mod gguf;
+mod llama_server;
 mod sampling;
 mod tiny;
 
+use std::path::PathBuf;
 use std::sync::LazyLock;
 
 use testdecision::cancel::Cancel;
 use testdecision::error::{Problem, describe};
 use testdecision::model::{self, Model, ModelOptions, Request};
+
+const REAL_MODEL: &str = "HuggingFaceTB/SmolLM2-135M-Instruct";
+
+/// Where loading has put it.
+fn real_model_folder() -> PathBuf {
+    load(&ModelOptions::new(REAL_MODEL));
+    let cached =
+        hf_hub::resolve_cache_dir().join(format!("models--{}", REAL_MODEL.replace('/', "--")));
+    let revision = std::fs::read_to_string(cached.join("refs/main")).unwrap();
+    cached.join("snapshots").join(revision.trim())
+}
 
 fn request(prompt: &str) -> Request<'_> {
     static NEVER: LazyLock<Cancel> = LazyLock::new(Cancel::default);

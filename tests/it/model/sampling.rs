@@ -4,14 +4,14 @@ use std::collections::HashSet;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
 
+use candle_core::Device;
 use serde_json::json;
 use testdecision::cancel::{Cancel, Cancelled};
-use testdecision::model::{ModelOptions, PromptTooLong, Request};
+use testdecision::model::{LocalModel, ModelOptions, PromptTooLong, Request};
 
 use super::tiny::{CONTEXT, END, Tiny};
-use super::{load, request};
+use super::{REAL_MODEL, load, real_model_folder, request};
 
-const REAL_MODEL: &str = "HuggingFaceTB/SmolLM2-135M-Instruct";
 const TASK: &str = "Write a pytest test for this function:\n\ndef add(a, b):\n    return a + b\n";
 
 #[test]
@@ -64,6 +64,26 @@ fn a_real_model_repeats_itself_for_a_seed() {
             .unwrap(),
         replies[..2]
     );
+}
+
+#[test]
+fn drafting_changes_no_token() {
+    let (folder, options) = (real_model_folder(), ModelOptions::new(""));
+    let load = || LocalModel::load("", &folder, Device::Cpu, &options, &Cancel::default()).unwrap();
+    let (mut drafting, mut plain) = (load(), load().without_drafting());
+    // The second time it has seen the replies, so nearly every guess is right.
+    for max_tokens in [40, 37] {
+        let request = Request {
+            samples: 5,
+            max_tokens,
+            temperature: 0.5,
+            ..request(TASK)
+        };
+        assert_eq!(
+            drafting.sample(&request).unwrap(),
+            plain.sample(&request).unwrap()
+        );
+    }
 }
 
 #[test]

@@ -15,13 +15,13 @@ use testdecision::model::decoder::{Backend, Decoder};
 use testdecision::model::{ModelOptions, Quantisation};
 use tokenizers::pre_tokenizers::byte_level::ByteLevel;
 
-pub const HIDDEN: usize = 128;
-pub const INTERMEDIATE: usize = 160;
-pub const HEAD_SIZE: usize = 32;
+const HIDDEN: usize = 128;
+const INTERMEDIATE: usize = 160;
+const HEAD_SIZE: usize = 32;
 pub const VOCABULARY: usize = 288;
 pub const CONTEXT: usize = 256;
 pub const END: &str = "<|end|>";
-pub const TEMPLATE: &str =
+const TEMPLATE: &str =
     "{% for m in messages %}{{ m.role.upper() }}:{{ m.content }}{{ eos_token }}{% endfor %}>";
 
 pub struct Tiny {
@@ -116,7 +116,7 @@ impl Tiny {
 }
 
 /// One token for each byte, then fillers, then the end of a turn.
-pub fn vocabulary() -> Vec<String> {
+fn vocabulary() -> Vec<String> {
     let mut tokens: Vec<_> = ByteLevel::alphabet()
         .into_iter()
         .map(String::from)

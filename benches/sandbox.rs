@@ -1,0 +1,191 @@
+//! What a candidate and a mutant cost in Docker, beside `pytest --cov` and Cosmic-Ray.
+//!
+//! `cargo bench --bench sandbox -- EVAL_OUT [--python PYTHON]`
+//!
+//! The peers run the tasks' code on this machine, so use tasks that you trust.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use clap::Parser;
+use serde::Deserialize;
+use testdecision::cancel::Cancel;
+use testdecision::extend::internals::{Lab, Subject, run_own_tests, start_sandbox};
+use testdecision::extend::{Options, TargetSpec};
+use testdecision::project::baseline::Baseline;
+use testdecision::project::{Project, targets};
+use testdecision::sandbox::protocol::{Outcome, Probe, WrittenTest};
+
+const REPEATS: usize = 20;
+const BATCH: usize = 250;
+const AMPLE: Duration = Duration::from_secs(600);
+const WORK: [&str; 5] = [
+    "a candidate in a batch",
+    "a candidate alone",
+    "a mutant, against new tests",
+    "a mutant, against the project's tests",
+    "the same, with the start of pytest",
+];
+
+#[derive(Parser)]
+struct Arguments {
+    /// The --out of `testdecision eval`, whose functions and suites are used
+    out: PathBuf,
+    /// A Python that has benches/requirements.txt
+    #[arg(long, default_value = "python3")]
+    python: PathBuf,
+    /// Passed by cargo
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+/// What `sandbox_peers.py` prints for one task. Times are in seconds.
+#[derive(Deserialize)]
+struct Peers {
+    folder: PathBuf,
+    target: String,
+    /// The id of the test that stands for a candidate.
+    candidate: String,
+    pytest_cov: f64,
+    cosmic_ray: f64,
+    mutants: usize,
+}
+
+fn main() -> Result<()> {
+    let arguments = Arguments::parse();
+    let mut ratios = Vec::new();
+    for index in 0.. {
+        let Some(peers) = peers(&arguments.python, &arguments.out, index)? else {
+            break;
+        };
+        println!("{}: Cosmic-Ray has {} mutants", peers.target, peers.mutants);
+        let (ours, theirs) = (ours(&peers)?, [peers.pytest_cov, peers.cosmic_ray]);
+        ratios.push(Vec::from_iter((0..WORK.len()).map(|work| {
+            let (ours, theirs) = (1e3 * ours[work], 1e3 * theirs[usize::from(work > 1)]);
+            println!(
+                "  {}: {ours:.2} ms against {theirs:.0} ms, {:.0} times",
+                WORK[work],
+                theirs / ours
+            );
+            theirs / ours
+        })));
+    }
+    ensure!(!ratios.is_empty(), "no task has a suite");
+    for (index, work) in WORK.iter().enumerate() {
+        let mut all = Vec::from_iter(ratios.iter().map(|task| task[index]));
+        all.sort_by(f64::total_cmp);
+        let (least, median, most) = (all[0], all[all.len() / 2], all[all.len() - 1]);
+        println!("{work}: {median:.0} times at the median, from {least:.0} to {most:.0}");
+    }
+    Ok(())
+}
+
+fn peers(python: &Path, out: &Path, index: usize) -> Result<Option<Peers>> {
+    let output = Command::new(python)
+        .arg(concat!(
+            env!("CARGO_MANIFEST_DIR"),
+            "/benches/sandbox_peers.py"
+        ))
+        .arg(out)
+        .arg(index.to_string())
+        .output()?;
+    ensure!(
+        output.status.success(),
+        "{}",
+        String::from_utf8_lossy(&output.stderr)
+    );
+    Ok(serde_json::from_slice(&output.stdout)?)
+}
+
+/// Seconds for each kind of [`WORK`].
+fn ours(peers: &Peers) -> Result<[f64; 5]> {
+    let options = Options::new(&peers.folder);
+    let project = Project::open(&options.dir, &options.config)?;
+    let spec = TargetSpec {
+        path: "mod.py".into(),
+        name: Some(peers.target.clone()),
+    };
+    let targets = targets::named(&project, &[spec], None)?.found;
+    let mut sandbox = start_sandbox(&project, &targets, &options, &Cancel::default())?;
+    let baseline = Baseline::measure(&mut sandbox, &project, &targets, AMPLE)?;
+    let subject = || Subject::new(0, targets[0].clone(), &project, &baseline);
+
+    let (mut all, mut none) = ([subject()], [subject()]);
+    none[0].mutants.truncate(1);
+    let whole = seconds(|| run_own_tests(&mut sandbox, &mut all, AMPLE))?;
+    let start = seconds(|| run_own_tests(&mut sandbox, &mut none, AMPLE))?;
+    ensure!(all[0].unsettled.is_clear(), "a mutant has no verdict");
+
+    let subject = subject();
+    let suite = Vec::from_iter(
+        subject
+            .reaching
+            .iter()
+            .map(|test| probe(&project, &test.id)),
+    );
+    let candidate = probe(&project, &peers.candidate);
+    let mut lab = Lab::new(&mut sandbox, &subject);
+    lab.is_patient = true;
+    let alone = |lab: &mut Lab<'_>| {
+        let trial = lab
+            .isolate(std::slice::from_ref(&candidate), &Default::default())?
+            .remove(0);
+        ensure!(
+            trial.outcome == Outcome::Returned && !trial.lines.is_empty(),
+            "{trial:?}"
+        );
+        Ok(())
+    };
+    // The first starts the worker, which then serves a whole run.
+    alone(&mut lab)?;
+    let singly = seconds(|| (0..REPEATS).try_for_each(|_| alone(&mut lab)))?;
+    let batched = seconds(|| {
+        let trials = lab.trace(&vec![candidate.clone(); BATCH], Instant::now() + AMPLE)?;
+        ensure!(
+            trials
+                .iter()
+                .all(|trial| trial.outcome == Outcome::Returned)
+        );
+        Ok(())
+    })?;
+    let mut state = subject.start();
+    let mutation = seconds(|| {
+        for test in suite.chunks(1) {
+            let trial = lab.isolate(test, &subject.live_mutants(&state))?.remove(0);
+            state.add(&lab.checked(&trial));
+        }
+        Ok(())
+    })?;
+    let mutants = subject.mutants.len() as f64;
+    let [new, own] = [&state, &all[0].before].map(|checked| checked.mutants.count_ones(..));
+    println!("  we have {mutants}; the suite kills {new} as new tests and {own} as the project's");
+    Ok([
+        batched / BATCH as f64,
+        singly / REPEATS as f64,
+        mutation / mutants,
+        (whole - start) / (mutants - 1.0),
+        whole / mutants,
+    ])
+}
+
+/// All cases of a parametrised test run as one.
+fn probe(project: &Project, id: &str) -> Probe {
+    let (file, name) = id.split_once("::").expect("a test's id");
+    let function = name.split('[').next().unwrap_or(name).to_owned();
+    Probe {
+        setup: project.text(file),
+        written: Some(WrittenTest {
+            function,
+            case: None,
+        }),
+        ..Probe::default()
+    }
+}
+
+fn seconds(work: impl FnOnce() -> Result<()>) -> Result<f64> {
+    let started = Instant::now();
+    work().context("our side failed")?;
+    Ok(started.elapsed().as_secs_f64())
+}

@@ -1,0 +1,45 @@
+"""The peers' side of `cargo bench --bench sandbox`, for one task of an output folder."""
+
+import json
+import re
+import subprocess
+import sys
+import time
+from pathlib import Path
+from statistics import median
+
+from common.mutants import run_by_cosmic_ray
+from common.runs import find_runs
+
+REPEATS = 5
+MUTANTS = 20
+
+
+def main() -> None:
+    runs = [run for run in find_runs(Path(sys.argv[1])) if run.test_files][int(sys.argv[2]) :]
+    if not runs:
+        print("null")
+        return
+    run, file = runs[0], runs[0].test_files[0]
+    (name, *_) = re.findall(r"^def (test\w+)", (run.folder / file).read_text(), re.MULTILINE)
+    command = [sys.executable, "-m", "pytest", "-q", "--cov=mod", "--cov-branch", f"{file}::{name}"]
+    times = []
+    with run.copy() as project:
+        for _ in range(REPEATS):
+            started = time.monotonic()
+            subprocess.run(command, cwd=project, capture_output=True, check=True)
+            times.append(time.monotonic() - started)
+    execution = run_by_cosmic_ray(run, [], most=MUTANTS)
+    figures = {
+        "folder": str(run.folder),
+        "target": run.target,
+        "candidate": f"{file}::{name}",
+        "pytest_cov": median(times),
+        "cosmic_ray": execution.seconds_each,
+        "mutants": execution.planned,
+    }
+    print(json.dumps(figures))
+
+
+if __name__ == "__main__":
+    main()

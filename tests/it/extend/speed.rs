@@ -1,0 +1,100 @@
+//! What makes a run quick changes none of its results.
+
+use std::process::Command;
+
+use anyhow::Result;
+use testdecision::model::{Model, Request};
+use testdecision::report::Report;
+
+use super::model::GRADE;
+use crate::project::{Project, source_of, stdout_of};
+use crate::tools::{ours, trainer_tool};
+
+#[test]
+fn both_ways_of_tracing_give_the_same_arcs() {
+    let mut python = Command::new(trainer_tool("python"));
+    python
+        .arg("-B")
+        .arg(ours("tests/it/extend/stepping_check.py"));
+    python.env("PYTHONPATH", ours("sandbox-image"));
+    python.envs(["WORK", "ENV", "TOOLS"].map(|name| (format!("TESTDECISION_{name}"), "unused")));
+    stdout_of(python.output().unwrap());
+}
+
+#[test]
+fn a_python_with_monitoring_gives_the_same_tests() {
+    let source = format!(
+        "{GRADE}\ndef evens(limit: int):\n    for n in range(limit):\n        if n % 2 == 0:\n            yield n\n"
+    );
+    let [old, new] = ["<3.12", ">=3.12"].map(|versions| {
+        let pyproject = format!("[tool.poetry]\npackage-mode = false\n[tool.poetry.dependencies]\npython = '{versions}'\n");
+        Project::changing(&[("pyproject.toml", &pyproject)], &[("shop.py", &source)]).search()
+    });
+    assert!(
+        new.targets
+            .iter()
+            .all(|target| target.branches.after == target.branches.total)
+    );
+    assert_eq!(source_of(&new), source_of(&old));
+}
+
+#[test]
+fn tests_that_share_a_file_never_meet_and_so_kill_no_mutant() {
+    let killed = |body: &str| {
+        let test =
+            format!("import os, time, shop\n\ndef test_grade():\n    shop.grade(10)\n{body}");
+        let report = Project::changing(&[("test_old.py", &test)], &[("shop.py", GRADE)]).search();
+        report.targets[0].mutants.before
+    };
+    let exclusive = "    open('lock', 'x').close()\n    time.sleep(0.05)\n    os.remove('lock')\n";
+    assert_eq!(killed(exclusive), killed(""));
+}
+
+/// Notes the prompts, and always writes one test.
+struct Listener {
+    is_elsewhere: bool,
+    prompts: Vec<String>,
+}
+
+impl Model for Listener {
+    fn name(&self) -> &str {
+        "listener"
+    }
+
+    fn leaves_the_processor_free(&self) -> bool {
+        self.is_elsewhere
+    }
+
+    fn generate(&mut self, request: &Request<'_>) -> Result<Vec<String>> {
+        self.prompts.push(request.prompt.into());
+        Ok(vec![
+            "def test_top():\n    assert grade(93) == 'top'".into(),
+        ])
+    }
+}
+
+#[test]
+fn a_model_elsewhere_is_asked_before_search_has_covered_anything() {
+    let run = |is_elsewhere| -> (Report, Vec<usize>) {
+        let (project, mut model) = (
+            Project::adding(GRADE),
+            Listener {
+                is_elsewhere,
+                prompts: Vec::new(),
+            },
+        );
+        let report = project.extend(&project.options(), Some(&mut model));
+        (
+            report,
+            model
+                .prompts
+                .iter()
+                .map(|prompt| prompt.matches("  #uncovered").count())
+                .collect(),
+        )
+    };
+    let ((after, marks_after), (during, marks_during)) = (run(false), run(true));
+    assert_eq!((marks_after, marks_during), (vec![0], vec![5]));
+    assert_eq!(during.targets[0].model_candidates.passed, 1);
+    assert_eq!(source_of(&during), source_of(&after));
+}

@@ -1,0 +1,142 @@
+//! From a Transformers folder to a Q8_0 file in llama.cpp's layout.
+
+use std::fs::File;
+use std::io::BufWriter;
+use std::path::Path;
+
+use candle_core::Device;
+use candle_core::quantized::gguf_file::{self, Value};
+use candle_core::quantized::{GgmlDType, QTensor};
+use candle_core::safetensors::load;
+use serde_json::Value as Json;
+use testdecision::model::checkpoint::Config;
+
+const ORDINARY_TOKEN: i32 = 1;
+const CONTROL_TOKEN: i32 = 3;
+
+/// For a SmolLM2 or Qwen2 checkpoint in one file.
+pub fn to_gguf(folder: &Path, path: &Path) {
+    let read = |file: &str| -> Json {
+        serde_json::from_slice(&std::fs::read(folder.join(file)).unwrap()).unwrap()
+    };
+    let json = read("config.json");
+    let config = Config::read(&folder.join("config.json")).unwrap();
+    let architecture = json["model_type"].as_str().unwrap();
+    let is_llama = architecture == "llama";
+    let count = |count: usize| Value::U32(count as u32);
+    let shape = [
+        ("block_count", count(config.layers)),
+        ("context_length", count(config.context_length)),
+        ("embedding_length", count(config.hidden_size)),
+        ("feed_forward_length", count(config.intermediate_size)),
+        ("attention.head_count", count(config.heads.query)),
+        ("attention.head_count_kv", count(config.heads.key_value)),
+        (
+            "attention.layer_norm_rms_epsilon",
+            Value::F32(config.norm_epsilon),
+        ),
+        ("rope.dimension_count", count(config.heads.size)),
+        (
+            "rope.freq_base",
+            Value::F32(json["rope_theta"].as_f64().unwrap() as f32),
+        ),
+    ];
+    let shape = shape.map(|(key, value)| (format!("{architecture}.{key}"), value));
+    let mut metadata = tokenizer(&read("tokenizer.json"), &read("tokenizer_config.json"));
+    metadata.extend([
+        ("general.architecture", text(architecture)),
+        (
+            "tokenizer.ggml.pre",
+            text(if is_llama { "smollm" } else { "qwen2" }),
+        ),
+    ]);
+    metadata.extend(
+        shape
+            .iter()
+            .map(|(key, value)| (key.as_str(), value.clone())),
+    );
+
+    let mut tensors = Vec::new();
+    for (name, mut tensor) in load(folder.join("model.safetensors"), &Device::Cpu).unwrap() {
+        let name = llama_cpp_name(&name);
+        if is_llama && (name.contains("attn_q") || name.contains("attn_k")) {
+            let halves = tensor.reshape(((), 2, config.heads.size / 2, config.hidden_size));
+            tensor = halves
+                .unwrap()
+                .transpose(1, 2)
+                .unwrap()
+                .reshape(tensor.shape())
+                .unwrap();
+        }
+        let dtype = if tensor.rank() == 2 {
+            GgmlDType::Q8_0
+        } else {
+            GgmlDType::F32
+        };
+        tensors.push((name, QTensor::quantize(&tensor, dtype).unwrap()));
+    }
+    let metadata = Vec::from_iter(metadata.iter().map(|(key, value)| (*key, value)));
+    let tensors = Vec::from_iter(tensors.iter().map(|(name, tensor)| (name.as_str(), tensor)));
+    let mut file = BufWriter::new(File::create(path).unwrap());
+    gguf_file::write(&mut file, &metadata, &tensors).unwrap();
+    file.into_inner().unwrap();
+}
+
+fn text(text: &str) -> Value {
+    Value::String(text.into())
+}
+
+fn tokenizer<'a>(tokenizer: &Json, settings: &Json) -> Vec<(&'a str, Value)> {
+    let mut tokens = Vec::from_iter(tokenizer["model"]["vocab"].as_object().unwrap());
+    tokens.sort_by_key(|(_, id)| id.as_u64());
+    let added = tokenizer["added_tokens"].as_array().unwrap();
+    let kinds = tokens.iter().map(
+        |(_, id)| match added.iter().any(|token| token["id"] == **id) {
+            true => Value::I32(CONTROL_TOKEN),
+            false => Value::I32(ORDINARY_TOKEN),
+        },
+    );
+    let merges = tokenizer["model"]["merges"].as_array().unwrap().iter();
+    let end = tokens
+        .iter()
+        .position(|(token, _)| settings["eos_token"] == **token);
+    vec![
+        (
+            "tokenizer.chat_template",
+            text(settings["chat_template"].as_str().unwrap()),
+        ),
+        ("tokenizer.ggml.model", text("gpt2")),
+        ("tokenizer.ggml.token_type", Value::Array(kinds.collect())),
+        (
+            "tokenizer.ggml.tokens",
+            Value::Array(tokens.iter().map(|(token, _)| text(token)).collect()),
+        ),
+        (
+            "tokenizer.ggml.merges",
+            Value::Array(merges.map(|merge| text(merge.as_str().unwrap())).collect()),
+        ),
+        (
+            "tokenizer.ggml.eos_token_id",
+            Value::U32(end.unwrap() as u32),
+        ),
+    ]
+}
+
+fn llama_cpp_name(name: &str) -> String {
+    match name.split('.').collect::<Vec<_>>()[..] {
+        ["lm_head", _] => "output.weight".into(),
+        [_, "embed_tokens", _] => "token_embd.weight".into(),
+        [_, "norm", _] => "output_norm.weight".into(),
+        [_, _, layer, "input_layernorm", _] => format!("blk.{layer}.attn_norm.weight"),
+        [_, _, layer, _, _] => format!("blk.{layer}.ffn_norm.weight"),
+        [_, _, layer, _, "o_proj", _] => format!("blk.{layer}.attn_output.weight"),
+        [_, _, layer, block, part, kind] => {
+            let block = if block == "mlp" { "ffn" } else { "attn" };
+            format!(
+                "blk.{layer}.{block}_{}.{kind}",
+                part.trim_end_matches("_proj")
+            )
+        }
+        _ => panic!("unknown tensor {name}"),
+    }
+}
