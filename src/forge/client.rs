@@ -119,6 +119,28 @@ impl Pause {
     }
 }
 
+/// One token, and the allowance that all of its clients share.
+pub struct Credentials {
+    api: ApiUrl,
+    token: SecretString,
+    pause: Pause,
+}
+
+impl Credentials {
+    pub fn new(api: ApiUrl, token: SecretString) -> Self {
+        let pause = Pause::default();
+        Self { api, token, pause }
+    }
+
+    pub fn client(&self, service: &'static Service) -> Result<Client> {
+        let pause = self.pause.clone();
+        Ok(Client {
+            pause,
+            ..Client::new(service, &self.api, &self.token)?
+        })
+    }
+}
+
 pub type Renewal = Box<dyn Fn() -> Result<SecretString>>;
 
 pub struct Client {

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use sha2::{Digest, Sha256};
 
-use super::trajectory::{Step, decompose, greedy_order};
+use super::trajectory::{KEPT_ABOVE_PERCENT, Step, decompose, greedy_order};
 use super::{State, split, verl};
 use crate::cancel::Cancel;
 use crate::error::Problem;
@@ -75,7 +75,7 @@ impl std::fmt::Display for Reason {
         formatter.write_str(match self {
             Self::CannotBeRun => "cannot be run",
             Self::NoTestPasses => "have no passing test",
-            Self::LowCoverage => "end at 90% or below",
+            Self::LowCoverage => return write!(formatter, "end at {KEPT_ABOVE_PERCENT}% or below"),
             Self::NotRepeatable => "differ when replayed",
         })
     }

@@ -5,7 +5,7 @@ use anyhow::Result;
 use crate::greedy::{Candidate, Checked, Pool, Suite, Utility};
 
 /// A trajectory is kept if it ends above this line coverage.
-const KEPT_ABOVE_PERCENT: usize = 90;
+pub const KEPT_ABOVE_PERCENT: usize = 90;
 
 /// A state, and the test that was taken in it.
 #[derive(Debug, PartialEq)]

@@ -7,7 +7,7 @@ use http::Method;
 use secrecy::SecretString;
 use serde_json::json;
 
-use super::client::{Client, Pause, Service, repository_path, segment};
+use super::client::{Credentials, Service, repository_path, segment};
 use super::github::rest::Rest;
 use super::github::wire;
 use super::{
@@ -36,22 +36,16 @@ const DIALECT: Dialect = Dialect {
 };
 
 /// An account's access token.
-pub struct Access {
-    api: ApiUrl,
-    token: SecretString,
-    pause: Pause,
-}
+pub struct Access(Credentials);
 
 impl Access {
     pub fn new(api: ApiUrl, token: SecretString) -> Self {
-        let (api, pause) = (api.or_at("/api/v1"), Pause::default());
-        Self { api, token, pause }
+        Self(Credentials::new(api.or_at("/api/v1"), token))
     }
 
     pub fn open(&self, repository: &str) -> Result<Gitea> {
         let (root, _) = repository_path(repository)?;
-        let mut client = Client::new(&SERVICE, &self.api, &self.token)?;
-        client.pause = self.pause.clone();
+        let client = self.0.client(&SERVICE)?;
         let wire::User { login, .. } = client.get("/user", &[])?;
         Ok(Gitea(Rest {
             client,

@@ -8,7 +8,7 @@ use secrecy::SecretString;
 use serde::Deserialize;
 use serde_json::json;
 
-use super::client::{Client, Pause, Service, segment};
+use super::client::{Client, Credentials, Service, segment};
 use super::event::time;
 use super::{
     Account, ApiUrl, Comment, Connector, Description, Dialect, Edit, Forge, PROGRESS_NAME,
@@ -37,22 +37,16 @@ pub const DIALECT: Dialect = Dialect {
 };
 
 /// A personal, group or project access token.
-pub struct Access {
-    api: ApiUrl,
-    token: SecretString,
-    pause: Pause,
-}
+pub struct Access(Credentials);
 
 impl Access {
     pub fn new(api: ApiUrl, token: SecretString) -> Self {
-        let (api, pause) = (api.or_at("/api/v4"), Pause::default());
-        Self { api, token, pause }
+        Self(Credentials::new(api.or_at("/api/v4"), token))
     }
 
     /// `project` is an id or a full path.
     pub fn open(&self, project: &str) -> Result<GitLab> {
-        let mut client = Client::new(&SERVICE, &self.api, &self.token)?;
-        client.pause = self.pause.clone();
+        let client = self.0.client(&SERVICE)?;
         Ok(GitLab {
             account: client.get("/user", &[])?,
             project: client.get(&format!("/projects/{}", segment(project)), &[])?,
