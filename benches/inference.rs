@@ -18,7 +18,7 @@ use tokenizers::Tokenizer;
 const PROMPT_TOKENS: usize = 640;
 const STEPS: usize = 32;
 const CHUNK: usize = 128;
-const SOURCE: &str = include_str!("../src/model/local.rs");
+const SOURCE: &str = include_str!("../src/model/checkpoint/gguf.rs");
 
 #[derive(Parser)]
 struct Arguments {

@@ -2,6 +2,7 @@
 
 mod batching;
 mod drafting;
+mod sampler;
 mod writing;
 
 use std::path::Path;

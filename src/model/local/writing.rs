@@ -7,10 +7,10 @@ use std::ops::Range;
 
 use anyhow::Result;
 use candle_core::Tensor;
-use candle_transformers::generation::LogitsProcessor;
 use rayon::prelude::*;
 
 use super::drafting::Drafter;
+use super::sampler::Sampler;
 use super::{Sample, may_continue};
 use crate::model::Request;
 use crate::model::chat::{Chat, Prompt};
@@ -31,7 +31,7 @@ pub struct Writer<'a> {
 struct Progress {
     sample: Sample,
     /// Each sample has a generator of its own, so it does not depend on its neighbours.
-    sampler: LogitsProcessor,
+    sampler: Sampler,
     is_finished: bool,
     /// The sample whose keys and values it shares, which may be itself.
     leader: usize,
@@ -48,7 +48,7 @@ impl Writer<'_> {
                 tokens: Vec::new(),
                 text: self.request.reply_start.to_owned(),
             },
-            sampler: LogitsProcessor::new(seed, Some(self.request.temperature), None),
+            sampler: Sampler::new(seed, self.request.temperature),
             is_finished: false,
             leader: 0,
             rows: 0..1,
@@ -85,7 +85,7 @@ impl Writer<'_> {
             if progress.is_finished {
                 break;
             }
-            let token = progress.sampler.sample(&logits.get(row)?)?;
+            let token = progress.sampler.draw(&logits.get(row)?.to_vec1()?)?;
             let Sample { tokens, text } = &mut progress.sample;
             progress.is_finished = self.chat.is_stop(token) || {
                 tokens.push(token);
