@@ -59,8 +59,9 @@ class Candidate:
         """`then` sees the run while its fixtures are still in place."""
         run = Run({})
         with ExitStack() as cleanup:
-            cleanup.callback(self._unguarded, self._fixtures.end)
-            self._unguarded(self._fixtures.begin)
+            if self.is_written or self._probe["fixtures"] or self._fixtures.has_autouse():
+                cleanup.callback(self._unguarded, self._fixtures.end)
+                self._unguarded(self._fixtures.begin)
             steps = self._steps(run, cleanup, then, skip_call, before_call)
             if self.needs_loop:
                 _wait_for(steps)

@@ -63,6 +63,11 @@ class Focus:
         fuel = chain(repeat(True, loop_rounds), iter(_run_dry, None))
         vars(builtins)["__testdecision_fuel__"] = fuel.__next__
 
+    def holds(self, code: CodeType) -> bool:
+        """Whether it claims to be the target's code, or to be defined within that."""
+        first, last = self.spec["first_line"], self.spec["last_line"]
+        return bool(code.co_filename == self.file and first <= code.co_firstlineno <= last)
+
     def _is_target(self, code: CodeType) -> bool:
         return bool(
             code.co_name == self.spec["name"]

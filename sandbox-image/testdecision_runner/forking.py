@@ -43,6 +43,7 @@ class Pulse:
 Task = Callable[[Pulse], Message]
 private_descriptors: list[int] = []
 """Closed in every child."""
+_dying: list[int] = []
 
 
 def in_forks(
@@ -69,22 +70,24 @@ def in_forks(
                 running.append(_Child(tasks, waiting.popleft(), limit, running))
             due = min(deadline, *(child.due() for child in running))
             ready = select.select(running, [], [], max(due - time.monotonic(), 0))[0]
-            for child in running.copy():
-                if child in ready:
-                    yield from child.read()
-                if child.share and not child.is_broken and time.monotonic() < child.due():
-                    continue
+            now = time.monotonic()
+            for child in [child for child in running if child in ready or now > child.due()]:
                 running.remove(child)
-                child.end()
+                results = child.end()
                 if not running:
                     _tidy_up(temporary_files)
-                if child.share:
-                    waiting.extendleft(filter(None, [child.share[1:]]))
-                    yield child.share[0], on_loss(child.pulse.last()[1])
+                yield from zip(child.share, results)
+                if rest := child.share[len(results) :]:
+                    waiting.extendleft(filter(None, [rest[1:]]))
+                    yield rest[0], on_loss(child.pulse.last()[1])
+        while running:
+            child = running.pop()
+            yield from zip(child.share, child.end())
     finally:
         for child in running:
             child.end()
-        _tidy_up(temporary_files)
+        if time.monotonic() >= deadline:
+            _tidy_up(temporary_files)
 
 
 def in_a_fork(task: Task, limit: float, on_loss: Callable[[int], Message]) -> Message:
@@ -92,64 +95,65 @@ def in_a_fork(task: Task, limit: float, on_loss: Callable[[int], Message]) -> Me
 
 
 class _Child:
+    """Its results go through shared memory, since waking the parent costs more than most tasks."""
+
     def __init__(
         self, tasks: Sequence[Task], share: range, limit: float, siblings: list[_Child]
     ) -> None:
         self.share = share
-        """The tasks that it has yet to answer for."""
-        self.is_broken = False
         self.pulse = Pulse()
         self._limit = limit
-        # A task can write to the pipe too, so only a line that starts with this is a result.
-        self._seal = os.urandom(8).hex().encode()
-        self._buffer = b""
-        self._reading, writing = os.pipe()
+        self._results = mmap.mmap(-1, min(len(share), 64) * MAX_RESULT_BYTES)
+        self._ending, has_ended = os.pipe()
         self.pulse.beat()
         self._id = os.fork()
         if self._id == 0:
             try:
-                _detach([child.fileno() for child in (self, *siblings)], writing)
-                self._work([tasks[index] for index in share], writing)
+                for sibling in siblings:
+                    sibling._results.close()
+                _detach([sibling.fileno() for sibling in siblings], [self._ending, has_ended])
+                self._work(tasks)
+                # Sooner than the system would close it.
+                os.write(has_ended, b".")
             finally:
                 os._exit(0)
-        os.close(writing)
+        os.close(has_ended)
         with suppress(OSError):
             os.setpgid(self._id, self._id)
 
     def fileno(self) -> int:
-        return self._reading
+        return self._ending
 
     def due(self) -> float:
         return self.pulse.last()[0] + self._limit + GRACE_SECONDS
 
-    def read(self) -> Iterator[tuple[int, Message]]:
-        chunk = os.read(self._reading, 1 << 16)
-        *lines, self._buffer = (self._buffer + chunk).split(b"\n")
-        self.is_broken = not chunk or len(self._buffer) > MAX_RESULT_BYTES
-        for index, line in zip(self.share, lines):
-            result = None
-            with suppress(ValueError):
-                result = line.startswith(self._seal) and json.loads(line[len(self._seal) :])
-            if not isinstance(result, dict):
-                self.is_broken = True
-                return
-            self.share = self.share[1:]
-            yield index, result
-
-    def end(self) -> None:
+    def end(self) -> list[Message]:
+        """Gives the results of the tasks that it has finished."""
         processes.kill_group(self._id)
-        os.waitpid(self._id, 0)
-        os.close(self._reading)
+        os.close(self._ending)
+        results: list[Message] = []
+        with self._results, suppress(TypeError, ValueError):
+            for line in self._results[: self._results.find(b"\0") + 1].split(b"\n")[:-1]:
+                results.append({**json.loads(line)})
+        _dying.append(self._id)
+        # One that has finished does no more harm, and takes milliseconds to go.
+        flags = os.WNOHANG if len(results) == len(self.share) else 0
+        _dying[:] = [child for child in _dying if not os.waitpid(child, flags)[0]]
+        return results
 
-    def _work(self, tasks: list[Task], writing: int) -> None:
+    def _work(self, tasks: Sequence[Task]) -> None:
         itself = os.getpid()
-        for task in tasks:
+        _dying.clear()
+        for index in self.share:
             self.pulse.beat()
-            result = json.dumps(task(self.pulse))
+            line = json.dumps(tasks[index](self.pulse)).encode() + b"\n"
             # A task that forks must not answer twice.
-            if os.getpid() != itself:
-                break
-            os.write(writing, self._seal + result.encode() + b"\n")
+            if os.getpid() != itself or len(line) >= MAX_RESULT_BYTES:
+                return
+            # One that has written to the pipe, or closed it, has called the parent and is lost.
+            if select.select([self], [], [], 0)[0]:
+                return
+            self._results.write(line)
 
 
 def _tidy_up(kept: set[str]) -> None:
@@ -160,11 +164,11 @@ def _tidy_up(kept: set[str]) -> None:
             os.unlink(places.TEMP / name)
 
 
-def _detach(parents_ends: list[int], own_end: int) -> None:
+def _detach(parents_ends: list[int], own_ends: list[int]) -> None:
     os.setpgid(0, 0)
     for descriptor in (*parents_ends, *private_descriptors):
         os.close(descriptor)
-    private_descriptors[:] = [own_end]
+    private_descriptors[:] = own_ends
     nowhere = os.open(os.devnull, os.O_RDWR)
     for descriptor in (0, 1, 2):
         os.dup2(nowhere, descriptor)

@@ -1,4 +1,4 @@
-"""Finds the mutants that the project's own tests kill, with one collection and a fork for each."""
+"""Finds the mutants that the project's own tests kill, with one collection for all of them."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import gc
 import os
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 
@@ -17,11 +17,18 @@ from .focus import Focus
 from .forking import Pulse, in_a_fork, in_forks
 from .guards import has_effect
 from .pytest_run import read_job, run_pytest
+from .stepping import Stepper
 
 # A test that takes this many times as long as it did without the mutant is taken to hang.
 HANG_FACTOR = 10
 MIN_HANG_SECONDS = 1.0
 LOOP_ROUNDS = 1_000_000
+MIN_LOOP_ROUNDS = 10_000
+# Beside tests that take longer than this in all, a fork for each mutant costs little.
+QUICK_SECONDS = 0.25
+# Not the number of cores, so that the verdicts are the same on any machine.
+SHARED_FORKS = 4
+IN_DOUBT = 1
 
 
 class MutantRunner:
@@ -40,7 +47,11 @@ class MutantRunner:
             share = (deadline - time.monotonic()) / (len(targets) - index)
             # Mutants that get no verdict are left out of the figures.
             with suppress(Exception):
-                self._run_target(target, time.monotonic() + share)
+                tests = [test for test in target["tests"] if test["id"] in self._items]
+                analysis = Analysis(target["focus"], tests, self._passes, time.monotonic() + share)
+                for mutant, is_killed in analysis.verdicts(target["mutants"]):
+                    verdict = {"mutant": mutant, "is_killed": is_killed}
+                    self._emit({"focus": target["focus"]["id"], **verdict})
         return True
 
     @pytest.hookimpl(tryfirst=True)
@@ -54,69 +65,118 @@ class MutantRunner:
         # A `unittest.TestCase` catches its own failures, so they show only here.
         self._has_failed |= report.failed
 
-    def _run_target(self, target: Message, deadline: float) -> None:
+    def _passes(self, test: str, following: str | None) -> bool:
+        """Without a following test, every fixture is torn down."""
+        item, self._has_failed = self._items[test], False
+        try:
+            item.ihook.pytest_runtest_protocol(item=item, nextitem=self._items.get(following or ""))
+            if self._has_failed and following:
+                item.session._setupstate.teardown_exact(None)
+        except BaseException:
+            return False
+        return not self._has_failed
+
+
+class Analysis:
+    """Each mutant has a fork of its own, unless the tests are quick and prove to leave no trace."""
+
+    def __init__(
+        self,
+        focus: Message,
+        tests: list[Message],
+        passes: Callable[[str, str | None], bool],
+        deadline: float,
+    ) -> None:
         gc.unfreeze()
-        focus, mutants = Focus(target["focus"]), target["mutants"]
+        self._focus = Focus(focus)
         # Spares each fork from copying the pages that a collection would touch.
         gc.freeze()
-        tests = [test for test in target["tests"] if test["id"] in self._items]
-        limit = max([MIN_HANG_SECONDS, *(HANG_FACTOR * test["seconds"] for test in tests)])
+        self._tests = tests
+        self._passes = passes
+        self._deadline = deadline
+        self._limit = max([MIN_HANG_SECONDS, *(HANG_FACTOR * test["seconds"] for test in tests)])
+        self._loop_rounds = LOOP_ROUNDS
 
-        def control(pulse: Pulse) -> Message:
-            effects: set[bool] = set()
-            sys.addaudithook(lambda *event: effects.add(has_effect(*event)))
-            verdict = self._first_failure(focus, tests, (deadline - time.monotonic()) / 4, pulse)
-            return {**verdict, "is_contained": verdict.get("is_complete") and not any(effects)}
-
-        def attempt(done: int, pulse: Pulse) -> Message:
-            mutant, line = mutants[done]
-            focus.use(focus.mutant(mutant))
-            reaching = [test for test in tests if line in test["lines"]]
-            # Most mutants die at once, which leaves each survivor several fair shares of time.
-            seconds = (deadline - time.monotonic()) * min(1, 8 / (len(mutants) - done))
-            return self._first_failure(focus, reaching, seconds, pulse)
-
+    def verdicts(self, mutants: list[list[int]]) -> Iterator[tuple[int, bool]]:
         # A test that fails in a fork even without a mutant would seem to kill them all.
-        while "failed" in (unmutated := in_a_fork(control, limit, _on_loss)):
-            if unmutated["failed"] is None or time.monotonic() > deadline:
+        while "failed" in (control := in_a_fork(self._control, self._limit, _on_loss)):
+            if control["failed"] is None or time.monotonic() > self._deadline:
                 return
-            tests[:] = [test for test in tests if test["id"] != unmutated["failed"]]
+            self._tests = [test for test in self._tests if test["id"] != control["failed"]]
+        is_quick = sum(test["seconds"] for test in self._tests) < QUICK_SECONDS
+        steps = is_quick and in_a_fork(self._repeat, self._limit, _on_loss).get("steps")
+        if steps:
+            self._loop_rounds = min(LOOP_ROUNDS, HANG_FACTOR * steps + MIN_LOOP_ROUNDS)
+        for share_forks in [True, False] if steps else [False]:
+            waiting, mutants = mutants, []
+            for index, result in in_forks(
+                [
+                    partial(self._attempt, mutant, line, len(waiting) - done, share_forks)
+                    for done, (mutant, line) in enumerate(waiting)
+                ],
+                self._limit,
+                _on_loss,
+                forks=SHARED_FORKS if share_forks else len(waiting),
+                # Tests that met in a file or on a port would fail, and that would pass for a kill.
+                side_by_side=control["is_contained"],
+                deadline=self._deadline,
+            ):
+                self._put_first(result.get("failed"))
+                if "is_in_doubt" in result:
+                    mutants.append(waiting[index])
+                elif "failed" in result or result["is_complete"]:
+                    yield waiting[index][0], "failed" in result
 
-        for index, result in in_forks(
-            [partial(attempt, done) for done in range(len(mutants))],
-            limit,
-            _on_loss,
-            forks=len(mutants),
-            # Tests that met in a file or on a port would fail, and that would pass for a kill.
-            side_by_side=unmutated["is_contained"],
-            deadline=deadline,
-        ):
-            tests.sort(key=lambda test: test["id"] != result.get("failed"))
-            if "failed" in result or result["is_complete"]:
-                verdict = {"mutant": mutants[index][0], "is_killed": "failed" in result}
-                self._emit({"focus": focus.id, **verdict})
+    def _control(self, pulse: Pulse) -> Message:
+        effects: set[bool] = set()
+        sys.addaudithook(lambda *event: effects.add(has_effect(*event)))
+        result = self._first_failure(self._tests, 1 / 4, pulse)
+        return {**result, "is_contained": result.get("is_complete") and not any(effects)}
 
-    def _first_failure(
-        self, focus: Focus, tests: list[Message], seconds: float, pulse: Pulse
-    ) -> Message:
-        deadline = time.monotonic() + seconds
-        items = [self._items[test["id"]] for test in tests]
-        for item, following in zip(items, [*items[1:], None]):
-            if time.monotonic() > deadline:
-                return {"is_complete": False}
+    def _repeat(self, pulse: Pulse) -> Message:
+        """The target's steps, if a second round passes with as many. A cache would lower them."""
+        stepper, rounds = Stepper(), set()
+        for _ in range(2):
+            stepper.start(self._focus.holds, LOOP_ROUNDS)
+            result = self._first_failure(self._tests, 1 / 4, pulse)
+            stepper.stop()
+            rounds.add(stepper.steps if result.get("is_complete") else 0)
+        return {"steps": rounds.pop() if len(rounds) == 1 else 0}
+
+    def _attempt(self, mutant: int, line: int, left: int, is_shared: bool, pulse: Pulse) -> Message:
+        self._focus.use(self._focus.mutant(mutant) or self._focus.original)
+        reaching = [test for test in self._tests if line in test["lines"]]
+        # Most mutants die at once, which leaves each survivor several fair shares of time.
+        result = self._first_failure(reaching, min(1, 8 / left), pulse)
+        if is_shared and "failed" in result:
+            self._put_first(result["failed"])
+            self._focus.use(self._focus.original)
+            self._focus.refresh(0)
+            pulse.beat(IN_DOUBT)
+            if not self._passes(result["failed"], None):
+                # This mutant or an earlier one has spoilt the process.
+                os._exit(0)
+        return result
+
+    def _first_failure(self, tests: list[Message], share_of_time: float, pulse: Pulse) -> Message:
+        end = time.monotonic() + (self._deadline - time.monotonic()) * share_of_time
+        ids = [test["id"] for test in tests]
+        for test, following in zip(ids, [*ids[1:], None]):
+            is_late = time.monotonic() > end
             pulse.beat()
-            focus.refresh(LOOP_ROUNDS)
-            try:
-                item.ihook.pytest_runtest_protocol(item=item, nextitem=following)
-            except BaseException:
-                self._has_failed = True
-            if self._has_failed:
-                return {"failed": item.nodeid}
+            self._focus.refresh(self._loop_rounds)
+            if not self._passes(test, None if is_late else following):
+                return {"failed": test}
+            if is_late and following:
+                return {"is_complete": False}
         return {"is_complete": True}
 
+    def _put_first(self, killer: str | None) -> None:
+        self._tests.sort(key=lambda test: test["id"] != killer)
 
-def _on_loss(_note: int) -> Message:
-    return {"failed": None}
+
+def _on_loss(note: int) -> Message:
+    return {"is_in_doubt": True} if note == IN_DOUBT else {"failed": None}
 
 
 if __name__ == "__main__":

@@ -39,12 +39,10 @@ class Tracer:
 
     def start(self, max_steps: int, is_wary: bool) -> None:
         genuine = self._genuine if is_wary else None
-        file = self._focus.file
-        first, last = self._focus.spec["first_line"], self._focus.spec["last_line"]
+        file, holds = self._focus.file, self._focus.holds
 
         def is_followed(code: CodeType) -> bool:
-            is_in_place = code.co_filename == file and first <= code.co_firstlineno <= last
-            return is_in_place and (not genuine or id(code) in genuine)
+            return code.co_filename == file and holds(code) and (not genuine or id(code) in genuine)
 
         self._setup_arcs = set()
         self._stepper.start(is_followed, max_steps)
