@@ -50,6 +50,25 @@ fn tests_that_share_a_file_never_meet_and_so_kill_no_mutant() {
     assert_eq!(killed(exclusive), killed(""));
 }
 
+#[test]
+fn what_one_mutant_leaves_behind_decides_no_other() {
+    let spoiling = "OPEN = []\ndef fee(price: int) -> int:\n    OPEN.append(price)\n    del OPEN[0:1]\n    if price > 100:\n        return 0\n    return 5\n";
+    let caching = "OPEN, KNOWN = [], {}\ndef fee(price: int) -> int:\n    if price not in KNOWN:\n        KNOWN[price] = 0 if price > 100 else 5\n    return KNOWN[price]\n";
+    for source in [spoiling, caching] {
+        // Slow tests get a fork for each mutant, and quick ones may share.
+        let [shared, alone] = [0.0, 0.3].map(|seconds| {
+            let test = format!(
+                "import time, shop\n\ndef test_fee():\n    assert (shop.fee(10), shop.OPEN) == (5, [])\n    time.sleep({seconds})\n"
+            );
+            let project = Project::changing(&[("test_old.py", &test)], &[("shop.py", source)]);
+            let mutants = project.search().targets[0].mutants;
+            assert!(0 < mutants.before && mutants.before < mutants.total);
+            (mutants.before, mutants.total)
+        });
+        assert_eq!(shared, alone, "{source}");
+    }
+}
+
 /// Notes the prompts, and always writes one test.
 struct Listener {
     is_elsewhere: bool,
