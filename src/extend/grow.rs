@@ -117,7 +117,7 @@ fn unrunnable(error: &anyhow::Error, project: &Project, subject: &Subject) -> St
     if !reason.contains("No module named") {
         return reason;
     }
-    let setup = project.setup_adding(std::slice::from_ref(&subject.target), "PACKAGE");
+    let setup = project.setup_with_placeholder(std::slice::from_ref(&subject.target));
     format!(
         "{reason}. To install that, add this to .testdecision.yml with the name of its package for PACKAGE: `{setup}`"
     )

@@ -111,7 +111,7 @@ impl Baseline {
                 }
                 Some(_) => format!(
                     "if a package or plugin is missing, add this to .testdecision.yml with its name for PACKAGE:\n{}\nVariables go under `env`, and the folders to collect under `tests`",
-                    project.setup_adding(targets, "PACKAGE")
+                    project.setup_with_placeholder(targets)
                 ),
             };
             let command = [&["pytest".to_owned()], &job.paths[..]].concat().join(" ");
@@ -127,7 +127,7 @@ impl Baseline {
                 .map(|test| format!("`{test}` ends the interpreter, so it was left out.")),
         );
         notes.extend(failures(&run.tests, || {
-            project.setup_adding(targets, "PACKAGE")
+            project.setup_with_placeholder(targets)
         }));
         Ok(Self {
             notes,

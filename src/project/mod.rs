@@ -56,6 +56,7 @@ pub struct Project {
     test_text: OnceCell<String>,
     imported_by_tests: OnceCell<BTreeSet<String>>,
     by_module_name: OnceCell<HashMap<String, String>>,
+    importers: OnceCell<HashMap<String, Vec<String>>>,
 }
 
 impl Project {
@@ -118,6 +119,7 @@ impl Project {
             test_text: OnceCell::new(),
             imported_by_tests: OnceCell::new(),
             by_module_name: OnceCell::new(),
+            importers: OnceCell::new(),
         }
     }
 

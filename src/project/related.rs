@@ -1,6 +1,6 @@
 //! The test files that have to do with a target, judged without running them.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use super::Project;
 use super::targets::Target;
@@ -18,10 +18,8 @@ impl Project {
         );
         let mut distances: BTreeMap<&str, usize> = BTreeMap::new();
         for distance in 0..MAX_DISTANCE {
-            let is_new = |path: &&str| {
-                !distances.contains_key(path) && !self.imports_of(path).is_disjoint(&modules)
-            };
-            let importers = Vec::from_iter(self.python_files().filter(is_new));
+            let all = modules.iter().flat_map(|module| self.importers_of(module));
+            let importers = BTreeSet::from_iter(all.filter(|path| !distances.contains_key(path)));
             modules = importers
                 .iter()
                 .map(|path| self.module_and_package(path).0)
@@ -48,6 +46,20 @@ impl Project {
         );
         ranked.sort_unstable();
         ranked.into_iter().map(|(_, test)| test).collect()
+    }
+
+    fn importers_of(&self, module: &str) -> Vec<&str> {
+        let importers = self.importers.get_or_init(|| {
+            let mut importers = HashMap::<_, Vec<_>>::new();
+            for path in self.python_files() {
+                for module in self.imports_of(path) {
+                    importers.entry(module).or_default().push(path.to_owned());
+                }
+            }
+            importers
+        });
+        let paths = importers.get(module).into_iter().flatten();
+        paths.map(String::as_str).collect()
     }
 
     /// The modules that a file may import, since `from a import b` can name the module `a.b`.

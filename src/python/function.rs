@@ -153,12 +153,10 @@ impl Function {
 
     /// Each of [`Self::lines`] with its number.
     pub fn numbered_lines(&self) -> impl Iterator<Item = (u32, &str)> {
-        self.lines().zip(
-            self.module
-                .text
-                .split('\n')
-                .skip(*self.lines().start() as usize - 1),
-        )
+        let text = &self.module.text;
+        let before = text[..self.def.start().to_usize()].rfind('\n');
+        self.lines()
+            .zip(text[before.map_or(0, |at| at + 1)..].split('\n'))
     }
 
     pub fn docstring(&self) -> Option<&str> {

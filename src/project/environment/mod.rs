@@ -113,8 +113,8 @@ impl Project {
             .collect()
     }
 
-    /// The `setup` setting that would add a package to what is installed now.
-    pub fn setup_adding(&self, targets: &[Target], package: &str) -> String {
+    /// The `setup` setting that would add a package, written as PACKAGE, to what is installed now.
+    pub fn setup_with_placeholder(&self, targets: &[Target]) -> String {
         let mut commands = self.install_commands(targets);
         // Named beside the project, the package is taken in a version that suits it.
         let project = if self.manifest().is_package {
@@ -122,7 +122,7 @@ impl Project {
         } else {
             ""
         };
-        commands.push(format!("{INSTALL} {project}{package}"));
+        commands.push(format!("{INSTALL} {project}PACKAGE"));
         format!("setup: {}", serde_json::Value::from(commands)).replace("\",\"", "\", \"")
     }
 
