@@ -26,6 +26,8 @@ class Engine:
         settings.n_threads = settings.n_threads_batch = threads
         # Lets the samples share the prompt's cells.
         settings.kv_unified = True
+        # On a CPU it is faster without.
+        settings.flash_attn_type = llama.LLAMA_FLASH_ATTN_TYPE_DISABLED
         self._context = llama.llama_init_from_model(model, settings)
         self._memory = llama.llama_get_memory(self._context)
         self._batch = llama.llama_batch_init(BATCH, 0, 1)
