@@ -14,8 +14,6 @@ const BLOCK_BYTES: usize = 2 + BLOCK;
 const PANEL: usize = 32;
 /// Several tasks a thread, so that a thread that the system delays holds nobody up.
 const TASKS_PER_THREAD: usize = 8;
-/// Decoding is bound by memory, and the hardware prefetcher stops at each page.
-const PREFETCH_TILES: usize = 8;
 
 /// One block of each of a panel's outputs, ordered as the kernel reads it.
 #[repr(C, align(64))]
@@ -173,18 +171,44 @@ impl Kernel for Multiply<'_> {
     #[inline(always)]
     fn run<S: Simd>(mut self, simd: S) {
         // A panel stays in the cache while every group of rows passes over it.
+        let sweeps = self.strip.len().div_ceil(S::ROWS) * PANEL / (2 * S::LANES);
         for (index, panel) in self.tiles.chunks_exact(self.blocks).enumerate() {
+            let mut ahead = Lookahead::new(panel, sweeps);
             let groups = self.input.chunks(S::ROWS * self.blocks);
             for (group, rows) in groups.zip(self.strip.chunks_mut(S::ROWS)) {
                 for column in (0..PANEL).step_by(2 * S::LANES) {
                     let at = index * PANEL + column;
                     with_rows!(
                         rows.len(),
-                        multiply_group::<S>(simd, panel, column, group, rows, at)
+                        multiply_group::<S>(simd, panel, column, group, rows, at, &mut ahead)
                     );
                 }
             }
         }
+    }
+}
+
+/// Fetches the next panel at an even pace while this one is swept, so that memory is never idle.
+/// The hardware's own prefetcher stops at each page.
+struct Lookahead {
+    address: *const u8,
+    stride: usize,
+}
+
+impl Lookahead {
+    #[inline(always)]
+    fn new(panel: &[Tile], sweeps: usize) -> Self {
+        Self {
+            address: panel.as_ptr_range().end.cast(),
+            stride: align_of::<Tile>().div_ceil(sweeps),
+        }
+    }
+
+    /// A sweep calls this once for each cache line that it reads.
+    #[inline(always)]
+    fn fetch<S: Simd>(&mut self, simd: S) {
+        simd.prefetch(self.address);
+        self.address = self.address.wrapping_add(self.stride);
     }
 }
 
@@ -197,22 +221,20 @@ fn multiply_group<S: Simd, const ROWS: usize>(
     group: &[InputBlock],
     output: &mut [&mut [f32]],
     output_column: usize,
+    ahead: &mut Lookahead,
 ) {
     assert!(column <= PANEL - 2 * S::LANES);
     let mut totals = [[simd.splat(0.0); 2]; ROWS];
     for (tile, inputs) in panel.iter().zip(group.as_chunks::<ROWS>().0) {
-        let ahead = std::ptr::from_ref(tile)
-            .wrapping_add(PREFETCH_TILES)
-            .cast::<[u8; 64]>();
-        simd.prefetch(ahead.wrapping_add(2 * tile.weights.len()));
+        ahead.fetch(simd);
         let mut sums = [[simd.splat_int(0); 2]; ROWS];
         for row in 0..ROWS {
             sums[row] = [simd.splat_int(inputs[row].offset); 2];
         }
         for (step, weights) in tile.weights.iter().enumerate() {
             // Spread out, because a burst of prefetches stalls the arithmetic behind it.
-            simd.prefetch(ahead.wrapping_add(2 * step));
-            simd.prefetch(ahead.wrapping_add(2 * step + 1));
+            ahead.fetch(simd);
+            ahead.fetch(simd);
             let left = simd.load_bytes(&weights[4 * column..]);
             let right = simd.load_bytes(&weights[4 * (column + S::LANES)..]);
             for row in 0..ROWS {

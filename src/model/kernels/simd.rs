@@ -26,6 +26,7 @@ pub(crate) trait Simd: Copy {
     /// Adds to each lane the dot product of its four weight bytes and four signed input bytes.
     fn dot4(self, weights: Self::Ints, inputs: Self::Ints, sum: Self::Ints) -> Self::Ints;
     fn to_floats(self, vector: Self::Ints) -> Self::Floats;
+    /// Into the second-level cache, since a panel of weights overflows the first.
     fn prefetch<T>(self, address: *const T);
 }
 
