@@ -19,6 +19,7 @@ use testdecision::project::{Project, targets};
 use testdecision::sandbox::protocol::{Outcome, Probe, WrittenTest};
 
 const REPEATS: usize = 20;
+const STARTS: usize = 9;
 const BATCH: usize = 250;
 const AMPLE: Duration = Duration::from_secs(600);
 const WORK: [&str; 5] = [
@@ -74,9 +75,7 @@ fn main() -> Result<()> {
     }
     ensure!(!ratios.is_empty(), "no task has a suite");
     for (index, work) in WORK.iter().enumerate() {
-        let mut all = Vec::from_iter(ratios.iter().map(|task| task[index]));
-        all.sort_by(f64::total_cmp);
-        let (least, median, most) = (all[0], all[all.len() / 2], all[all.len() - 1]);
+        let [least, median, most] = spread(ratios.iter().map(|task| task[index]).collect());
         println!("{work}: {median:.0} times at the median, from {least:.0} to {most:.0}");
     }
     Ok(())
@@ -112,11 +111,17 @@ fn ours(peers: &Peers) -> Result<[f64; 5]> {
     let baseline = Baseline::measure(&mut sandbox, &project, &targets, AMPLE)?;
     let subject = || Subject::new(0, targets[0].clone(), &project, &baseline);
 
-    let (mut all, mut none) = ([subject()], [subject()]);
-    none[0].mutants.truncate(1);
-    let whole = seconds(|| run_own_tests(&mut sandbox, &mut all, AMPLE))?;
-    let start = seconds(|| run_own_tests(&mut sandbox, &mut none, AMPLE))?;
-    ensure!(all[0].unsettled.is_clear(), "a mutant has no verdict");
+    let (mut all, mut whole, mut start) = ([subject()], Vec::new(), Vec::new());
+    // The start of pytest takes longer than the mutants, so one difference would be mostly noise.
+    for _ in 0..STARTS {
+        let mut one = [subject()];
+        one[0].mutants.truncate(1);
+        all = [subject()];
+        whole.push(seconds(|| run_own_tests(&mut sandbox, &mut all, AMPLE))?);
+        start.push(seconds(|| run_own_tests(&mut sandbox, &mut one, AMPLE))?);
+        ensure!(all[0].unsettled.is_clear(), "a mutant has no verdict");
+    }
+    let [whole, start] = [whole, start].map(|times| spread(times)[1]);
 
     let subject = subject();
     let suite = Vec::from_iter(
@@ -188,4 +193,10 @@ fn seconds(work: impl FnOnce() -> Result<()>) -> Result<f64> {
     let started = Instant::now();
     work().context("our side failed")?;
     Ok(started.elapsed().as_secs_f64())
+}
+
+/// The least, the median and the most.
+fn spread(mut values: Vec<f64>) -> [f64; 3] {
+    values.sort_by(f64::total_cmp);
+    [0, values.len() / 2, values.len() - 1].map(|index| values[index])
 }
