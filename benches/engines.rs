@@ -1,6 +1,6 @@
 //! Five steps of eight samples: our engine beside stock candle-transformers and llama.cpp.
 //!
-//! `cargo bench --bench engines -- MODEL_FOLDER DATASET [--python PYTHON]`
+//! `cargo bench --features stock-candle --bench engines -- MODEL_FOLDER DATASET [--python PYTHON]`
 //!
 //! Our engine writes first. Each peer then draws a token at every position too, but goes on with
 //! ours, so that all read and write the same tokens.

@@ -12,7 +12,7 @@ use anyhow::{Context, Result, ensure};
 use clap::Parser;
 use serde::Deserialize;
 use testdecision::cancel::Cancel;
-use testdecision::extend::internals::{Lab, Subject, run_own_tests, start_sandbox};
+use testdecision::extend::internals::{Executor, PreparedTarget, run_own_tests, start_sandbox};
 use testdecision::extend::{Options, TargetSpec};
 use testdecision::project::baseline::Baseline;
 use testdecision::project::{Project, targets};
@@ -109,7 +109,7 @@ fn ours(peers: &Peers) -> Result<[f64; 5]> {
     let targets = targets::named(&project, &[spec], None)?.found;
     let mut sandbox = start_sandbox(&project, &targets, &options, &Cancel::default())?;
     let baseline = Baseline::measure(&mut sandbox, &project, &targets, AMPLE)?;
-    let subject = || Subject::new(0, targets[0].clone(), &project, &baseline);
+    let subject = || PreparedTarget::new(0, targets[0].clone(), &project, &baseline);
 
     let (mut all, mut whole, mut start) = ([subject()], Vec::new(), Vec::new());
     // The start of pytest takes longer than the mutants, so one difference would be mostly noise.
@@ -131,10 +131,10 @@ fn ours(peers: &Peers) -> Result<[f64; 5]> {
             .map(|test| probe(&project, &test.id)),
     );
     let candidate = probe(&project, &peers.candidate);
-    let mut lab = Lab::new(&mut sandbox, &subject);
-    lab.is_patient = true;
-    let alone = |lab: &mut Lab<'_>| {
-        let trial = lab
+    let mut executor = Executor::new(&mut sandbox, &subject);
+    executor.allows_slow_runs = true;
+    let alone = |executor: &mut Executor<'_>| {
+        let trial = executor
             .isolate(std::slice::from_ref(&candidate), &Default::default())?
             .remove(0);
         ensure!(
@@ -144,10 +144,10 @@ fn ours(peers: &Peers) -> Result<[f64; 5]> {
         Ok(())
     };
     // The first starts the worker, which then serves a whole run.
-    alone(&mut lab)?;
-    let singly = seconds(|| (0..REPEATS).try_for_each(|_| alone(&mut lab)))?;
+    alone(&mut executor)?;
+    let singly = seconds(|| (0..REPEATS).try_for_each(|_| alone(&mut executor)))?;
     let batched = seconds(|| {
-        let trials = lab.trace(&vec![candidate.clone(); BATCH], Instant::now() + AMPLE)?;
+        let trials = executor.trace(&vec![candidate.clone(); BATCH], Instant::now() + AMPLE)?;
         ensure!(
             trials
                 .iter()
@@ -158,8 +158,10 @@ fn ours(peers: &Peers) -> Result<[f64; 5]> {
     let mut state = subject.start();
     let mutation = seconds(|| {
         for test in suite.chunks(1) {
-            let trial = lab.isolate(test, &subject.live_mutants(&state))?.remove(0);
-            state.add(&lab.checked(&trial));
+            let trial = executor
+                .isolate(test, &subject.live_mutants(&state))?
+                .remove(0);
+            state.add(&executor.checked(&trial));
         }
         Ok(())
     })?;

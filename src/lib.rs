@@ -7,11 +7,13 @@ pub mod ci;
 pub mod cli;
 pub mod config;
 pub mod error;
+#[cfg(feature = "research")]
 pub mod eval;
 pub mod extend;
 pub mod forge;
 pub mod git;
 pub mod greedy;
+#[cfg(any(feature = "server", feature = "research"))]
 mod listen;
 pub mod model;
 pub mod project;
@@ -19,9 +21,12 @@ pub mod propose;
 pub mod python;
 pub mod report;
 pub mod sandbox;
+#[cfg(feature = "server")]
 pub mod server;
+#[cfg(feature = "research")]
 pub mod tasks;
 mod timing;
+#[cfg(feature = "research")]
 pub mod training;
 
 /// Property tests try the same cases on each run.

@@ -1,5 +1,1 @@
-"""Runs a project's code inside the sandbox. `src/sandbox/protocol.rs` defines the messages."""
-
-from typing import Any
-
-Message = dict[str, Any]
+"""Runs a project's code inside the sandbox. `protocol` declares the messages."""

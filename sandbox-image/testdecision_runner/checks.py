@@ -11,7 +11,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import PurePath
-from typing import Any
+from typing import Any, Literal
 
 from .literals import UnwritableError, Writer
 
@@ -40,8 +40,7 @@ VIEWS = {
 @dataclass(frozen=True)
 class Check:
     subject: str
-    relation: str
-    """`equals`, `is` or `instance`."""
+    relation: Literal["equals", "is", "instance"]
     expected: str
 
 
@@ -61,8 +60,8 @@ class Describer:
             with suppress(UnwritableError):
                 if subject not in self._unstable:
                     is_singleton = value is None or value is True or value is False
-                    relation = "is" if is_singleton else "equals"
-                    return [Check(subject, relation, self._writer.write(value))]
+                    expected = self._writer.write(value)
+                    return [Check(subject, "is" if is_singleton else "equals", expected)]
             if isinstance(value, float) and math.isnan(value):
                 return []
             return self._describe_parts(subject, value, depth)

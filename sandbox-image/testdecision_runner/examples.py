@@ -7,10 +7,10 @@ import doctest
 from contextlib import suppress
 from typing import Any
 
-from . import Message
 from .focus import Focus
 from .guards import Guards
-from .observation import describe_error
+from .observation import describe_error, is_in_project
+from .protocol import ExampleMismatch
 
 FLAGS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE | doctest.IGNORE_EXCEPTION_DETAIL
 SECONDS = 3
@@ -20,7 +20,7 @@ MAX_SHOWN = 200
 class _Collector(doctest.DocTestRunner):
     def __init__(self, focus: Focus) -> None:
         super().__init__(verbose=False, optionflags=FLAGS)
-        self.mismatches: list[Message] = []
+        self.mismatches: list[ExampleMismatch] = []
         self._focus = focus
         self._is_derailed = False
 
@@ -34,23 +34,22 @@ class _Collector(doctest.DocTestRunner):
     def report_unexpected_exception(
         self, out: Any, test: Any, example: doctest.Example, exc_info: Any
     ) -> None:
-        error = describe_error(exc_info[1], self._focus.file)
-        if error["is_in_project"]:
+        if is_in_project(exc_info[1]):
+            error = describe_error(exc_info[1], self._focus.file)
             self._add(example, f"{error['kind']}: {error['message']}")
         # The examples after this one may rely on it.
         self._is_derailed = True
 
     def _add(self, example: doctest.Example, got: str) -> None:
         if example.want.strip() and not self._is_derailed:
-            shown = {
-                "source": example.source,
-                "expected": example.exc_msg or example.want,
-                "got": got,
-            }
-            self.mismatches.append({key: text.strip()[:MAX_SHOWN] for key, text in shown.items()})
+            source, expected, got = (
+                text.strip()[:MAX_SHOWN]
+                for text in (example.source, example.exc_msg or example.want, got)
+            )
+            self.mismatches.append({"source": source, "expected": expected, "got": got})
 
 
-def mismatches(focus: Focus, docstring: str) -> Message:
+def mismatches(focus: Focus, docstring: str) -> list[ExampleMismatch]:
     collector = _Collector(focus)
     with suppress(ValueError):
         examples = doctest.DocTestParser().get_doctest(
@@ -58,4 +57,4 @@ def mismatches(focus: Focus, docstring: str) -> Message:
         )
         Guards().arm(SECONDS)
         collector.run(examples)
-    return {"mismatches": collector.mismatches}
+    return collector.mismatches

@@ -18,9 +18,9 @@ from typing import Any
 
 import pytest
 
-from . import Message
 from .fixtures import Fixtures
 from .guards import Guards, Stopped
+from .protocol import Consumption, Probe
 
 MAX_YIELDS = 64
 FIRST_YIELDS = 5
@@ -35,10 +35,9 @@ class Run:
 
 
 class Candidate:
-    def __init__(self, probe: Message, guards: Guards, fixtures: Fixtures) -> None:
+    def __init__(self, probe: Probe, guards: Guards, fixtures: Fixtures) -> None:
         self.is_written = probe["written"] is not None
-        self.consumption = "plain"
-        """How the call's value becomes the result, as `Consumption` in the protocol lists."""
+        self.consumption: Consumption = "plain"
         self.returns_value: bool = probe["returns_value"]
         self.needs_scratch = False
         self._probe = probe
@@ -130,6 +129,7 @@ class Candidate:
 
     def _run_written(self, namespace: dict[str, Any], cleanup: ExitStack) -> None:
         written = self._probe["written"]
+        assert written is not None
         test = namespace[written["function"]]
         cases = _cases(test)
         for given in cases if written["case"] is None else [cases[written["case"]]]:

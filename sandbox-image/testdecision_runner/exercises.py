@@ -10,13 +10,14 @@ from contextlib import suppress
 import coverage
 from coverage.python import PythonFileReporter
 
-from . import Message, forking, places, trees
+from . import forking, places, trees
+from .protocol import Trial
 
 # Importing one takes longer than a hundred tests, so the worker keeps it once it is needed.
 SLOW_IMPORTS = ("numpy", "pandas")
 IMPORT_SECONDS = 20
 
-Attempt = Callable[[], list[Message]]
+Attempt = Callable[[], list[Trial]]
 
 
 def statements(module: str) -> list[int]:
@@ -25,7 +26,7 @@ def statements(module: str) -> list[int]:
     return sorted(reporter.lines())
 
 
-def run(module: str, prepare: Callable[[], Attempt], seconds: float) -> list[Message]:
+def run(module: str, prepare: Callable[[], Attempt], seconds: float) -> list[Trial]:
     """`prepare` imports the module, in a fork that takes all of its effects along when it ends."""
     _write(module)
     for name in SLOW_IMPORTS:
@@ -33,23 +34,22 @@ def run(module: str, prepare: Callable[[], Attempt], seconds: float) -> list[Mes
             with suppress(ImportError):
                 importlib.import_module(name)
 
-    def in_fork(pulse: forking.Pulse) -> Message:
+    def in_fork(heartbeat: forking.Heartbeat) -> list[Trial] | str:
         sys.dont_write_bytecode = True
         try:
             attempt = prepare()
         except BaseException as error:
-            return {"error": f"{type(error).__name__}: {error}"[:1000]}
-        pulse.beat(0, patience=seconds)
-        return {"trials": attempt()}
+            return f"{type(error).__name__}: {error}"[:1000]
+        heartbeat.beat(0, patience=seconds)
+        return attempt()
 
-    def on_loss(note: int) -> Message:
-        return {"error": "its import hangs or ends Python" if note < 0 else "its process was lost"}
+    def on_loss(note: int) -> list[Trial] | str:
+        return "its import hangs or ends Python" if note < 0 else "its process was lost"
 
     result = forking.in_a_fork(in_fork, IMPORT_SECONDS, on_loss)
-    if "error" in result:
-        raise ImportError(f"the module cannot be run: {result['error']}")
-    trials: list[Message] = result["trials"]
-    return trials
+    if isinstance(result, str):
+        raise ImportError(f"the module cannot be run: {result}")
+    return result
 
 
 def _write(module: str) -> str:

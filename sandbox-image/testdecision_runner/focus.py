@@ -11,14 +11,16 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import chain, repeat
 from types import CodeType, FunctionType
+from typing import cast
 
-from . import Message, places
+from . import places
 from .guards import Stopped
+from .protocol import FocusSpec
 
 
 class Focus:
-    def __init__(self, spec: Message) -> None:
-        self.id: int = spec["id"]
+    def __init__(self, spec: FocusSpec) -> None:
+        self.id = spec["id"]
         self.spec = spec
         self.module = importlib.import_module(spec["module"])
         self.file = self.module.__file__ or ""
@@ -44,7 +46,7 @@ class Focus:
 
     def mutant(self, index: int) -> CodeType | None:
         if index not in self._mutants:
-            start, end, replacement = self.spec["mutants"][index]
+            start, end, replacement = cast("tuple[int, int, str]", self.spec["mutants"][index])
             source = self.spec["source"].encode()
             self._mutants[index] = self.compile(
                 source[:start].decode() + replacement + source[end:].decode()

@@ -14,8 +14,9 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from typing import Generic, TypeVar
 
-from . import Message, places, processes
+from . import places, processes
 
 CORES = int(os.environ["TESTDECISION_CORES"])
 MAX_RESULT_BYTES = 1 << 20
@@ -25,7 +26,7 @@ GRACE_SECONDS = 0.3
 _STATE = struct.Struct("dq")
 
 
-class Pulse:
+class Heartbeat:
     """Memory shared with the parent, in which a child shows that it is still making progress."""
 
     def __init__(self) -> None:
@@ -40,21 +41,22 @@ class Pulse:
         return moment, note
 
 
-Task = Callable[[Pulse], Message]
+Result = TypeVar("Result")
+"""Anything that JSON can hold."""
 private_descriptors: list[int] = []
 """Closed in every child."""
 _dying: list[int] = []
 
 
 def in_forks(
-    tasks: Sequence[Task],
+    tasks: Sequence[Callable[[Heartbeat], Result]],
     limit: float,
-    on_loss: Callable[[int], Message],
+    on_loss: Callable[[int], Result],
     *,
     forks: int = 1,
     side_by_side: bool = False,
     deadline: float = math.inf,
-) -> Iterator[tuple[int, Message]]:
+) -> Iterator[tuple[int, Result]]:
     """The index and result of each task that ends before the deadline. They share `forks` children.
 
     A task is lost when it ends its process or has no beat for `limit` seconds. `on_loss` then
@@ -62,7 +64,7 @@ def in_forks(
     """
     size = max(1, math.ceil(len(tasks) / max(forks, 1)))
     waiting = deque(range(len(tasks))[first : first + size] for first in range(0, len(tasks), size))
-    running: list[_Child] = []
+    running: list[_Child[Result]] = []
     temporary_files = set(os.listdir(places.TEMP))
     try:
         while (waiting or running) and time.monotonic() < deadline:
@@ -79,7 +81,7 @@ def in_forks(
                 yield from zip(child.share, results)
                 if rest := child.share[len(results) :]:
                     waiting.extendleft(filter(None, [rest[1:]]))
-                    yield rest[0], on_loss(child.pulse.last()[1])
+                    yield rest[0], on_loss(child.heartbeat.last()[1])
         while running:
             child = running.pop()
             yield from zip(child.share, child.end())
@@ -90,22 +92,28 @@ def in_forks(
             _tidy_up(temporary_files)
 
 
-def in_a_fork(task: Task, limit: float, on_loss: Callable[[int], Message]) -> Message:
+def in_a_fork(
+    task: Callable[[Heartbeat], Result], limit: float, on_loss: Callable[[int], Result]
+) -> Result:
     return dict(in_forks([task], limit, on_loss))[0]
 
 
-class _Child:
+class _Child(Generic[Result]):
     """Its results go through shared memory, since waking the parent costs more than most tasks."""
 
     def __init__(
-        self, tasks: Sequence[Task], share: range, limit: float, siblings: list[_Child]
+        self,
+        tasks: Sequence[Callable[[Heartbeat], Result]],
+        share: range,
+        limit: float,
+        siblings: list[_Child[Result]],
     ) -> None:
         self.share = share
-        self.pulse = Pulse()
+        self.heartbeat = Heartbeat()
         self._limit = limit
         self._results = mmap.mmap(-1, min(len(share), 64) * MAX_RESULT_BYTES)
         self._ending, has_ended = os.pipe()
-        self.pulse.beat()
+        self.heartbeat.beat()
         self._id = os.fork()
         if self._id == 0:
             try:
@@ -125,28 +133,28 @@ class _Child:
         return self._ending
 
     def due(self) -> float:
-        return self.pulse.last()[0] + self._limit + GRACE_SECONDS
+        return self.heartbeat.last()[0] + self._limit + GRACE_SECONDS
 
-    def end(self) -> list[Message]:
+    def end(self) -> list[Result]:
         """Gives the results of the tasks that it has finished."""
         processes.kill_group(self._id)
         os.close(self._ending)
-        results: list[Message] = []
-        with self._results, suppress(TypeError, ValueError):
+        results: list[Result] = []
+        with self._results, suppress(ValueError):
             for line in self._results[: self._results.find(b"\0") + 1].split(b"\n")[:-1]:
-                results.append({**json.loads(line)})
+                results.append(json.loads(line))
         _dying.append(self._id)
         # One that has finished does no more harm, and takes milliseconds to go.
         flags = os.WNOHANG if len(results) == len(self.share) else 0
         _dying[:] = [child for child in _dying if not os.waitpid(child, flags)[0]]
         return results
 
-    def _work(self, tasks: Sequence[Task]) -> None:
+    def _work(self, tasks: Sequence[Callable[[Heartbeat], Result]]) -> None:
         itself = os.getpid()
         _dying.clear()
         for index in self.share:
-            self.pulse.beat()
-            line = json.dumps(tasks[index](self.pulse)).encode() + b"\n"
+            self.heartbeat.beat()
+            line = json.dumps(tasks[index](self.heartbeat)).encode() + b"\n"
             # A task that forks must not answer twice.
             if os.getpid() != itself or len(line) >= MAX_RESULT_BYTES:
                 return

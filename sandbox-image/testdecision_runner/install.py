@@ -6,7 +6,8 @@ import shlex
 import time
 from collections.abc import Callable
 
-from . import Message, places, processes, trees
+from . import places, processes, trees
+from .protocol import InstallFailure, InstallJob, InstallStep, RelayAnswer
 from .relay import relayed
 
 # The sandbox gets no git history, from which these tools would derive the project's version.
@@ -19,12 +20,12 @@ VERSION_VARIABLES = (
 )
 
 
-def install(job: Message, ask_host: Callable[[Message], Message]) -> Message | None:
+def install(job: InstallJob, fetch: Callable[[str], RelayAnswer]) -> InstallFailure | None:
     """Gives the first required step that fails, with the end of its output."""
     deadline = time.monotonic() + job["seconds"]
     home = places.HEAD / job["folder"]
     before = trees.snapshot(places.HEAD)
-    with relayed(job["variables"], ask_host) as variables:
+    with relayed(job["variables"], fetch) as variables:
         environment = {
             **places.environment(),
             "PIP_DISABLE_PIP_VERSION_CHECK": "1",
@@ -44,7 +45,7 @@ def install(job: Message, ask_host: Callable[[Message], Message]) -> Message | N
             locked.write_text("\n".join(job["locked"]))
             environments.insert(0, {**environment, "UV_CONSTRAINT": str(locked)})
 
-        def failure_of(command: str) -> Message | None:
+        def failure_of(command: str) -> InstallFailure | None:
             for each in environments:
                 done = processes.run(
                     ["/bin/sh", "-c", command], home, each, deadline - time.monotonic()
@@ -63,7 +64,7 @@ def install(job: Message, ask_host: Callable[[Message], Message]) -> Message | N
     return None
 
 
-def _own_setup(python: str) -> list[Message]:
+def _own_setup(python: str) -> list[InstallStep]:
     """What the Dockerfile does, for the back end that has no image."""
     if (places.TOOLS / "bin").exists():
         return []

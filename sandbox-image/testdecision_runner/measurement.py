@@ -9,23 +9,28 @@ import tempfile
 from collections.abc import Collection
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import coverage
 from coverage.python import PythonFileReporter
 
-from . import Message, places
+from . import places
+from .protocol import Span, SpanCoverage
+
+FileReport = dict[str, Any]
+"""One file of Coverage.py's JSON report."""
 
 
 class Measurement:
-    def __init__(self, spans: list[Message]) -> None:
-        """Starts measuring. Each span is a `path` with its `first` and `last` line."""
+    def __init__(self, spans: list[Span]) -> None:
+        """Starts measuring."""
         self._spans = spans
         self._folder = Path(tempfile.mkdtemp())
         # The newer sys.monitoring core cannot tell which test reached a line.
         os.environ["COVERAGE_CORE"] = "ctrace"
         self._coverage = coverage.Coverage(data_file=None, branch=True)
         patterns = [re.sub(r"[][*?]", "?", str(places.START / span["path"])) for span in spans]
-        overrides: Message = {
+        overrides: dict[str, Any] = {
             "run:source": None,
             "run:source_pkgs": [],
             "run:include": sorted(set(patterns)),
@@ -49,7 +54,9 @@ class Measurement:
     def credit(self, test_id: str) -> None:
         self._coverage.switch_context(test_id)
 
-    def finish(self, new_tests: list[str], unfinished: Collection[str]) -> list[Message | None]:
+    def finish(
+        self, new_tests: list[str], unfinished: Collection[str]
+    ) -> list[SpanCoverage | None]:
         """One entry for each span: None where the project's settings omit the file."""
         self._coverage.stop()
         # Without this, a run that reached nothing would be reported without branches.
@@ -61,7 +68,9 @@ class Measurement:
         files = {path: self._file(path, new_tests, contexts) for path in paths}
         return [_within(files[span["path"]], span["first"], span["last"]) for span in self._spans]
 
-    def _file(self, path: str, new_tests: list[str], contexts: list[str] | None) -> Message | None:
+    def _file(
+        self, path: str, new_tests: list[str], contexts: list[str] | None
+    ) -> FileReport | None:
         path = str(places.START / path)
         report = self._folder / "coverage.json"
         data = self._coverage.get_data()
@@ -75,7 +84,7 @@ class Measurement:
             )
         except coverage.CoverageException:
             return None
-        file: Message = next(iter(json.loads(report.read_text())["files"].values()))
+        file: FileReport = next(iter(json.loads(report.read_text())["files"].values()))
         reporter = PythonFileReporter(path, self._coverage)
         data.set_query_contexts(contexts)
         file["reached_by"] = {}
@@ -93,7 +102,7 @@ class Measurement:
         return [pattern for setting in settings if isinstance(setting, list) for pattern in setting]
 
 
-def _within(file: Message | None, first: int, last: int) -> Message | None:
+def _within(file: FileReport | None, first: int, last: int) -> SpanCoverage | None:
     if file is None:
         return None
 

@@ -6,17 +6,18 @@ import dis
 import re
 import sys
 import warnings
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from types import TracebackType
 from typing import Any
 
 import pytest
 
-from . import Message, places
+from . import places
 from .checks import Check, Describer, holds
 from .execution import Candidate, Run
 from .guards import Guards
 from .literals import UnwritableError, Writer, is_portable
+from .protocol import Observed, RaisedError
 
 MAX_MESSAGE = 60
 MAX_CHECKS = 8
@@ -54,14 +55,21 @@ class Observation:
             return False
         return all(holds(c, value, run.namespace) for c, value in zip(self.checks, self.expected))
 
-    def to_message(self) -> Message:
-        names = {"raises": self.error, "warns": self.warning}
+    def to_message(self, candidate: Candidate, unstable: set[str]) -> Observed:
         return {
-            **{key: kind and self.writer.name(kind) for key, kind in names.items()},
-            "checks": [asdict(check) for check in self.checks],
+            "raises": self.writer.name(self.error) if self.error else None,
+            "warns": self.writer.name(self.warning) if self.warning else None,
+            "checks": [
+                {"subject": check.subject, "relation": check.relation, "expected": check.expected}
+                for check in self.checks
+            ],
             "message": self.message,
             "printed": self.printed,
             "imports": [[_public_home(kind), name] for name, kind in self.writer.imports.items()],
+            "consumption": candidate.consumption,
+            "needs_scratch": candidate.needs_scratch,
+            "needs_loop": candidate.needs_loop,
+            "unstable": sorted(unstable),
         }
 
 
@@ -114,24 +122,38 @@ def observe(
     return seen
 
 
-def describe_error(error: BaseException, file: str) -> Message:
-    frames = []
-    traceback: TracebackType | None = error.__traceback__
-    while traceback is not None:
-        frames.append(traceback)
-        traceback = traceback.tb_next
-    code = frames[-1].tb_frame.f_code
-    is_ours = places.is_in_repository(code.co_filename)
-    is_raise = is_ours and code.co_code[frames[-1].tb_lasti] == RAISE
-    lines = [frame.tb_lineno for frame in frames if frame.tb_frame.f_code.co_filename == file]
-    is_in_project = any(places.is_in_repository(f.tb_frame.f_code.co_filename) for f in frames)
+def describe_error(error: BaseException, file: str) -> RaisedError:
+    lines = [frame.tb_lineno for frame in _frames(error) if _file_of(frame) == file]
     return {
         "kind": type(error).__name__,
         "message": _start_of(_text_of(error), 120),
-        "is_deliberate": is_raise or (is_in_project and isinstance(error, SystemExit)),
-        "is_in_project": is_in_project,
         "line": lines[-1] if lines else None,
     }
+
+
+def is_in_project(error: BaseException) -> bool:
+    return any(places.is_in_repository(_file_of(frame)) for frame in _frames(error))
+
+
+def is_deliberate(error: BaseException) -> bool:
+    """Whether it comes from a `raise` or an exit in the project's own code."""
+    last = _frames(error)[-1]
+    is_raise = last.tb_frame.f_code.co_code[last.tb_lasti] == RAISE
+    is_exit = isinstance(error, SystemExit) and is_in_project(error)
+    return is_exit or (is_raise and places.is_in_repository(_file_of(last)))
+
+
+def _frames(error: BaseException) -> list[TracebackType]:
+    frames = []
+    traceback = error.__traceback__
+    while traceback is not None:
+        frames.append(traceback)
+        traceback = traceback.tb_next
+    return frames
+
+
+def _file_of(frame: TracebackType) -> str:
+    return frame.tb_frame.f_code.co_filename
 
 
 def _text_of(error: BaseException) -> str:

@@ -8,10 +8,11 @@ import sys
 from collections.abc import Callable, Sequence
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import pytest
 
-from . import Message, places
+from . import places
 
 # These plugins would measure, distribute, reorder or interrupt a run that we must control.
 NEUTRALISERS = {
@@ -35,11 +36,11 @@ def run_pytest(arguments: Sequence[str], plugins: Sequence[object] = ()) -> int:
     return int(pytest.main([*options, *arguments], list(plugins)))
 
 
-def read_job() -> tuple[Message, Callable[[Message], None]]:
+def read_job() -> tuple[Any, Callable[[object], None]]:
     """The supervisor's job, and a function that sends it an event."""
     job_file, events_file = map(Path, sys.argv[1:3])
 
-    def emit(event: Message) -> None:
+    def emit(event: object) -> None:
         with events_file.open("a") as events:
             print(json.dumps(event), file=events)
 

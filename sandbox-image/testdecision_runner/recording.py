@@ -13,7 +13,8 @@ from typing import Any
 
 import pytest
 
-from . import Message, places
+from . import places
+from .protocol import RecordedCall, RecordingJob
 from .pytest_run import read_job, run_pytest
 from .transcript import Call, Transcript
 
@@ -23,7 +24,7 @@ RESUMABLE = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENER
 
 
 class Recorder:
-    def __init__(self, job: Message, emit: Callable[[Message], None]) -> None:
+    def __init__(self, job: RecordingJob, emit: Callable[[RecordedCall], None]) -> None:
         self._job = job
         self._emit = emit
         self._deadline = time.monotonic() + job["budget"]

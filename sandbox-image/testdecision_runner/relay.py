@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from . import Message
+from .protocol import RelayAnswer
 
 # The host writes this for the relay's address, which it cannot know.
 PLACEHOLDER = "{relay}"
@@ -15,7 +15,7 @@ PLACEHOLDER = "{relay}"
 
 @contextmanager
 def relayed(
-    variables: dict[str, str], ask_host: Callable[[Message], Message]
+    variables: dict[str, str], fetch: Callable[[str], RelayAnswer]
 ) -> Iterator[dict[str, str]]:
     """The variables with the relay's address filled in."""
     if not any(PLACEHOLDER in value for value in variables.values()):
@@ -29,7 +29,7 @@ def relayed(
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self) -> None:
             with turn:
-                answer = ask_host({"fetch": self.path})
+                answer = fetch(self.path)
             body = base64.b64decode(answer["body"])
             self.send_response(answer["status"])
             self.send_header("Content-Type", answer["content_type"])

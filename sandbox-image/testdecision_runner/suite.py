@@ -8,11 +8,11 @@ import signal
 import sys
 import time
 from collections.abc import Callable, Generator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import pytest
 
-from . import Message
+from .protocol import SuiteEvent, SuiteJob, TestRun
 from .pytest_run import file_of, read_job, run_pytest
 
 if TYPE_CHECKING:
@@ -23,11 +23,12 @@ NEW_TEST_SECONDS = 20
 FORECAST_SHARE = 0.3
 HOPELESS_FACTOR = 3
 MAX_CAUSE = 200
+NOT_PASSED: tuple[Literal["failed", "skipped"], ...] = ("failed", "skipped")
 
 
 class Recorder:
     def __init__(
-        self, job: Message, emit: Callable[[Message], None], measurement: Measurement | None
+        self, job: SuiteJob, emit: Callable[[SuiteEvent], None], measurement: Measurement | None
     ) -> None:
         self.new_ids: list[str] = []
         self.unfinished: set[str] = set()
@@ -53,8 +54,10 @@ class Recorder:
 
     def pytest_collectreport(self, report: pytest.CollectReport) -> None:
         if report.failed:
-            test = {"id": report.nodeid, "result": "uncollected", "seconds": 0}
-            self._emit({"test": {**test, "cause": _cause(report.longreprtext)}})
+            file, cause = report.nodeid, _cause(report.longreprtext)
+            self._emit(
+                {"test": {"id": file, "result": "uncollected", "seconds": 0, "cause": cause}}
+            )
 
     @pytest.hookimpl(hookwrapper=True)
     def pytest_runtest_protocol(self, item: pytest.Item) -> Generator[None, None, None]:
@@ -81,12 +84,12 @@ class Recorder:
     def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
         self._reports.append(report)
 
-    def _outcome(self, test_id: str) -> Message:
+    def _outcome(self, test_id: str) -> TestRun:
         outcomes = {report.outcome for report in self._reports}
         failures = (report.longreprtext for report in self._reports if report.failed)
         return {
             "id": test_id,
-            "result": next((name for name in ("failed", "skipped") if name in outcomes), "passed"),
+            "result": next((name for name in NOT_PASSED if name in outcomes), "passed"),
             "seconds": sum(report.duration for report in self._reports),
             "cause": _cause(next(failures, "")),
         }
@@ -113,6 +116,7 @@ def _cause(failure: str) -> str:
 
 
 def main() -> int:
+    job: SuiteJob
     job, emit = read_job()
     # A parent that ignores the signal would keep the supervisor from ending the run in good order.
     signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -9,13 +9,14 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
+from typing import TypedDict
 
 import pytest
 
-from . import Message
 from .focus import Focus
-from .forking import Pulse, in_a_fork, in_forks
+from .forking import Heartbeat, in_a_fork, in_forks
 from .guards import has_effect
+from .protocol import FocusSpec, MutantJob, MutantVerdict, ReachingTest
 from .pytest_run import read_job, run_pytest
 from .stepping import Stepper
 
@@ -31,8 +32,18 @@ SHARED_FORKS = 4
 IN_DOUBT = 1
 
 
+class Round(TypedDict, total=False):
+    """What a fork found when it ran the tests."""
+
+    failed: str | None
+    is_complete: bool
+    is_contained: bool
+    is_in_doubt: bool
+    steps: int
+
+
 class MutantRunner:
-    def __init__(self, job: Message, emit: Callable[[Message], None]) -> None:
+    def __init__(self, job: MutantJob, emit: Callable[[MutantVerdict], None]) -> None:
         self._job = job
         self._emit = emit
         self._items: dict[str, pytest.Item] = {}
@@ -50,8 +61,8 @@ class MutantRunner:
                 tests = [test for test in target["tests"] if test["id"] in self._items]
                 analysis = Analysis(target["focus"], tests, self._passes, time.monotonic() + share)
                 for mutant, is_killed in analysis.verdicts(target["mutants"]):
-                    verdict = {"mutant": mutant, "is_killed": is_killed}
-                    self._emit({"focus": target["focus"]["id"], **verdict})
+                    focus = target["focus"]["id"]
+                    self._emit({"focus": focus, "mutant": mutant, "is_killed": is_killed})
         return True
 
     @pytest.hookimpl(tryfirst=True)
@@ -82,8 +93,8 @@ class Analysis:
 
     def __init__(
         self,
-        focus: Message,
-        tests: list[Message],
+        focus: FocusSpec,
+        tests: list[ReachingTest],
         passes: Callable[[str, str | None], bool],
         deadline: float,
     ) -> None:
@@ -127,43 +138,47 @@ class Analysis:
                 elif "failed" in result or result["is_complete"]:
                     yield waiting[index][0], "failed" in result
 
-    def _control(self, pulse: Pulse) -> Message:
+    def _control(self, heartbeat: Heartbeat) -> Round:
         effects: set[bool] = set()
         sys.addaudithook(lambda *event: effects.add(has_effect(*event)))
-        result = self._first_failure(self._tests, 1 / 4, pulse)
-        return {**result, "is_contained": result.get("is_complete") and not any(effects)}
+        result = self._first_failure(self._tests, 1 / 4, heartbeat)
+        return {**result, "is_contained": result.get("is_complete", False) and not any(effects)}
 
-    def _repeat(self, pulse: Pulse) -> Message:
+    def _repeat(self, heartbeat: Heartbeat) -> Round:
         """The target's steps, if a second round passes with as many. A cache would lower them."""
         stepper, rounds = Stepper(), set()
         for _ in range(2):
             stepper.start(self._focus.holds, LOOP_ROUNDS)
-            result = self._first_failure(self._tests, 1 / 4, pulse)
+            result = self._first_failure(self._tests, 1 / 4, heartbeat)
             stepper.stop()
             rounds.add(stepper.steps if result.get("is_complete") else 0)
         return {"steps": rounds.pop() if len(rounds) == 1 else 0}
 
-    def _attempt(self, mutant: int, line: int, left: int, is_shared: bool, pulse: Pulse) -> Message:
+    def _attempt(
+        self, mutant: int, line: int, left: int, is_shared: bool, heartbeat: Heartbeat
+    ) -> Round:
         self._focus.use(self._focus.mutant(mutant) or self._focus.original)
         reaching = [test for test in self._tests if line in test["lines"]]
         # Most mutants die at once, which leaves each survivor several fair shares of time.
-        result = self._first_failure(reaching, min(1, 8 / left), pulse)
-        if is_shared and "failed" in result:
-            self._put_first(result["failed"])
+        result = self._first_failure(reaching, min(1, 8 / left), heartbeat)
+        if is_shared and (killer := result.get("failed")):
+            self._put_first(killer)
             self._focus.use(self._focus.original)
             self._focus.refresh(0)
-            pulse.beat(IN_DOUBT)
-            if not self._passes(result["failed"], None):
+            heartbeat.beat(IN_DOUBT)
+            if not self._passes(killer, None):
                 # This mutant or an earlier one has spoilt the process.
                 os._exit(0)
         return result
 
-    def _first_failure(self, tests: list[Message], share_of_time: float, pulse: Pulse) -> Message:
+    def _first_failure(
+        self, tests: list[ReachingTest], share_of_time: float, heartbeat: Heartbeat
+    ) -> Round:
         end = time.monotonic() + (self._deadline - time.monotonic()) * share_of_time
         ids = [test["id"] for test in tests]
         for test, following in zip(ids, [*ids[1:], None]):
             is_late = time.monotonic() > end
-            pulse.beat()
+            heartbeat.beat()
             self._focus.refresh(self._loop_rounds)
             if not self._passes(test, None if is_late else following):
                 return {"failed": test}
@@ -175,7 +190,7 @@ class Analysis:
         self._tests.sort(key=lambda test: test["id"] != killer)
 
 
-def _on_loss(note: int) -> Message:
+def _on_loss(note: int) -> Round:
     return {"is_in_doubt": True} if note == IN_DOUBT else {"failed": None}
 
 

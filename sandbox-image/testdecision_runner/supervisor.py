@@ -12,9 +12,21 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from . import Message, places, processes, trees
+from . import places, processes, trees
 from .install import install
 from .layout import Layout
+from .protocol import (
+    FocusChoice,
+    MutantJob,
+    RecordingJob,
+    RelayAnswer,
+    Request,
+    Role,
+    SuiteEvent,
+    SuiteJob,
+    SuiteRun,
+    WorkerRequest,
+)
 from .worker_link import WorkerLink
 
 PR_SET_DUMPABLE = 4
@@ -27,24 +39,35 @@ class Supervisor:
         self._layout = Layout()
         self._workers: dict[str, WorkerLink] = {}
 
-    def unpack(self, tree: str, archive: str) -> None:
-        trees.unpack(places.WORK / tree, archive)
+    def answer(self, request: Request) -> object:
+        if request["op"] == "unpack":
+            trees.unpack(places.WORK / request["tree"], request["archive"])
+            return None
+        if request["op"] == "install":
+            return install(request["job"], _fetch_through_host)
+        if request["op"] == "configure":
+            self._layout = Layout(**request["layout"])
+            return None
+        if request["op"] == "tidy":
+            home = self._layout.home()
+            return [trees.tidy(file, request["style"], home) for file in request["files"]]
+        if request["op"] == "record":
+            return self._pytest("recording", request["job"], hash_seed=0)[0]
+        if request["op"] == "suite":
+            return self._suite(request["job"])
+        if request["op"] == "suite_mutants":
+            return self._pytest("suite_mutants", request["job"], hash_seed=0)[0]
+        return self._ask_worker(
+            request["role"], request["focus"], request["request"], request["seconds"]
+        )
 
-    def install(self, job: Message) -> Message | None:
-        return install(job, _ask_host)
-
-    def configure(self, layout: Message) -> None:
-        self._layout = Layout(**layout)
-
-    def tidy(self, files: list[Message], style: list[str]) -> list[Message]:
-        return [trees.tidy(file, style, self._layout.home()) for file in files]
-
-    def suite(self, job: Message) -> Message:
+    def _suite(self, job: SuiteJob) -> SuiteRun:
         """Runs pytest with `new_files` in the tree, and takes out all that the run added."""
         new_paths = [self._layout.home() / file["path"] for file in job["new_files"]]
         for path, file in zip(new_paths, job["new_files"]):
             trees.write(path, file["content"])
         before = trees.snapshot(places.HEAD)
+        events: list[SuiteEvent]
         events, done = self._pytest("suite", job, job["hash_seed"])
         after = trees.snapshot(places.HEAD)
         for path in new_paths + [places.HEAD / added for added in after.keys() - before.keys()]:
@@ -61,13 +84,9 @@ class Supervisor:
             "output": done.tail,
         }
 
-    def suite_mutants(self, job: Message) -> list[Message]:
-        return self._pytest("suite_mutants", job, hash_seed=0)[0]
-
-    def record(self, job: Message) -> list[Message]:
-        return self._pytest("recording", job, hash_seed=0)[0]
-
-    def worker(self, role: str, focus: Message | None, request: Message, seconds: float) -> Any:
+    def _ask_worker(
+        self, role: Role, focus: FocusChoice | None, request: WorkerRequest, seconds: float
+    ) -> object:
         link, folder = self._workers.get(role), focus["test_folder"] if focus else ""
         if link is None or not link.is_alive() or link.test_folder != folder:
             if link is not None:
@@ -80,8 +99,8 @@ class Supervisor:
             link.close()
 
     def _pytest(
-        self, module: str, job: Message, hash_seed: int
-    ) -> tuple[list[Message], processes.Finished]:
+        self, module: str, job: SuiteJob | MutantJob | RecordingJob, hash_seed: int
+    ) -> tuple[list[Any], processes.Finished]:
         """Events go through a file, so that those before a crash are kept."""
         with tempfile.TemporaryDirectory(dir=places.TEMP) as folder:
             job_file, events_file = Path(folder, "job.json"), Path(folder, "events.jsonl")
@@ -101,10 +120,10 @@ class Supervisor:
             return events, done
 
 
-def _ask_host(question: Message) -> Message:
+def _fetch_through_host(path: str) -> RelayAnswer:
     """In the middle of a request, when the host is waiting for its reply."""
-    print(json.dumps(question), flush=True)
-    answer: Message = json.loads(sys.stdin.buffer.readline())
+    print(json.dumps({"fetch": path}), flush=True)
+    answer: RelayAnswer = json.loads(sys.stdin.buffer.readline())
     return answer
 
 
@@ -118,9 +137,8 @@ def serve() -> None:
     supervisor = Supervisor()
     try:
         for line in sys.stdin.buffer:
-            request = json.loads(line)
             try:
-                reply = {"ok": getattr(supervisor, request.pop("op"))(**request)}
+                reply = {"ok": supervisor.answer(json.loads(line))}
             except Exception as error:
                 reply = {"error": str(error) or type(error).__name__}
             print(json.dumps(reply), flush=True)

@@ -12,7 +12,8 @@ import tarfile
 from collections.abc import Iterable
 from pathlib import Path
 
-from . import Message, places
+from . import places
+from .protocol import TestFile
 
 CACHE_FOLDERS = {"__pycache__", ".hypothesis", ".pytest_cache", ".benchmarks"}
 SETTINGS = {".coveragerc", "pyproject.toml", "pytest.ini", "setup.cfg", "tox.ini"}
@@ -59,7 +60,7 @@ def write(path: Path, content: str) -> None:
     shutil.rmtree(path.parent / "__pycache__", ignore_errors=True)
 
 
-def tidy(file: Message, style: list[str], project: Path) -> Message:
+def tidy(file: TestFile, style: list[str], project: Path) -> TestFile:
     """Sorts imports and formats, under the project's ruff settings if ruff can read them.
 
     `style` holds further settings, for a project that is formatted with another tool.

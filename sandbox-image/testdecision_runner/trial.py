@@ -9,17 +9,19 @@ import time
 import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from types import CodeType
 from typing import Any
 
 import pytest
 
-from . import Message, places, tampering
+from . import places, tampering
 from .execution import STAND_INS, Candidate, Run
 from .fixtures import Fixtures
 from .focus import Focus, nested
-from .forking import Pulse
+from .forking import Heartbeat
 from .guards import Guards, Stopped
-from .observation import Observation, describe_error, observe
+from .observation import Observation, describe_error, is_deliberate, is_in_project, observe
+from .protocol import Plan, Probe, Trial
 from .tracing import Comparisons, Tracer
 
 # A mutant that works this many times as hard as the original is taken to loop for ever.
@@ -40,25 +42,31 @@ class Trials:
     """The trials of one request."""
 
     def __init__(
-        self, focus: Focus, tracer: Tracer, plan: Message, request: pytest.FixtureRequest
+        self,
+        focus: Focus,
+        tracer: Tracer,
+        plan: Plan,
+        instrumented: CodeType | None,
+        request: pytest.FixtureRequest,
     ) -> None:
         self.slow_mutants: set[int] = set()
         self._focus = focus
         self._tracer = tracer
         self._plan = plan
+        self._instrumented = instrumented
         self._fixtures = Fixtures(request)
         self._guards: Guards | None = None
         self._comparisons = Comparisons()
 
-    def may_clash(self, probes: list[Message]) -> bool:
+    def may_clash(self, probes: list[Probe]) -> bool:
         """The project's fixtures have no guards, so two at once could meet in a file."""
         names = {name for probe in probes for name in probe["fixtures"]}
         return self._fixtures.has_autouse() or not names <= STAND_INS
 
-    def run(self, probe: Message, pulse: Pulse) -> Message:
+    def run(self, probe: Probe, heartbeat: Heartbeat) -> Trial:
         guards = self._guards = self._guards or Guards()
         try:
-            return self._measure(probe, Candidate(probe, guards, self._fixtures), guards, pulse)
+            return self._measure(probe, Candidate(probe, guards, self._fixtures), guards, heartbeat)
         except RefusedError as refusal:
             return {"outcome": "refused", "reason": str(refusal)}
         except Stopped:
@@ -70,24 +78,24 @@ class Trials:
             self._focus.use(self._focus.original)
 
     def _measure(
-        self, probe: Message, candidate: Candidate, guards: Guards, pulse: Pulse
-    ) -> Message:
+        self, probe: Probe, candidate: Candidate, guards: Guards, heartbeat: Heartbeat
+    ) -> Trial:
         if candidate.is_written and tampering.is_in(probe["imports"], candidate.setup):
             raise RefusedError("it reaches for the tracer")
         surroundings = _surroundings(self._focus, candidate) if self._plan["isolate"] else None
-        dice = _dice() if self._plan["observations"] else None
+        random_state = _random_state() if self._plan["observations"] else None
         started = time.monotonic()
         run = self._trace(candidate, guards)
         seconds = time.monotonic() - started
         lines, branches = self._tracer.reached()
-        result: Message = {"outcome": "returned", "lines": lines, "branches": branches}
+        result: Trial = {"outcome": "returned", "lines": lines, "branches": branches}
         if self._plan["compare"]:
             result["comparisons"] = self._comparisons.take()
         if run.error is not None:
-            error = result["error"] = describe_error(run.error, self._focus.file)
-            if candidate.is_written or not run.has_reached_call or not error["is_in_project"]:
+            result["error"] = describe_error(run.error, self._focus.file)
+            if candidate.is_written or not run.has_reached_call or not is_in_project(run.error):
                 return {**result, "outcome": "failed"}
-            result["outcome"] = "raised" if error["is_deliberate"] else "crashed"
+            result["outcome"] = "raised" if is_deliberate(run.error) else "crashed"
         if result["outcome"] == "crashed" or not self._plan["observations"]:
             return result
         if surroundings and not surroundings():
@@ -95,23 +103,17 @@ class Trials:
 
         seen = Observation()
         if not candidate.is_written:
-            uses_chance = _dice() != dice
-            seen, unstable = self._observe_stably(probe, candidate, uses_chance, guards, pulse)
-            result["observation"] = {
-                **seen.to_message(),
-                "consumption": candidate.consumption,
-                "needs_scratch": candidate.needs_scratch,
-                "needs_loop": candidate.needs_loop,
-                "unstable": sorted(unstable),
-            }
+            uses_chance = _random_state() != random_state
+            seen, unstable = self._observe_stably(probe, candidate, uses_chance, guards, heartbeat)
+            result["observation"] = seen.to_message(candidate, unstable)
         limit = max(MIN_MUTANT_SECONDS, HANG_FACTOR * seconds)
-        result["killed"] = self._kills(candidate, seen, set(lines), limit, guards, pulse)
+        result["killed"] = self._kills(candidate, seen, set(lines), limit, guards, heartbeat)
         result["slow_mutants"] = sorted(self.slow_mutants)
         return result
 
     def _trace(self, candidate: Candidate, guards: Guards) -> Run:
         if self._plan["compare"]:
-            self._focus.use(self._plan["instrumented"])
+            self._focus.use(self._instrumented)
             self._comparisons.take()
         self._focus.refresh(0)
         with warnings.catch_warnings():
@@ -143,12 +145,17 @@ class Trials:
         return run
 
     def _observe_stably(
-        self, probe: Message, candidate: Candidate, uses_chance: bool, guards: Guards, pulse: Pulse
+        self,
+        probe: Probe,
+        candidate: Candidate,
+        uses_chance: bool,
+        guards: Guards,
+        heartbeat: Heartbeat,
     ) -> tuple[Observation, set[str]]:
         unstable = set(probe["unstable"])
 
         def once(repeat: int) -> Observation:
-            pulse.beat()
+            heartbeat.beat()
             self._focus.refresh(0)
             random.seed(random.getrandbits(32) + repeat)
             with _clock(repeat) if self._plan["shift_clock"] else nullcontext():
@@ -187,7 +194,7 @@ class Trials:
         lines: set[int],
         limit: float,
         guards: Guards,
-        pulse: Pulse,
+        heartbeat: Heartbeat,
     ) -> list[int]:
         killed = []
         loop_rounds = HANG_FACTOR * self._tracer.steps + 100
@@ -197,7 +204,7 @@ class Trials:
                 code = self._focus.mutant(mutant)
                 if code is None or line not in lines or mutant in self.slow_mutants:
                     continue
-                pulse.beat(mutant)
+                heartbeat.beat(mutant)
                 self._focus.use(code)
                 self._focus.refresh(loop_rounds)
                 caught.clear()
@@ -226,7 +233,7 @@ def _lacks_loop(error: BaseException | None) -> bool:
     )
 
 
-def _dice() -> object:
+def _random_state() -> object:
     """The state of the shared random generators, which moves when the code draws from one."""
     numpy = sys.modules.get("numpy.random")
     return random.getstate(), numpy and numpy.get_state()[2:]

@@ -5,10 +5,10 @@ from __future__ import annotations
 import json
 import os
 import subprocess
-from typing import Any
 
-from . import Message, places, processes, trees
+from . import places, processes, trees
 from .layout import Layout
+from .protocol import FocusChoice, Role, SetFocus, WorkerRequest
 
 MAX_REPLY_BYTES = 32 << 20
 STARTUP_SECONDS = 120
@@ -33,7 +33,7 @@ class WorkerError(Exception):
 
 
 class WorkerLink:
-    def __init__(self, role: str, layout: Layout, test_folder: str) -> None:
+    def __init__(self, role: Role, layout: Layout, test_folder: str) -> None:
         self.test_folder = test_folder
         tree = places.BASE if role == "base" else places.HEAD
         host_test = layout.home(tree) / test_folder / f"test_testdecision_{role}.py"
@@ -42,7 +42,7 @@ class WorkerLink:
         self._replies, worker_output = os.pipe()
         self._reader = processes.LineReader(self._replies, MAX_REPLY_BYTES)
         self._log = places.TEMP / f"{role}.log"
-        self._focus: Message = {}
+        self._focus_id: int | None = None
         with self._log.open("wb") as log:
             self._process = subprocess.Popen(
                 [places.PYTHON, "-m", f"{__package__}.worker", str(host_test)],
@@ -69,13 +69,13 @@ class WorkerLink:
     def is_alive(self) -> bool:
         return self._is_open and self._process.poll() is None
 
-    def ask(self, focus: Message | None, request: Message, seconds: float) -> Any:
-        """`focus` is large, so the host sends its body once and only its `id` after that."""
-        if focus and focus["id"] != self._focus.get("id"):
-            if "source" not in focus:
+    def ask(self, focus: FocusChoice | None, request: WorkerRequest, seconds: float) -> object:
+        """Gives None if it lacks the focus and the host has left out its `spec`."""
+        if focus and focus["id"] != self._focus_id:
+            if focus["spec"] is None:
                 return None
-            self._exchange({"op": "focus", "spec": focus}, STARTUP_SECONDS)
-            self._focus = focus
+            self._exchange({"op": "focus", "spec": focus["spec"]}, STARTUP_SECONDS)
+            self._focus_id = focus["id"]
         return self._exchange(request, seconds)
 
     def close(self) -> None:
@@ -86,12 +86,12 @@ class WorkerLink:
             os.close(self._requests)
             os.close(self._replies)
 
-    def _exchange(self, request: Message, seconds: float) -> Any:
+    def _exchange(self, request: WorkerRequest | SetFocus, seconds: float) -> object:
         with open(self._requests, "w", closefd=False) as requests:
             print(json.dumps(request), file=requests)
         return self._receive(seconds)
 
-    def _receive(self, seconds: float) -> Any:
+    def _receive(self, seconds: float) -> object:
         try:
             line = self._reader.read(seconds)
         except EOFError:

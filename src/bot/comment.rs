@@ -104,7 +104,7 @@ impl<'a> Slot<'a> {
     }
 
     /// The most that [`Self::set_result`] leaves uncut.
-    pub fn room(&self) -> usize {
+    pub fn max_result_bytes(&self) -> usize {
         self.forge.dialect().max_text_bytes - MAX_MEMORY_BYTES - NOTICE_BYTES
     }
 
@@ -113,7 +113,7 @@ impl<'a> Slot<'a> {
         let memory = report
             .and_then(pack)
             .map(|packed| format!("{MEMORY}{packed}{END}"));
-        self.result = markdown::fit(text, self.room()) + &memory.unwrap_or_default();
+        self.result = markdown::fit(text, self.max_result_bytes()) + &memory.unwrap_or_default();
         self.marker.head = head.map(str::to_owned);
         self.notice.clear();
     }

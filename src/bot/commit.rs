@@ -111,7 +111,9 @@ pub fn check_fit(repository: &Path, commit: &str, files: &[TestFile]) -> Result<
     blobs::check_size(repository, commit)?;
     let existing = history::entries_at(repository, commit)?;
     let existing = Vec::from_iter(existing.iter().map(String::as_str));
-    vet::only_tests(files)?;
+    vet::only_plain_files(files)?;
+    let names = vet::TestNames::above(files, |paths| blobs::read_at(repository, commit, paths))?;
+    vet::only_tests(files, &names)?;
     vet::only_new(files, &existing)?;
-    vet::only_in_test_folders(files, &existing)
+    vet::only_in_test_folders(files, &existing, &names)
 }

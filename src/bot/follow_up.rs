@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::Result;
 
 use super::commit::{Commit, Stamp};
-use super::publish::Publication;
+use super::publication::{FollowUp, Publication};
 use super::render;
 use crate::forge::{self, Edit, Forge, PullRequest, State};
 use crate::git::history;
@@ -19,37 +19,6 @@ const WITHDRAWN: &str = "<!-- testdecision withdrawn -->";
 /// The pull request that a follow-up from `branch` is for.
 pub fn parent_of(branch: &str) -> Option<u64> {
     branch.strip_prefix(BRANCH_PREFIX)?.parse().ok()
-}
-
-/// Where the report's tests ended up.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum FollowUp {
-    /// There are no tests to offer.
-    Unneeded,
-    Open {
-        number: u64,
-        url: String,
-    },
-    /// They are in the pull request itself by now.
-    Merged,
-    /// A person closed it.
-    Declined {
-        number: u64,
-    },
-    /// A person committed to its branch.
-    TakenOver {
-        branch: String,
-    },
-    /// The branch is pushed, and the forge does not let us open a pull request from it.
-    NotOpened {
-        branch: String,
-    },
-    /// The forge does not let us push.
-    NotPushed,
-    /// The pull request's branch is in a fork.
-    Fork,
-    /// Only a comment or a report was asked for.
-    NotAsked,
 }
 
 /// A pull request, and a repository to fetch its branches into.

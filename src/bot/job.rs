@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::publish::Publication;
+use super::publication::Publication;
 use super::{command, follow_up};
 use crate::config::Config;
 use crate::error::Problem;
@@ -112,7 +112,7 @@ impl Job {
         }
     }
 
-    /// Whether it is for [`super::Bot::run`]. All others are quick, and for [`super::attend`].
+    /// Whether it is for [`super::Bot::run`]. All others are quick, and for [`super::run_quick_job`].
     pub fn is_run(&self) -> bool {
         matches!(self.task, Task::Update { .. } | Task::Extend(_))
     }

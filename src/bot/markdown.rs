@@ -85,8 +85,8 @@ pub fn fit(markdown: &str, max_bytes: usize) -> String {
     if markdown.len() <= max_bytes {
         return markdown.to_owned();
     }
-    let room = markdown.floor_char_boundary(max_bytes.saturating_sub(CUT_NOTICE.len()));
-    let end = markdown[..room].rfind('\n').unwrap_or(0);
+    let max_result_bytes = markdown.floor_char_boundary(max_bytes.saturating_sub(CUT_NOTICE.len()));
+    let end = markdown[..max_result_bytes].rfind('\n').unwrap_or(0);
     format!("{}{CUT_NOTICE}", &markdown[..end])
 }
 

@@ -4,11 +4,12 @@ mod checkout;
 pub mod command;
 mod comment;
 mod commit;
-mod desk;
 mod follow_up;
 mod job;
 mod markdown;
+mod publication;
 mod publish;
+mod quick_jobs;
 mod render;
 mod retire;
 pub mod retry;
@@ -16,10 +17,18 @@ mod run;
 mod vet;
 
 pub use comment::last_report;
-pub use desk::{Attended, attend};
-pub use follow_up::FollowUp;
 pub use job::{Job, Outcome, Request, Skip, Task};
-pub use publish::{Delivery, Publication, Published, publish};
+pub use publication::{Delivery, FollowUp, Publication};
+pub use publish::{Published, publish};
+pub use quick_jobs::{QuickJobDone, run_quick_job};
 pub use render::{Place, summary};
 pub use run::{Bot, Pipeline};
 pub use vet::read_report;
+
+#[deprecated = "use `QuickJobDone`"]
+pub type Attended = QuickJobDone;
+
+#[deprecated = "use `run_quick_job`"]
+pub fn attend(forge: &dyn crate::forge::Forge, job: &Job) -> anyhow::Result<QuickJobDone> {
+    run_quick_job(forge, job)
+}

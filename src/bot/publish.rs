@@ -4,82 +4,17 @@
 use std::fmt;
 
 use anyhow::Result;
-use serde::{Deserialize, Serialize};
 
 use super::comment::Slot;
-use super::follow_up::{FollowUp, Parent};
+use super::follow_up::Parent;
 use super::job::Skip;
+use super::publication::{Delivery, FollowUp, Publication};
 use super::render::{self, Place};
 use super::{checkout, commit, vet};
 use crate::forge::Forge;
 use crate::git::history;
 use crate::git::remote::History;
 use crate::git::scratch::Scratch;
-use crate::report::Report;
-
-/// A report, with what it is about.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Publication {
-    pub number: u64,
-    /// The pull request's commit that was tested.
-    pub head: String,
-    pub report: Report,
-    pub delivery: Delivery,
-    /// Present if a person has asked for the run.
-    pub(super) growth: Option<Growth>,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
-#[serde(rename_all = "snake_case")]
-pub enum Delivery {
-    /// A follow-up pull request with the tests, and a comment
-    #[default]
-    FollowUp,
-    /// A comment that holds the tests as a patch
-    Comment,
-}
-
-/// What a run has added to.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Growth {
-    pub command: Option<u64>,
-    /// The follow-up's commit that the run started from.
-    pub onto: Option<String>,
-    /// The report on the tests that were there already.
-    pub earlier: Option<Report>,
-}
-
-impl Publication {
-    pub fn new(number: u64, head: String, report: Report, delivery: Delivery) -> Self {
-        Self {
-            number,
-            head,
-            report,
-            delivery,
-            growth: None,
-        }
-    }
-
-    pub(super) fn command(&self) -> Option<u64> {
-        self.growth.as_ref()?.command
-    }
-
-    pub(super) fn onto(&self) -> Option<&str> {
-        self.growth.as_ref()?.onto.as_deref()
-    }
-
-    /// The report on this run and those that it has added to.
-    pub fn whole(&self) -> Report {
-        match self
-            .growth
-            .as_ref()
-            .and_then(|growth| growth.earlier.clone())
-        {
-            Some(earlier) => earlier.followed_by(&self.report),
-            None => self.report.clone(),
-        }
-    }
-}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Published {
@@ -95,7 +30,7 @@ pub fn publish(forge: &dyn Forge, publication: &Publication) -> Result<Published
         report,
         ..
     } = publication;
-    vet::only_tests(&report.files)?;
+    vet::only_plain_files(&report.files)?;
     let pull_request = forge.pull_request(*number)?;
     if let Some(skip) = Skip::always(&pull_request) {
         return Ok(Published::Nothing(skip));
@@ -160,7 +95,7 @@ pub fn publish(forge: &dyn Forge, publication: &Publication) -> Result<Published
         whole.files.iter_mut().for_each(|file| file.content.clear());
     }
     let place = Place::of(forge, &pull_request, head);
-    let text = render::comment(&whole, &place, &follow_up, comment.room());
+    let text = render::comment(&whole, &place, &follow_up, comment.max_result_bytes());
     comment.set_result(Some(head), &text, Some(&whole));
     if is_asked_for && report.files.is_empty() && !whole.files.is_empty() {
         comment.notice = render::NOTHING_MORE.into();

@@ -1,8 +1,8 @@
 //! The words that we post. What matters most comes first, because a long text loses its end.
 
 use super::command::{MAX_STEPS, Mistake};
-use super::follow_up::FollowUp;
 use super::markdown::{self, cell, code, link, prose};
+use super::publication::FollowUp;
 use super::vet;
 use crate::forge::{Description, Dialect, Forge, PullRequest};
 use crate::report::{FindingKind, Measure, Report, Status, TargetReport, line_range, line_runs};
@@ -41,7 +41,7 @@ pub fn comment(
     let lead = format!(
         "{} {}",
         counts(report, place.head),
-        whereabouts(follow_up, place.dialect)
+        delivery_sentence(follow_up, place.dialect)
     );
     let text = paragraphs([
         format!("### TestDecision: {}", headline(report)),
@@ -173,7 +173,7 @@ fn counts(report: &Report, head: &str) -> String {
     format!("{tests} for {functions}, as of {}.", short(head))
 }
 
-fn whereabouts(follow_up: &FollowUp, dialect: &Dialect) -> String {
+fn delivery_sentence(follow_up: &FollowUp, dialect: &Dialect) -> String {
     match follow_up {
         FollowUp::Unneeded | FollowUp::NotAsked => String::new(),
         FollowUp::Open { number, .. } => {

@@ -41,7 +41,7 @@ impl Wait {
     }
 }
 
-pub(super) fn is_passing(error: &anyhow::Error) -> bool {
+pub(super) fn is_transient(error: &anyhow::Error) -> bool {
     Wait::after(error, 0).is_some()
 }
 

@@ -9,11 +9,12 @@ use anyhow::{Context, Result, anyhow};
 use super::checkout::{Checkout, Fetched};
 use super::comment::Slot;
 use super::commit::{Commit, Stamp};
-use super::follow_up::{FollowUp, Parent};
+use super::follow_up::Parent;
 use super::job::{Job, Outcome, Request, Skip, Task};
-use super::publish::{Delivery, Growth, Publication, Published, publish, publish_failure};
+use super::publication::{Delivery, FollowUp, Growth, Publication};
+use super::publish::{Published, publish, publish_failure};
 use super::render::{self, Place};
-use super::retry::is_passing;
+use super::retry::is_transient;
 use crate::cancel::Cancel;
 use crate::error::Problem;
 use crate::extend::{Options, TargetSpec};
@@ -93,7 +94,7 @@ impl Bot {
         cancel: &Cancel,
     ) -> Result<Published> {
         cancel.check()?;
-        if is_passing(&error) {
+        if is_transient(&error) {
             return Err(error);
         }
         let outcome = Outcome::of_error(&error);
@@ -111,7 +112,7 @@ impl Bot {
                 publish_failure(forge, job.number, job.head.as_deref(), cause, hint).and(reported);
         }
         match reported {
-            Err(passing) if is_passing(&passing) => {
+            Err(passing) if is_transient(&passing) => {
                 job.outcome = Some(outcome);
                 return Err(passing);
             }
@@ -132,7 +133,7 @@ impl Bot {
         job.is_in_progress =
             progress == Progress::Running || (job.is_in_progress && shown.is_err());
         match shown {
-            Err(error) if !is_passing(&error) => {
+            Err(error) if !is_transient(&error) => {
                 tracing::warn!("cannot show progress: {error:#}");
                 Ok(())
             }
@@ -353,7 +354,12 @@ fn acknowledge_merge(forge: &dyn Forge, fetched: &Fetched, mut comment: Slot<'_>
     }
     report.files.clear();
     let place = Place::of(forge, &fetched.pull_request, &fetched.head);
-    let text = render::comment(&report, &place, &FollowUp::Merged, comment.room());
+    let text = render::comment(
+        &report,
+        &place,
+        &FollowUp::Merged,
+        comment.max_result_bytes(),
+    );
     // The tests are the project's own now, so a later command counts from here.
     report
         .targets

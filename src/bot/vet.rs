@@ -1,16 +1,17 @@
 //! A report comes from where a repository's code ran, so nothing in it is taken on trust.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
 use anyhow::{Context, Result};
+use globset::GlobMatcher;
 use serde::Deserialize;
 
 use crate::config;
 use crate::error::Problem;
-use crate::project::{file_name, folder_of, is_within, join};
+use crate::project::{file_name, folder_of, is_within, join, settings};
 use crate::report::{Report, TestFile, VERSION};
 
 const MAX_REPORT_BYTES: u64 = 64 * 1024 * 1024;
@@ -68,8 +69,8 @@ pub fn read_report(path: &Path) -> Result<Report> {
     serde_json::from_slice(&bytes).with_context(unreadable)
 }
 
-/// Passes only text files that are named as tests, at plain relative paths.
-pub fn only_tests(files: &[TestFile]) -> Result<()> {
+/// Passes only text files at plain relative paths.
+pub fn only_plain_files(files: &[TestFile]) -> Result<()> {
     if files.len() > MAX_FILES {
         return Err(refusal(format!("it has more than {MAX_FILES} files")));
     }
@@ -77,8 +78,6 @@ pub fn only_tests(files: &[TestFile]) -> Result<()> {
     for TestFile { path, content } in files {
         let flaw = if !is_plain_path(path) {
             "is not a plain relative path"
-        } else if !is_test_name(path) {
-            "is not named as a test, such as test_*.py or *_test.py"
         } else if !seen.insert(path.to_lowercase()) {
             "is listed twice"
         } else if content.len() > MAX_FILE_BYTES
@@ -92,6 +91,57 @@ pub fn only_tests(files: &[TestFile]) -> Result<()> {
         return Err(refusal(format!("{path:?} {flaw}")));
     }
     Ok(())
+}
+
+/// Tells test files from others: by the usual names, and by the commit's own `python_files`.
+#[derive(Default)]
+pub struct TestNames {
+    /// Each with the folder whose settings give it.
+    patterns: Vec<(String, GlobMatcher)>,
+}
+
+impl TestNames {
+    /// With the settings of each folder above `files`. `read` gives the content of the commit's files.
+    pub fn above(
+        files: &[TestFile],
+        read: impl Fn(&[String]) -> Result<Vec<Option<Vec<u8>>>>,
+    ) -> Result<Self> {
+        let unusual = files.iter().filter(|file| !has_usual_name(&file.path));
+        let folders =
+            HashSet::<&str>::from_iter(unusual.flat_map(|file| folders_of(&file.path).chain([""])));
+        let in_folder = |folder| settings::pytest_files().map(move |name| join(folder, name));
+        let paths = Vec::from_iter(folders.iter().copied().flat_map(in_folder));
+        let contents: HashMap<_, _> = paths.iter().zip(read(&paths)?).collect();
+        let mut patterns = Vec::new();
+        for folder in folders {
+            let text = |name: &str| {
+                let content = contents[&join(folder, name)].as_deref().unwrap_or_default();
+                encoding_rs::UTF_8.decode(content).0.into_owned()
+            };
+            let own = settings::test_patterns(settings::pytest_section(text).as_ref());
+            patterns.extend(own.into_iter().map(|pattern| (folder.to_owned(), pattern)));
+        }
+        Ok(Self { patterns })
+    }
+
+    fn matches(&self, path: &str) -> bool {
+        let name = file_name(path);
+        // Our names have two words. That rules out `conftest.py` and `setup.py` under any pattern.
+        let has_two_words = name.ends_with(".py") && name.contains('_') && !name.starts_with('_');
+        let applies = |(folder, pattern): &(String, GlobMatcher)| {
+            is_within(path, folder) && pattern.is_match(name)
+        };
+        has_usual_name(path) || (has_two_words && self.patterns.iter().any(applies))
+    }
+}
+
+pub fn only_tests(files: &[TestFile], names: &TestNames) -> Result<()> {
+    match files.iter().find(|file| !names.matches(&file.path)) {
+        None => Ok(()),
+        Some(TestFile { path, .. }) => Err(refusal(format!(
+            "{path:?} is not named as a test, such as test_*.py or what `python_files` asks for"
+        ))),
+    }
 }
 
 /// Passes only files that displace nothing. `existing` lists every file, link and submodule.
@@ -115,11 +165,15 @@ pub fn only_new(files: &[TestFile], existing: &[&str]) -> Result<()> {
 
 /// Passes only files that lie among tests. A project that has none yet may get them anywhere
 /// outside its packages.
-pub fn only_in_test_folders(files: &[TestFile], existing: &[&str]) -> Result<()> {
+pub fn only_in_test_folders(
+    files: &[TestFile],
+    existing: &[&str],
+    names: &TestNames,
+) -> Result<()> {
     let tests = Vec::from_iter(
         existing
             .iter()
-            .filter(|path| is_test_name(path) || file_name(path) == "tests.py"),
+            .filter(|path| names.matches(path) || file_name(path) == "tests.py"),
     );
     let has = |folder: &str, name: &str| existing.contains(&join(folder, name).as_str());
     for TestFile { path, .. } in files {
@@ -160,7 +214,7 @@ pub fn is_plain_path(path: &str) -> bool {
         && !folders_of(path).any(|folder| folder.to_lowercase().ends_with(".py"))
 }
 
-fn is_test_name(path: &str) -> bool {
+fn has_usual_name(path: &str) -> bool {
     let name = file_name(path);
     let words = Vec::from_iter(name.strip_suffix(".py").unwrap_or_default().split('_'));
     matches!(
@@ -189,6 +243,31 @@ mod tests {
         paths.iter().map(file).collect()
     }
 
+    /// `pytest_ini` lies in the folder `app`.
+    fn vet(paths: &[&str], pytest_ini: &str) -> Result<()> {
+        let files = files(paths);
+        let content = |path: &String| (path == "app/pytest.ini").then(|| pytest_ini.into());
+        only_plain_files(&files)?;
+        only_tests(
+            &files,
+            &TestNames::above(&files, |paths| Ok(paths.iter().map(content).collect()))?,
+        )
+    }
+
+    #[test]
+    fn the_commits_own_patterns_name_tests_too() {
+        let settings = "\u{feff}[pytest]\r\npython_files = it_*.py conf*.py *.py";
+        vet(&["app/tests/it_cart.py"], settings).unwrap();
+        for path in [
+            "tests/it_cart.py",
+            "app/tests/conftest.py",
+            "app/tests/other_name.py",
+        ] {
+            assert!(vet(&[path], settings).is_err(), "{path}");
+        }
+        assert!(vet(&["app/tests/it_cart.py"], "").is_err());
+    }
+
     #[test]
     fn tests_may_live_wherever_projects_keep_them() {
         let paths = [
@@ -197,7 +276,7 @@ mod tests {
             "check_a.py",
             "src/my-app/tests/test_é.py",
         ];
-        only_tests(&files(&paths)).unwrap();
+        vet(&paths, "").unwrap();
         only_new(&files(&paths), &["test/conftest.py", "src/my-app/a.py"]).unwrap();
     }
 
@@ -221,9 +300,9 @@ mod tests {
             "tests/test_\na.py",
             "test_a.py/test_b.py",
         ] {
-            assert!(only_tests(&files(&[path])).is_err(), "{path:?}");
+            assert!(vet(&[path], "").is_err(), "{path:?}");
         }
-        assert!(only_tests(&files(&["test_a.py", "test_A.py"])).is_err());
+        assert!(vet(&["test_a.py", "test_A.py"], "").is_err());
     }
 
     #[test]
@@ -247,7 +326,7 @@ mod tests {
             ("shop/test_a.py", &without, false),
         ] {
             assert_eq!(
-                only_in_test_folders(&files(&[path]), existing).is_ok(),
+                only_in_test_folders(&files(&[path]), existing, &TestNames::default()).is_ok(),
                 is_passed,
                 "{path}"
             );

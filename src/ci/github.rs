@@ -5,7 +5,8 @@ use std::io::Write;
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::Value;
 
-use super::{Assignment, Conclusion, Mode, required, variable};
+use super::variables::{required, variable};
+use super::{Assignment, Conclusion, Mode};
 use crate::bot::{Job, Request, Task, retry};
 use crate::error::Problem;
 use crate::forge::github::{self, GitHub, webhook};
@@ -66,7 +67,7 @@ pub(super) fn run(mut assignment: Assignment<'_>) -> Result<Conclusion> {
         "workflow_dispatch" => {
             let forge = connect()?;
             let job = dispatched(&forge, assignment.pull_request, &payload)?;
-            return assignment.work_off(&forge, job);
+            return assignment.run_job(&forge, job);
         }
         _ => bail!(Problem::misuse(
             format!("TestDecision does not run on `{name}`"),
@@ -99,7 +100,7 @@ pub(super) fn run(mut assignment: Assignment<'_>) -> Result<Conclusion> {
             Ok(Conclusion::nothing("the pull request is closed"))
         }
         Some(event) => match Job::for_event(event) {
-            Ok(job) => assignment.work_off(&connect()?, job),
+            Ok(job) => assignment.run_job(&connect()?, job),
             Err(skip) => Ok(Conclusion::nothing(skip)),
         },
         None => Ok(Conclusion::nothing("this event starts nothing")),

@@ -2,7 +2,8 @@
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Assignment, Conclusion, Mode, required, variable};
+use super::variables::{required, variable};
+use super::{Assignment, Conclusion, Mode};
 use crate::bot::{Job, Task, retry};
 use crate::error::Problem;
 use crate::forge::gitlab::{Access, DIALECT};
@@ -82,7 +83,7 @@ pub(super) fn run(mut assignment: Assignment<'_>) -> Result<Conclusion> {
             let task = Task::Update {
                 is_only_labels: false,
             };
-            assignment.work_off(&forge, Job::new(repository, merge_request.number, task))
+            assignment.run_job(&forge, Job::new(repository, merge_request.number, task))
         }
     }
 }

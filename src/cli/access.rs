@@ -7,8 +7,7 @@ use secrecy::SecretString;
 
 use crate::error::Problem;
 use crate::forge::github::{self, App, GitHub};
-use crate::forge::{ApiUrl, Forge, Kind, gitea, gitlab};
-use crate::server::Connectors;
+use crate::forge::{ApiUrl, Forge, gitea, gitlab};
 
 #[derive(clap::Args)]
 #[command(
@@ -100,8 +99,11 @@ impl Hosts {
     }
 
     /// One for each forge that has credentials.
-    pub fn connectors(&self, app: &GitHubApp) -> Result<Connectors> {
-        let mut connectors = Connectors::new();
+    #[cfg(feature = "server")]
+    pub fn connectors(&self, app: &GitHubApp) -> Result<crate::server::Connectors> {
+        use crate::forge::Kind;
+
+        let mut connectors = crate::server::Connectors::new();
         connectors.extend(self.app(app)?.map(|app| (Kind::GitHub, Box::new(app) as _)));
         connectors.extend(
             self.gitlab()

@@ -109,15 +109,14 @@ fn image(args: &Args, cancel: &Cancel) -> Result<Outcome> {
 }
 
 fn device(args: &Args, _: &Cancel) -> Result<Outcome> {
-    let device = args.model.device.open()?;
-    Ok(Outcome::Fine(match device.is_cpu() {
-        true => format!("the CPU, with {} threads", rayon::current_num_threads()),
-        false => format!("{:?}", device.location()),
-    }))
+    Ok(match model::describe_device(args.model.device)? {
+        Some(device) => Outcome::Fine(device),
+        None => Outcome::Skipped("this build runs no model itself"),
+    })
 }
 
 fn model(args: &Args, cancel: &Cancel) -> Result<Outcome> {
-    if args.model.device.open().is_err() {
+    if model::describe_device(args.model.device).is_err() {
         return Ok(Outcome::Skipped("it needs the device"));
     }
     Ok(Outcome::Fine(model::check(&args.model, cancel)?))

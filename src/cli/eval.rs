@@ -13,7 +13,7 @@ use crate::eval::{self, Comparison, Plan};
 use crate::extend::DEFAULT_STEPS;
 use crate::model::{self, Model, ModelOptions};
 use crate::report::Strategy;
-use crate::tasks::{self, Workplace};
+use crate::tasks::{self, TaskEnvironment};
 
 /// With the start of the sandbox and the gates, a task then takes up to about ten seconds.
 const SEARCH_BUDGET: Duration = Duration::from_secs(6);
@@ -78,7 +78,7 @@ struct Flags {
     #[arg(long, value_name = "TIME", value_parser = super::extend::parse_budget)]
     budget: Option<Duration>,
     #[command(flatten)]
-    workplace: Workplace,
+    workplace: TaskEnvironment,
     /// Tasks to run at a time; more than one needs `--model none`
     #[arg(long, value_name = "N", default_value = "1")]
     jobs: NonZeroUsize,

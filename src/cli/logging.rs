@@ -1,6 +1,6 @@
 //! Where the log goes, and in what form.
 
-use std::io::{IsTerminal, Write};
+use std::io::Write;
 
 use tracing_subscriber::EnvFilter;
 
@@ -13,9 +13,10 @@ pub enum LogFormat {
     Json,
 }
 
+#[cfg(feature = "server")]
 impl LogFormat {
     pub fn for_service(chosen: Option<Self>) -> Self {
-        chosen.unwrap_or(if std::io::stderr().is_terminal() {
+        chosen.unwrap_or(if console::Term::stderr().is_term() {
             Self::Text
         } else {
             Self::Json

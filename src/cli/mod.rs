@@ -2,18 +2,24 @@
 
 mod access;
 mod ci;
+#[cfg(feature = "server")]
 mod create_app;
 mod doctor;
+#[cfg(feature = "research")]
 mod eval;
 mod extend;
 mod init;
+#[cfg(all(test, feature = "server", feature = "research"))]
+mod interface;
 mod logging;
 mod output;
 mod publish;
 mod runs;
+#[cfg(feature = "server")]
 mod serve;
 mod summary;
 mod targets;
+#[cfg(feature = "research")]
 mod training;
 
 use std::process::ExitCode;
@@ -47,16 +53,22 @@ enum Command {
     /// Do the bot's work inside a job of GitHub Actions or GitLab CI
     Ci(ci::Args),
     /// Run the bot: answer the webhooks of GitHub, GitLab or Gitea with tests and a comment
+    #[cfg(feature = "server")]
     Serve(serve::ServeArgs),
     /// Do the runs that `serve` has queued
+    #[cfg(feature = "server")]
     Worker(serve::WorkerArgs),
     /// Create a GitHub App for `serve`, and store its key
+    #[cfg(feature = "server")]
     CreateApp(create_app::Args),
     /// Measure the generated suites on benchmark tasks, or compare two such runs
+    #[cfg(feature = "research")]
     Eval(eval::Args),
     /// Make a training set from benchmark tasks or from a project's own functions
+    #[cfg(feature = "research")]
     Dataset(training::DatasetArgs),
     /// Answer a trainer's requests for rewards
+    #[cfg(feature = "research")]
     RewardServer(training::RewardArgs),
     /// Write a settings file and a GitHub workflow for a project
     Init(init::Args),
@@ -69,7 +81,9 @@ enum Command {
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
     logging::start(match &cli.command {
+        #[cfg(feature = "server")]
         Command::Serve(args) => LogFormat::for_service(args.shared.log_format),
+        #[cfg(feature = "server")]
         Command::Worker(args) => LogFormat::for_service(args.shared.log_format),
         _ => LogFormat::Text,
     });
@@ -93,8 +107,11 @@ fn run(command: Command) -> Result<()> {
         Command::Extend(args) => extend::run(args, &cancel),
         Command::Targets(args) => targets::run(args),
         Command::Publish(args) => publish::run(args, &cancel),
+        #[cfg(feature = "server")]
         Command::Serve(args) => serve::serve(args, &cancel),
+        #[cfg(feature = "server")]
         Command::Worker(args) => serve::worker(args, &cancel),
+        #[cfg(feature = "server")]
         Command::CreateApp(args) => create_app::run(args, &cancel),
         Command::Ci(args) => ci::run(args, &cancel),
         Command::Completions { shell } => {
@@ -102,8 +119,11 @@ fn run(command: Command) -> Result<()> {
             clap_complete::generate(shell, &mut Cli::command(), "testdecision", &mut script);
             output::print(&String::from_utf8(script)?)
         }
+        #[cfg(feature = "research")]
         Command::Eval(args) => eval::run(args, &cancel),
+        #[cfg(feature = "research")]
         Command::Dataset(args) => training::dataset(args, &cancel),
+        #[cfg(feature = "research")]
         Command::RewardServer(args) => training::reward_server(args, &cancel),
         Command::Init(args) => init::run(args),
         Command::Doctor(args) => doctor::run(args, &cancel),

@@ -15,7 +15,7 @@ use crate::error::Problem;
 use crate::listen;
 use crate::model::{self, ModelOptions};
 use crate::report::Strategy;
-use crate::tasks::{self, Task, Workplace};
+use crate::tasks::{self, Task, TaskEnvironment};
 use crate::training::{self, Plan, Reward, reward_server};
 
 const SEARCH_BUDGET: Duration = Duration::from_secs(3);
@@ -47,7 +47,7 @@ pub struct DatasetArgs {
     #[arg(long, value_name = "N")]
     jobs: Option<NonZeroUsize>,
     #[command(flatten)]
-    workplace: Workplace,
+    workplace: TaskEnvironment,
 }
 
 #[derive(clap::Args)]
@@ -68,7 +68,7 @@ pub struct RewardArgs {
     #[arg(long)]
     until_input_closes: bool,
     #[command(flatten)]
-    workplace: Workplace,
+    workplace: TaskEnvironment,
 }
 
 fn or_cores(given: Option<NonZeroUsize>) -> usize {

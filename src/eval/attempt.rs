@@ -13,7 +13,7 @@ use super::store::TaskFolder;
 use super::{Plan, Task};
 use crate::cancel::Cancel;
 use crate::error;
-use crate::extend::arena::MODULE_FILE;
+use crate::extend::reward_sandbox::MODULE_FILE;
 use crate::extend::{self, Options, TargetSpec};
 use crate::model::Model;
 use crate::report::{TargetReport, TestFile};

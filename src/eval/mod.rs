@@ -4,6 +4,7 @@
 mod attempt;
 mod chart;
 mod compare;
+mod plan;
 mod run;
 mod score;
 mod selection;
@@ -12,7 +13,8 @@ mod summary;
 mod wilcoxon;
 
 pub use compare::Comparison;
-pub use run::{Plan, run};
+pub use plan::Plan;
+pub use run::run;
 pub use selection::select;
 pub use summary::Summary;
 

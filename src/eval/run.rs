@@ -1,8 +1,6 @@
 //! Works through the tasks and seeds that an output folder still lacks.
 
-use std::path::PathBuf;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use indicatif::{ProgressBar, ProgressStyle};
@@ -11,26 +9,11 @@ use sha2::{Digest, Sha256};
 use super::attempt::{attempt, prepare_environment};
 use super::score::TaskResult;
 use super::store::{Settings, Store};
-use super::{Summary, Task};
+use super::{Plan, Summary, Task};
 use crate::cancel::Cancel;
 use crate::error::Problem;
 use crate::model::Model;
 use crate::report::Strategy;
-use crate::tasks::Workplace;
-
-pub struct Plan {
-    pub tasks: Vec<Task>,
-    pub out: PathBuf,
-    pub strategy: Strategy,
-    pub steps: u32,
-    /// Each task runs with the seeds `0..seeds`.
-    pub seeds: u64,
-    /// For one task and seed.
-    pub budget: Duration,
-    pub workplace: Workplace,
-    /// Tasks at a time. A model serves only one.
-    pub jobs: usize,
-}
 
 pub fn run(plan: &Plan, model: Option<&mut dyn Model>, cancel: &Cancel) -> Result<Summary> {
     if model.is_none() && plan.strategy != Strategy::Best {

@@ -5,9 +5,9 @@ use std::time::Instant;
 
 use anyhow::{Context, Result};
 
-use super::author::Author;
+use super::model_proposer::ModelProposer;
 use super::part::start_sandbox;
-use super::subject::Subject;
+use super::prepared_target::PreparedTarget;
 use super::{Change, Options, grow, write};
 use crate::cancel::Cancel;
 use crate::model::Model;
@@ -32,7 +32,7 @@ pub fn candidates(
         ..
     } = Change::find(options)?;
     let targets = [targets.found.pop().context("there is no such function")?];
-    let mut author = Author::new(model, options.seed, cancel);
+    let mut proposer = ModelProposer::new(model, options.seed, cancel);
     let tests = if options.strategy == Strategy::Best {
         let mut sandbox = start_sandbox(&project, &targets, options, cancel)?;
         let baseline = Baseline::measure(
@@ -41,12 +41,12 @@ pub fn candidates(
             &targets,
             options.config.suite_time(options.budget),
         )?;
-        let subjects = targets.map(|target| Subject::new(0, target, &project, &baseline));
+        let subjects = targets.map(|target| PreparedTarget::new(0, target, &project, &baseline));
         let growths = grow::all(
             &mut sandbox,
             &project,
             &subjects,
-            &mut author,
+            &mut proposer,
             options,
             Instant::now() + options.budget,
         )?;
@@ -76,7 +76,7 @@ pub fn candidates(
             Feedback::Marked(&BTreeSet::new()),
             Instant::now() + options.budget,
         );
-        let replies = author.ask(
+        let replies = proposer.ask(
             &project,
             &prompt,
             &feedback,
@@ -91,7 +91,7 @@ pub fn candidates(
         )
     };
     // Without this, a server that went down would leave a set of tasks that seem to have no tests.
-    author.check()?;
+    proposer.check()?;
     Ok(tests)
 }
 

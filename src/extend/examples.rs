@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::subject::Subject;
+use super::prepared_target::PreparedTarget;
 use crate::project::Project;
 use crate::project::baseline::{SUITE_TIME, file_of};
 use crate::propose::harvest::{self, TestSource};
@@ -34,7 +34,7 @@ pub struct Examples {
 }
 
 impl Examples {
-    pub fn of(subject: &Subject, project: &Project) -> Self {
+    pub fn of(subject: &PreparedTarget, project: &Project) -> Self {
         let function = subject.function();
         let mut scenarios = harvest::from_docstring(function);
         let calls = harvest::from_call_sites(function).into_iter();
@@ -102,7 +102,7 @@ impl Examples {
 }
 
 /// Tests that reach the target, first those that run lines which few others do.
-fn varied_tests(subject: &Subject) -> Vec<&str> {
+fn varied_tests(subject: &PreparedTarget) -> Vec<&str> {
     let mut waiting = Vec::from_iter(&subject.reaching);
     let mut visits: BTreeMap<u32, u64> = BTreeMap::new();
     let mut chosen = Vec::new();
@@ -126,7 +126,7 @@ fn varied_tests(subject: &Subject) -> Vec<&str> {
 pub fn record(
     sandbox: &mut Sandbox,
     project: &Project,
-    subjects: &mut [Subject],
+    subjects: &mut [PreparedTarget],
     budget: Duration,
 ) -> Result<()> {
     // In turns, so that each subject has some however soon the time ends.
@@ -141,7 +141,7 @@ pub fn record(
     if tests.is_empty() {
         return Ok(());
     }
-    let span = |subject: &Subject| Span {
+    let span = |subject: &PreparedTarget| Span {
         path: subject.focus.path.clone(),
         first: subject.focus.first_line,
         last: subject.focus.last_line,

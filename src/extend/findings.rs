@@ -34,7 +34,7 @@ const EXPECTED_ERRORS: [&str; 9] = [
 ];
 
 fn finding(pool: &Candidates<'_>, kind: FindingKind, message: String) -> Finding {
-    let target = &pool.lab.subject.target;
+    let target = &pool.executor.subject.target;
     Finding {
         kind,
         path: target.path.clone(),
@@ -58,7 +58,7 @@ fn quote(code: impl ToString) -> String {
 
 /// Also keeps tests from pinning the results in question.
 pub fn in_docstring(pool: &mut Candidates<'_>) -> Result<Vec<Finding>> {
-    let subject = pool.lab.subject;
+    let subject = pool.executor.subject;
     let Some(docstring) = subject
         .function()
         .docstring()
@@ -67,7 +67,11 @@ pub fn in_docstring(pool: &mut Candidates<'_>) -> Result<Vec<Finding>> {
         return Ok(Vec::new());
     };
     let mut findings = Vec::new();
-    for mismatch in pool.lab.sandbox.check_examples(&subject.focus, docstring)? {
+    for mismatch in pool
+        .executor
+        .sandbox
+        .check_examples(&subject.focus, docstring)?
+    {
         let example = Value::parse(&mismatch.source)
             .map(|example| example.to_string())
             .unwrap_or_default();
@@ -76,7 +80,7 @@ pub fn in_docstring(pool: &mut Candidates<'_>) -> Result<Vec<Finding>> {
             .iter()
             .rposition(|entry| example.contains(&entry.scenario.call.to_string()))
         {
-            pool.doubt(id);
+            pool.exclude_path(id);
         }
         let got = if mismatch.got.is_empty() {
             "None"
@@ -96,8 +100,8 @@ pub fn in_docstring(pool: &mut Candidates<'_>) -> Result<Vec<Finding>> {
 }
 
 pub fn crashes(pool: &mut Candidates<'_>) -> Result<Vec<Finding>> {
-    let function = pool.lab.subject.function();
-    let changed = pool.lab.subject.changed_statements();
+    let function = pool.executor.subject.function();
+    let changed = pool.executor.subject.changed_statements();
     let place = |entry: &Entry| {
         let error = entry.error.as_ref().filter(|_| {
             entry.outcome == Outcome::Crashed && !entry.checked.lines.is_disjoint(&changed)
@@ -139,7 +143,7 @@ pub fn crashes(pool: &mut Candidates<'_>) -> Result<Vec<Finding>> {
         })?;
         // In a batch, it may have met what another candidate left behind.
         let alone = pool
-            .lab
+            .executor
             .isolate(&pool.probes(&[id]), &FixedBitSet::new())?
             .remove(0);
         if let (Some((line, _)), Outcome::Crashed) = (wanted, alone.outcome) {
@@ -155,7 +159,7 @@ pub fn crashes(pool: &mut Candidates<'_>) -> Result<Vec<Finding>> {
 }
 
 pub fn behaviour_changes(pool: &mut Candidates<'_>) -> Result<Vec<Finding>> {
-    let Some(base) = pool.lab.subject.earlier_focus() else {
+    let Some(base) = pool.executor.subject.earlier_focus() else {
         return Ok(Vec::new());
     };
     match compare_with_base(pool, &base) {
@@ -170,8 +174,8 @@ pub fn behaviour_changes(pool: &mut Candidates<'_>) -> Result<Vec<Finding>> {
 }
 
 fn compare_with_base(pool: &mut Candidates<'_>, base: &Focus) -> Result<Vec<Finding>> {
-    let changed = pool.lab.subject.changed_statements();
-    let mutants = &pool.lab.subject.mutants;
+    let changed = pool.executor.subject.changed_statements();
+    let mutants = &pool.executor.subject.mutants;
     let on_changed = FixedBitSet::from_iter(
         (0..mutants.len()).filter(|mutant| changed.contains(mutants[*mutant].1)),
     );
@@ -189,11 +193,11 @@ fn compare_with_base(pool: &mut Candidates<'_>, base: &Focus) -> Result<Vec<Find
         kills.insert(Vec::from_iter(checked.mutants.intersection(&on_changed)))
             || (paths.len() < SAMPLE && paths.insert(&checked.branches))
     });
-    pool.search.dice.shuffle(&mut rest);
+    pool.search.rng().shuffle(&mut rest);
     let mut differing = Vec::new();
     for round in 0..SEARCH_ROUNDS {
         if round > 0 {
-            batch = pool.brood(&batch, &all, pool.deadline)?;
+            batch = pool.run_offspring(&batch, &all, pool.deadline)?;
             batch.retain(|id| reaches_change(&pool.entries[*id]));
         }
         batch.extend(rest.drain(..rest.len().min(SAMPLE)));
@@ -216,17 +220,17 @@ fn compare_with_base(pool: &mut Candidates<'_>, base: &Focus) -> Result<Vec<Find
         let mut probe = pool.staged(id).probe();
         let head = match pool.entries[id].outcome {
             Outcome::Crashed => pool
-                .lab
+                .executor
                 .isolate(std::slice::from_ref(&probe), &FixedBitSet::new())?
                 .pop(),
-            _ => pool.lab.confirm(probe.clone(), &FixedBitSet::new())?,
+            _ => pool.executor.confirm(probe.clone(), &FixedBitSet::new())?,
         };
         probe.unstable = head
             .iter()
             .flat_map(|trial| &trial.observation)
             .flat_map(|seen| seen.unstable.clone())
             .collect();
-        let earlier = pool.lab.on_base(base, &[probe], None)?.remove(0);
+        let earlier = pool.executor.on_base(base, &[probe], None)?.remove(0);
         if let Some((_, change)) = head.and_then(|head| difference(&earlier, &head)) {
             let message = format!("{} {change}", quote(&pool.entries[id].scenario));
             findings.push(finding(pool, FindingKind::BehaviourChange, message));
@@ -276,8 +280,10 @@ fn differences(
     let deadline = pool
         .after_share(0.4)
         .max(Instant::now() + std::time::Duration::from_millis(300));
-    let head = pool.lab.judge(&probes, &FixedBitSet::new(), deadline)?;
-    let earlier = pool.lab.on_base(
+    let head = pool
+        .executor
+        .judge(&probes, &FixedBitSet::new(), deadline)?;
+    let earlier = pool.executor.on_base(
         base,
         &probes,
         Some(deadline + std::time::Duration::from_millis(300)),

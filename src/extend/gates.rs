@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::{Context, Result};
 
 use super::draft::Test;
-use super::lab::Lab;
-use super::subject::Subject;
+use super::executor::Executor;
+use super::prepared_target::PreparedTarget;
 use super::write::{self, Placement, Written};
 use crate::greedy::Checked;
 use crate::project::Project;
@@ -21,23 +21,23 @@ const HASH_SEEDS: [u32; 3] = [2, 3, 4];
 pub struct Gates<'a> {
     pub sandbox: &'a mut Sandbox,
     pub project: &'a Project,
-    pub subjects: &'a [Subject],
+    pub subjects: &'a [PreparedTarget],
     pub baseline: &'a Baseline,
     /// The paths of other new files of this run.
     pub taken: &'a BTreeSet<String>,
 }
 
 #[derive(Default)]
-pub struct Shipment {
+pub struct AcceptedTests {
     pub files: Vec<TestFile>,
-    pub tests: Vec<Shipped>,
+    pub tests: Vec<AcceptedTest>,
     /// For each subject, what the whole suite covers with the new tests in it.
     pub covered: Vec<Checked>,
     /// For a subject that has lost a test, why.
     pub rejections: BTreeMap<usize, &'static str>,
 }
 
-pub struct Shipped {
+pub struct AcceptedTest {
     pub test: Test,
     pub file: String,
     /// As pytest prints them. There are several only if the model has parametrised its test.
@@ -47,21 +47,21 @@ pub struct Shipped {
 }
 
 enum Verdict {
-    Pass(Shipment),
+    Pass(AcceptedTests),
     Reject(Vec<usize>, &'static str),
 }
 
 impl Gates<'_> {
     /// Taking a test out changes its file, so the others then start again.
-    pub fn pass(mut self, mut tests: Vec<Test>) -> Result<Shipment> {
+    pub fn pass(mut self, mut tests: Vec<Test>) -> Result<AcceptedTests> {
         let mut rejections = BTreeMap::new();
         while !tests.is_empty() {
             tracing::info!("Putting {} tests through the gates", tests.len());
             match self.judge(&tests)? {
-                Verdict::Pass(shipment) => {
-                    return Ok(Shipment {
+                Verdict::Pass(accepted) => {
+                    return Ok(AcceptedTests {
                         rejections,
-                        ..shipment
+                        ..accepted
                     });
                 }
                 Verdict::Reject(rejected, reason) => {
@@ -76,9 +76,9 @@ impl Gates<'_> {
                 }
             }
         }
-        Ok(Shipment {
+        Ok(AcceptedTests {
             rejections,
-            ..Shipment::default()
+            ..AcceptedTests::default()
         })
     }
 
@@ -117,11 +117,11 @@ impl Gates<'_> {
                 "it does not pass as part of the project's suite",
             ));
         }
-        if let Some(victims) = self.harm(&whole) {
-            let culprits = self.culprits(tests, &victims)?;
-            if !culprits.is_empty() {
+        if let Some(broken_files) = self.harm(&whole) {
+            let harmful_tests = self.harmful_tests(tests, &broken_files)?;
+            if !harmful_tests.is_empty() {
                 return Ok(Verdict::Reject(
-                    culprits,
+                    harmful_tests,
                     "it breaks another test or leaves files behind",
                 ));
             }
@@ -138,7 +138,7 @@ impl Gates<'_> {
                     .map(|coverage| subject.covered_in(&coverage))
                     .unwrap_or_default()
             });
-        Ok(Verdict::Pass(Shipment {
+        Ok(Verdict::Pass(AcceptedTests {
             files: written.files,
             tests: shipped,
             covered: covered.collect(),
@@ -189,7 +189,7 @@ impl Gates<'_> {
         tests: &[Test],
         written: &Written,
         run: &SuiteRun,
-    ) -> Result<Vec<Shipped>> {
+    ) -> Result<Vec<AcceptedTest>> {
         let mut shipped = Vec::new();
         for (test, place) in tests.iter().zip(&written.placements) {
             let file = &written.files[place.file].path;
@@ -199,7 +199,7 @@ impl Gates<'_> {
                     .map(|test| &test.id)
                     .filter(|id| place.is_at(file, id)),
             );
-            let covering = |subject: &Subject| {
+            let covering = |subject: &PreparedTarget| {
                 let coverage = run.coverage.as_ref()?.get(subject.id())?.as_ref()?;
                 let arcs = Vec::from_iter(
                     ids.iter()
@@ -213,7 +213,7 @@ impl Gates<'_> {
                     .filter(|(_, tests)| tests.iter().any(|id| ids.contains(&id)));
                 Some(subject.covering(lines.map(|(line, _)| *line), &arcs))
             };
-            shipped.push(Shipped {
+            shipped.push(AcceptedTest {
                 test: test.clone(),
                 file: file.clone(),
                 names: ids
@@ -228,13 +228,13 @@ impl Gates<'_> {
             });
         }
         for subject in self.subjects {
-            let mut lab = Lab::new(self.sandbox, subject);
+            let mut executor = Executor::new(self.sandbox, subject);
             let reaching = shipped
                 .iter_mut()
                 .zip(&written.placements)
                 .filter(|(test, _)| !test.checked[subject.id()].lines.is_clear());
             for (test, place) in reaching {
-                let trial = match lab.isolate(
+                let trial = match executor.isolate(
                     &[source_probe(written, place)],
                     &subject.live_mutants(&subject.start()),
                 ) {
@@ -242,7 +242,7 @@ impl Gates<'_> {
                     trials => trials?.remove(0),
                 };
                 if trial.outcome == Outcome::Returned {
-                    test.checked[subject.id()].mutants = lab.checked(&trial).mutants;
+                    test.checked[subject.id()].mutants = executor.checked(&trial).mutants;
                 }
             }
         }
@@ -250,7 +250,7 @@ impl Gates<'_> {
     }
 
     /// The later tests give way first.
-    fn needless(&self, shipped: &[Shipped]) -> Vec<usize> {
+    fn needless(&self, shipped: &[AcceptedTest]) -> Vec<usize> {
         let mut needless = Vec::new();
         for index in (0..shipped.len()).rev() {
             let others = || {
@@ -259,7 +259,7 @@ impl Gates<'_> {
                     .enumerate()
                     .filter(|(other, _)| *other != index && !needless.contains(other))
             };
-            let adds_nothing = |subject: &Subject| {
+            let adds_nothing = |subject: &PreparedTarget| {
                 let state = subject
                     .start()
                     .with(others().map(|(_, other)| &other.checked[subject.id()]));
@@ -282,7 +282,7 @@ impl Gates<'_> {
                     .get(id)
                     .is_some_and(|test| test.result == TestResult::Passed)
         };
-        let victims = BTreeSet::from_iter(
+        let broken_files = BTreeSet::from_iter(
             run.tests
                 .iter()
                 .filter(|test| has_suffered(&test.id, test.result))
@@ -292,11 +292,15 @@ impl Gates<'_> {
             .dirtied
             .iter()
             .any(|path| !self.baseline.dirtied.contains(path));
-        (is_dirty || !victims.is_empty()).then_some(victims)
+        (is_dirty || !broken_files.is_empty()).then_some(broken_files)
     }
 
     /// By bisection. There are none if the harm comes and goes by itself.
-    fn culprits(&mut self, tests: &[Test], victims: &BTreeSet<String>) -> Result<Vec<usize>> {
+    fn harmful_tests(
+        &mut self,
+        tests: &[Test],
+        broken_files: &BTreeSet<String>,
+    ) -> Result<Vec<usize>> {
         let mut does_harm = |tests: &[Test]| -> Result<bool> {
             let written = self.write(tests)?;
             let paths = Vec::from_iter(
@@ -304,7 +308,7 @@ impl Gates<'_> {
                     .files
                     .iter()
                     .map(|file| &file.path)
-                    .chain(victims)
+                    .chain(broken_files)
                     .cloned(),
             );
             if paths.is_empty() {

@@ -5,17 +5,17 @@ use std::time::Instant;
 
 use anyhow::Result;
 
-use super::author::Author;
-use super::draft::Test;
 use super::examples::Examples;
-use super::lab::Lab;
+use super::executor::Executor;
+use super::growth::{Growth, GrowthContext};
+use super::model_proposer::ModelProposer;
 use super::pool::Candidates;
-use super::subject::Subject;
+use super::prepared_target::PreparedTarget;
 use super::{Options, findings, paper};
 use crate::greedy::{Checked, Suite, Utility};
 use crate::project::Project;
 use crate::propose::prompt::{Feedback, Prompt};
-use crate::report::{CandidateCounts, Finding, Origin, Strategy};
+use crate::report::{Origin, Strategy};
 use crate::sandbox::{RunnerError, Sandbox};
 
 /// The design's G: replies that share one reading of the prompt.
@@ -26,32 +26,12 @@ const MAX_WEIGHT: usize = 10;
 const SHARE_BEFORE_FINDINGS: f64 = 0.85;
 const SHARE_BEFORE_SIMPLIFYING: f64 = 0.75;
 
-#[derive(Default)]
-pub struct Growth {
-    pub tests: Vec<Test>,
-    pub findings: Vec<Finding>,
-    pub counts: CandidateCounts,
-    /// What stood in the way of a test, if anything is known to have.
-    pub obstacle: Option<String>,
-    pub has_run: bool,
-}
-
-/// What the growth of one suite draws on, besides the sandbox.
-pub struct Setting<'a, 'model> {
-    pub project: &'a Project,
-    pub options: &'a Options,
-    pub author: &'a mut Author<'model>,
-    pub examples: Examples,
-    pub start: Checked,
-    pub deadline: Instant,
-}
-
 /// One growth for each subject, in their order.
 pub fn all(
     sandbox: &mut Sandbox,
     project: &Project,
-    subjects: &[Subject],
-    author: &mut Author<'_>,
+    subjects: &[PreparedTarget],
+    proposer: &mut ModelProposer<'_>,
     options: &Options,
     deadline: Instant,
 ) -> Result<Vec<Growth>> {
@@ -78,20 +58,20 @@ pub fn all(
         );
         let share = weight(subject) as f64
             / queue[position..].iter().copied().map(weight).sum::<usize>() as f64;
-        let mut lab = Lab::new(sandbox, subject);
-        let grown = start_of(&mut lab, &growths).and_then(|start| {
+        let mut executor = Executor::new(sandbox, subject);
+        let grown = start_of(&mut executor, &growths).and_then(|start| {
             let examples = Examples::of(subject, project);
-            let setting = Setting {
+            let context = GrowthContext {
                 project,
                 options,
-                author,
+                proposer,
                 examples,
                 start,
                 deadline: now + (deadline - now).mul_f64(share),
             };
             match options.strategy {
-                Strategy::Best => best(lab, setting),
-                _ => paper::grow(lab, setting),
+                Strategy::Best => best(executor, context),
+                _ => paper::grow(executor, context),
             }
         });
         growths[subject.id()] = match grown {
@@ -112,7 +92,7 @@ pub fn all(
     Ok(growths)
 }
 
-fn unrunnable(error: &anyhow::Error, project: &Project, subject: &Subject) -> String {
+fn unrunnable(error: &anyhow::Error, project: &Project, subject: &PreparedTarget) -> String {
     let reason = format!("it cannot be run in the sandbox: {error:#}");
     if !reason.contains("No module named") {
         return reason;
@@ -123,33 +103,33 @@ fn unrunnable(error: &anyhow::Error, project: &Project, subject: &Subject) -> St
     )
 }
 
-fn uncovered_changes(subject: &Subject) -> usize {
+fn uncovered_changes(subject: &PreparedTarget) -> usize {
     subject
         .changed_statements()
         .difference_count(&subject.before.lines)
 }
 
 /// A target that leaves only mutants to kill gets the least time.
-fn weight(subject: &Subject) -> usize {
+fn weight(subject: &PreparedTarget) -> usize {
     let has_gap = !subject.uncovered_lines(&subject.before).is_empty();
     1 + 3 * usize::from(has_gap) + uncovered_changes(subject).min(MAX_WEIGHT)
 }
 
 /// Tests that were chosen for other targets may check this one too.
-fn start_of(lab: &mut Lab<'_>, growths: &[Growth]) -> Result<Checked> {
-    let start = lab.subject.start();
+fn start_of(executor: &mut Executor<'_>, growths: &[Growth]) -> Result<Checked> {
+    let start = executor.subject.start();
     let probes = Vec::from_iter(
         growths
             .iter()
             .flat_map(|growth| &growth.tests)
             .map(|test| test.body.probe()),
     );
-    let trials = lab.isolate(&probes, &lab.subject.live_mutants(&start))?;
+    let trials = executor.isolate(&probes, &executor.subject.live_mutants(&start))?;
     let checked = Vec::from_iter(
         trials
             .iter()
             .filter(|trial| trial.outcome.is_testable())
-            .map(|trial| lab.checked(trial)),
+            .map(|trial| executor.checked(trial)),
     );
     Ok(start.with(&checked))
 }
@@ -157,16 +137,16 @@ fn start_of(lab: &mut Lab<'_>, growths: &[Growth]) -> Result<Checked> {
 /// Search goes first, because it is quick. The model is then asked for what search has missed, and
 /// its tests replace those of search where they gain more or read better. A model on a GPU or a
 /// server gets its first question while search runs.
-fn best(lab: Lab<'_>, setting: Setting<'_, '_>) -> Result<Growth> {
-    let Setting {
+fn best(executor: Executor<'_>, context: GrowthContext<'_, '_>) -> Result<Growth> {
+    let GrowthContext {
         project,
         options,
-        author,
+        proposer,
         examples,
         start,
         deadline,
-    } = setting;
-    let subject = lab.subject;
+    } = context;
+    let subject = executor.subject;
     let began = Instant::now();
     let time = deadline.saturating_duration_since(began);
     let last_step = if subject.earlier_focus().is_some() {
@@ -174,13 +154,13 @@ fn best(lab: Lab<'_>, setting: Setting<'_, '_>) -> Result<Growth> {
     } else {
         deadline
     };
-    let mut pool = Candidates::new(lab, project, &examples, &start, options.seed);
+    let mut pool = Candidates::new(executor, project, &examples, &start, options.seed);
     let mut growth = Growth::default();
     let uncovered_at_first = subject.uncovered_lines(&start);
     let mut suite = Suite::new(start);
 
     pool.allow_until(
-        if author.is_present() {
+        if proposer.is_present() {
             began + time / 2
         } else {
             last_step
@@ -196,14 +176,14 @@ fn best(lab: Lab<'_>, setting: Setting<'_, '_>) -> Result<Growth> {
         pool.admit(examples.scenarios.clone(), Origin::Project)?;
         growth.findings = findings::in_docstring(&mut pool)?;
         pool.find_receivers(&examples)?;
-        pool.settle_kinds()?;
+        pool.choose_kinds()?;
         improve(&mut suite, &mut pool, options.steps)
     };
-    let asks_at_once = author.works_elsewhere();
+    let asks_at_once = proposer.works_elsewhere();
     let mut replies = Vec::new();
     if asks_at_once {
         let feedback = Feedback::Marked(&uncovered_at_first);
-        replies = author.ask_during(
+        replies = proposer.ask_during(
             project,
             &prompt,
             &feedback,
@@ -234,11 +214,11 @@ fn best(lab: Lab<'_>, setting: Setting<'_, '_>) -> Result<Growth> {
             !uncovered.is_empty() || (round == 0 && !asks_at_once && !suite.choices.is_empty());
         if !is_needed
             || fruitless == MAX_FRUITLESS_ROUNDS
-            || Instant::now() + author.pace / 2 > cutoff(last_step)
+            || Instant::now() + proposer.pace / 2 > cutoff(last_step)
         {
             break;
         }
-        let replies = author.ask(
+        let replies = proposer.ask(
             project,
             &prompt,
             &Feedback::Marked(&uncovered),
@@ -293,7 +273,7 @@ fn improve(suite: &mut Suite, pool: &mut Candidates<'_>, steps: u32) -> Result<(
         suite.grow(pool, steps)?;
         tracing::debug!("Revised to {}", pool.progress(&suite.state()));
         stalls = if has_risen { 0 } else { stalls + 1 };
-        if stalls == MAX_STALLS || pool.lab.subject.everything().is_within(&suite.state()) {
+        if stalls == MAX_STALLS || pool.executor.subject.everything().is_within(&suite.state()) {
             break;
         }
     }

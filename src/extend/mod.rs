@@ -1,19 +1,20 @@
 //! The half of the pipeline that runs untrusted code: from a change to a [`Report`].
 
-pub mod arena;
-mod author;
 mod candidates;
 mod draft;
 mod examples;
+mod executor;
 mod findings;
 mod gates;
 mod grow;
-mod lab;
+mod growth;
+mod model_proposer;
 mod options;
 mod paper;
 mod part;
 mod pool;
-mod subject;
+mod prepared_target;
+pub mod reward_sandbox;
 mod tally;
 mod write;
 
@@ -23,15 +24,23 @@ pub use self::candidates::candidates;
 pub use self::options::{DEFAULT_STEPS, MAX_BUDGET, Options};
 pub use crate::project::targets::TargetSpec;
 
+#[deprecated = "use `reward_sandbox`"]
+pub mod arena {
+    pub use super::reward_sandbox::{Exercise, MODULE_FILE, MODULE_NAME};
+
+    #[deprecated = "use `reward_sandbox::RewardSandbox`"]
+    pub type Arena = super::reward_sandbox::RewardSandbox;
+}
+
 /// For the benchmarks, and no part of the interface.
 #[doc(hidden)]
 pub mod internals {
-    pub use super::lab::Lab;
+    pub use super::executor::Executor;
     pub use super::part::start_sandbox;
-    pub use super::subject::{Subject, run_own_tests};
+    pub use super::prepared_target::{PreparedTarget, run_own_tests};
 }
 
-use self::author::Author;
+use self::model_proposer::ModelProposer;
 use self::part::start_sandbox;
 use crate::cancel::Cancel;
 use crate::error::{self, Problem};
@@ -124,11 +133,11 @@ pub fn extend_change(
 
     let share = options.budget.min(MAX_BUDGET).div_f64(targets.len() as f64);
     let parts = project.split(targets);
-    let mut author = Author::new(model, options.seed, cancel);
+    let mut proposer = ModelProposer::new(model, options.seed, cancel);
     let mut failures = 0;
     for part in &parts {
         let budget = share.mul_f64(part.targets.len() as f64);
-        let Err(error) = part::extend(part, budget, options, &mut author, &mut report, cancel)
+        let Err(error) = part::extend(part, budget, options, &mut proposer, &mut report, cancel)
         else {
             continue;
         };
@@ -150,7 +159,7 @@ pub fn extend_change(
             .notes
             .push(format!("In ./{}: {}", part.folder, error::describe(&error)));
     }
-    report.notes.extend(author.notes());
+    report.notes.extend(proposer.notes());
     Ok(report)
 }
 

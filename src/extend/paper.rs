@@ -6,8 +6,8 @@ use anyhow::Result;
 use fixedbitset::FixedBitSet;
 
 use super::draft::{Body, Test, written_probe};
-use super::grow::{Growth, Setting};
-use super::lab::Lab;
+use super::executor::Executor;
+use super::growth::{Growth, GrowthContext};
 use crate::greedy::{self, Candidate, Checked, Pool, Suite, Utility};
 use crate::propose::prompt::{Feedback, Prompt};
 use crate::propose::reply::WrittenTest;
@@ -15,26 +15,26 @@ use crate::report::{CandidateCounts, Origin, Strategy};
 use crate::sandbox::protocol::Outcome;
 
 struct Samples<'a, 'model> {
-    lab: Lab<'a>,
-    setting: Setting<'a, 'model>,
+    executor: Executor<'a>,
+    context: GrowthContext<'a, 'model>,
     counts: CandidateCounts,
     /// Tests of the last reply that have not had their step.
     waiting: VecDeque<WrittenTest>,
     tried: Vec<(WrittenTest, Option<Checked>)>,
 }
 
-pub fn grow<'a>(lab: Lab<'a>, setting: Setting<'a, '_>) -> Result<Growth> {
-    let (mut suite, steps) = (Suite::new(setting.start.clone()), setting.options.steps);
+pub fn grow<'a>(executor: Executor<'a>, context: GrowthContext<'a, '_>) -> Result<Growth> {
+    let (mut suite, steps) = (Suite::new(context.start.clone()), context.options.steps);
     let mut samples = Samples {
-        lab,
-        setting,
+        executor,
+        context,
         counts: CandidateCounts::default(),
         waiting: VecDeque::new(),
         tried: Vec::new(),
     };
     suite.grow(&mut samples, steps)?;
     let tests = suite.choices.into_iter().map(|choice| Test {
-        subject: samples.lab.subject.id(),
+        subject: samples.executor.subject.id(),
         step: choice.step,
         origin: Origin::Model,
         checked: choice.test.checked,
@@ -55,15 +55,15 @@ pub fn grow<'a>(lab: Lab<'a>, setting: Setting<'a, '_>) -> Result<Growth> {
 
 impl Samples<'_, '_> {
     fn ask(&mut self, state: &Checked) -> Result<()> {
-        let Setting {
+        let GrowthContext {
             project,
             options,
-            author,
+            proposer,
             examples,
             deadline,
             ..
-        } = &mut self.setting;
-        let uncovered = self.lab.subject.uncovered_lines(state);
+        } = &mut self.context;
+        let uncovered = self.executor.subject.uncovered_lines(state);
         let history = Vec::from_iter(self.tried.iter().map(|(test, _)| test.source.clone()));
         let feedback = match options.strategy {
             _ if uncovered.is_empty() => return Ok(()),
@@ -79,11 +79,11 @@ impl Samples<'_, '_> {
             1
         };
         let prompt = Prompt {
-            function: self.lab.subject.function(),
+            function: self.executor.subject.function(),
             example: examples.nearest_test.as_deref(),
             sources: Some(*project),
         };
-        for reply in author.ask(project, &prompt, &feedback, 1, *deadline)? {
+        for reply in proposer.ask(project, &prompt, &feedback, 1, *deadline)? {
             self.counts.proposed += reply.attempts.min(wanted);
             self.counts.parsed += reply.parsed.min(wanted);
             self.waiting
@@ -105,15 +105,19 @@ impl Pool for Samples<'_, '_> {
             return Ok(Vec::new());
         };
         let trial = self
-            .lab
+            .executor
             .isolate(&[written_probe(&test)], &FixedBitSet::new())?
             .remove(0);
         let has_passed = trial.outcome == Outcome::Returned;
         self.counts.passed += u32::from(has_passed);
-        let checked = (has_passed && test.is_honest).then(|| self.lab.checked(&trial));
+        let checked = (has_passed && test.is_honest).then(|| self.executor.checked(&trial));
         tracing::debug!(
             "Reward {:.2}",
-            greedy::reward(state, checked.as_ref(), self.lab.subject.focus.lines.len())
+            greedy::reward(
+                state,
+                checked.as_ref(),
+                self.executor.subject.focus.lines.len()
+            )
         );
         let id = self.tried.len();
         self.tried.push((test, checked.clone()));

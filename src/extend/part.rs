@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use super::author::Author;
 use super::gates::Gates;
-use super::subject::{self, Subject};
+use super::model_proposer::ModelProposer;
+use super::prepared_target::{self, PreparedTarget};
 use super::{Options, examples, grow, tally};
 use crate::cancel::Cancel;
 use crate::project::baseline::Baseline;
@@ -27,7 +27,7 @@ pub fn extend(
     part: &Part,
     budget: Duration,
     options: &Options,
-    author: &mut Author<'_>,
+    proposer: &mut ModelProposer<'_>,
     report: &mut Report,
     cancel: &Cancel,
 ) -> Result<()> {
@@ -57,11 +57,12 @@ pub fn extend(
     })?;
 
     let deadline = Instant::now() + budget;
-    let subject =
-        |(id, target): (usize, &Target)| Subject::new(id, target.clone(), project, &baseline);
+    let subject = |(id, target): (usize, &Target)| {
+        PreparedTarget::new(id, target.clone(), project, &baseline)
+    };
     let mut subjects = Vec::from_iter(targets.iter().enumerate().map(subject));
     measure("their mutants", || {
-        subject::run_own_tests(&mut sandbox, &mut subjects, budget.mul_f64(MUTANT_SHARE))
+        prepared_target::run_own_tests(&mut sandbox, &mut subjects, budget.mul_f64(MUTANT_SHARE))
     })?;
     if options.strategy == Strategy::Best {
         measure("recording their calls", || {
@@ -74,7 +75,14 @@ pub fn extend(
         })?;
     }
     let growths = measure("the loop", || {
-        grow::all(&mut sandbox, project, &subjects, author, options, deadline)
+        grow::all(
+            &mut sandbox,
+            project,
+            &subjects,
+            proposer,
+            options,
+            deadline,
+        )
     })?;
 
     let taken = BTreeSet::from_iter(report.files.iter().map(|file| file.path.clone()));
@@ -86,10 +94,10 @@ pub fn extend(
         taken: &taken,
     };
     let tests = growths.iter().flat_map(|growth| growth.tests.clone());
-    let shipment = measure("the gates", || gates.pass(tests.collect()))?;
+    let accepted = measure("the gates", || gates.pass(tests.collect()))?;
 
     let mut notes = baseline.notes.clone();
-    notes.extend((!shipment.files.is_empty() && !project.uses_pytest()).then(|| NO_PYTEST.into()));
+    notes.extend((!accepted.files.is_empty() && !project.uses_pytest()).then(|| NO_PYTEST.into()));
     let place = if folder.is_empty() {
         String::new()
     } else {
@@ -100,7 +108,7 @@ pub fn extend(
         .extend(notes.iter().map(|note| format!("{place}{note}")));
     let place = |path: &mut String| *path = join(folder, path);
     for (subject, growth) in subjects.iter().zip(growths) {
-        let mut target = tally::target(subject, &growth, &shipment);
+        let mut target = tally::target(subject, &growth, &accepted);
         place(&mut target.path);
         target
             .tests
@@ -112,7 +120,7 @@ pub fn extend(
             report.findings.push(finding);
         }
     }
-    for mut file in shipment.files {
+    for mut file in accepted.files {
         place(&mut file.path);
         report.files.push(file);
     }

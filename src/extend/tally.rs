@@ -2,19 +2,19 @@
 
 use fixedbitset::FixedBitSet;
 
-use super::gates::Shipment;
-use super::grow::Growth;
-use super::subject::Subject;
+use super::gates::AcceptedTests;
+use super::growth::Growth;
+use super::prepared_target::PreparedTarget;
 use crate::greedy::Checked;
 use crate::report::{AddedTest, Gain, Measure, Status, Survivor, TargetReport};
 
-pub fn target(subject: &Subject, growth: &Growth, shipment: &Shipment) -> TargetReport {
+pub fn target(subject: &PreparedTarget, growth: &Growth, accepted: &AcceptedTests) -> TargetReport {
     let (id, before) = (subject.id(), &subject.before);
     let after = Checked {
         mutants: before
-            .with(shipment.tests.iter().map(|shipped| &shipped.checked[id]))
+            .with(accepted.tests.iter().map(|shipped| &shipped.checked[id]))
             .mutants,
-        ..shipment.covered.get(id).unwrap_or(before).clone()
+        ..accepted.covered.get(id).unwrap_or(before).clone()
     };
     let count = |set: &FixedBitSet| set.count_ones(..) as u32;
     let measure = |total: usize, part: fn(&Checked) -> &FixedBitSet| Measure {
@@ -22,8 +22,8 @@ pub fn target(subject: &Subject, growth: &Growth, shipment: &Shipment) -> Target
         before: count(part(before)),
         after: count(part(&after)),
     };
-    let tests = added_tests(subject, shipment);
-    let (status, reason) = status(subject, growth, shipment, &after, !tests.is_empty());
+    let tests = added_tests(subject, accepted);
+    let (status, reason) = status(subject, growth, accepted, &after, !tests.is_empty());
     TargetReport {
         path: subject.target.path.clone(),
         name: subject.function().qualified_name(),
@@ -50,10 +50,10 @@ pub fn target(subject: &Subject, growth: &Growth, shipment: &Shipment) -> Target
     }
 }
 
-fn added_tests(subject: &Subject, shipment: &Shipment) -> Vec<AddedTest> {
+fn added_tests(subject: &PreparedTarget, accepted: &AcceptedTests) -> Vec<AddedTest> {
     let mut state = subject.before.clone();
     let mut tests = Vec::new();
-    for shipped in shipment
+    for shipped in accepted
         .tests
         .iter()
         .filter(|shipped| shipped.test.subject == subject.id())
@@ -81,16 +81,16 @@ fn added_tests(subject: &Subject, shipment: &Shipment) -> Vec<AddedTest> {
 }
 
 fn status(
-    subject: &Subject,
+    subject: &PreparedTarget,
     growth: &Growth,
-    shipment: &Shipment,
+    accepted: &AcceptedTests,
     after: &Checked,
     has_tests: bool,
 ) -> (Status, Option<String>) {
     let left = subject
         .everything()
         .gain_over(&after.with([&subject.start()]));
-    let rejection = shipment
+    let rejection = accepted
         .rejections
         .get(&subject.id())
         .map(|reason| format!("its test was dropped, because {reason}"));
@@ -128,7 +128,7 @@ fn status(
 }
 
 /// A mutant on a line that no test runs says no more than that the line is uncovered.
-fn survivors(subject: &Subject, after: &Checked) -> Vec<Survivor> {
+fn survivors(subject: &PreparedTarget, after: &Checked) -> Vec<Survivor> {
     let live = subject.live_mutants(&after.with([&subject.start()]));
     let mut survivors: Vec<Survivor> = (live.ones().map(|index| &subject.mutants[index]))
         .filter(|(mutant, line)| {

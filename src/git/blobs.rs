@@ -14,9 +14,9 @@ const MAX_CHECKOUT_BYTES: u64 = 4 << 30;
 const MAX_READ_BYTES: u64 = 512 << 20;
 
 /// A git that is ended when we stop listening.
-struct Talking(Child);
+struct KilledOnDrop(Child);
 
-impl Talking {
+impl KilledOnDrop {
     fn start(dir: &Path, arguments: &[&str]) -> Result<Self> {
         let mut git = command(dir);
         git.args(arguments)
@@ -32,7 +32,7 @@ impl Talking {
     }
 }
 
-impl Drop for Talking {
+impl Drop for KilledOnDrop {
     fn drop(&mut self) {
         self.0.kill().ok();
         self.0.wait().ok();
@@ -42,7 +42,7 @@ impl Drop for Talking {
 /// A few kilobytes of trees that name each other can stand for billions of files, so this comes
 /// before anything else that walks a stranger's commit.
 pub fn check_size(dir: &Path, commit: &str) -> Result<()> {
-    let mut git = Talking::start(dir, &["ls-tree", "-r", "-t", "-z", "--long", commit])?;
+    let mut git = KilledOnDrop::start(dir, &["ls-tree", "-r", "-t", "-z", "--long", commit])?;
     let mut bytes = 0;
     for (count, entry) in (1..).zip(git.output()?.split(0)) {
         let entry = entry?;
@@ -71,7 +71,7 @@ pub fn check_size(dir: &Path, commit: &str) -> Result<()> {
 
 /// The content of each path in a commit, read by one git process. No filter is applied.
 pub fn read_at(dir: &Path, commit: &str, paths: &[String]) -> Result<Vec<Option<Vec<u8>>>> {
-    let mut git = Talking::start(dir, &["cat-file", "--batch"])?;
+    let mut git = KilledOnDrop::start(dir, &["cat-file", "--batch"])?;
     let mut input = git.0.stdin.take().context("git has no input")?;
     // A path with a line break would be read as two; under its escaped name it is simply missing.
     let name = |path: &String| format!("{commit}:./{}\n", path.replace('\n', "\\n"));

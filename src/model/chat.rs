@@ -95,8 +95,10 @@ impl Chat {
     }
 
     pub fn prompt(&self, system: &str, user: &str, reply_start: &str) -> Result<Prompt> {
-        let text =
-            self.render(&self.defuse(system), &self.defuse(user))? + &self.defuse(reply_start);
+        let text = self.render(
+            &self.break_control_tokens(system),
+            &self.break_control_tokens(user),
+        )? + &self.break_control_tokens(reply_start);
         let mut tokens = Vec::new();
         for piece in text.split(CUT) {
             tokens.extend(
@@ -148,7 +150,7 @@ impl Chat {
     }
 
     /// Cuts each control token in two, so that source code cannot end its turn or forge another.
-    fn defuse(&self, text: &str) -> String {
+    fn break_control_tokens(&self, text: &str) -> String {
         let mut text = text.to_owned();
         for token in &self.control_tokens {
             if text.contains(token) {

@@ -12,14 +12,14 @@ use crate::error::Problem;
 /// The keys and values of a usual prompt and its replies.
 const CACHED_TOKENS: f64 = 2048.0;
 /// A finer form is taken only if it leaves this much room for long prompts and other programs.
-const COMFORT: f64 = 1.25;
+const MEMORY_MARGIN: f64 = 1.25;
 
-pub struct Room {
+pub struct MemoryBudget {
     free_bytes: f64,
     prefers_bf16: bool,
 }
 
-impl Room {
+impl MemoryBudget {
     pub fn on(device: &Device) -> Result<Self> {
         // Older GPUs have no bf16 arithmetic.
         let multiply = || {
@@ -38,7 +38,8 @@ impl Room {
         let form = match wanted {
             Quantisation::Auto
                 if self.prefers_bf16
-                    && COMFORT * needs(config, weights(Quantisation::Bf16)) <= self.free_bytes =>
+                    && MEMORY_MARGIN * needs(config, weights(Quantisation::Bf16))
+                        <= self.free_bytes =>
             {
                 Quantisation::Bf16
             }
@@ -121,7 +122,7 @@ mod tests {
         };
         assert_eq!((config.weight_count() / 1e8).round(), 76.0);
         let free_bytes = gigabytes * 1e9;
-        Room {
+        MemoryBudget {
             free_bytes,
             prefers_bf16,
         }

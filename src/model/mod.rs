@@ -1,12 +1,21 @@
 //! Text generation: in process on candle, or through an OpenAI-compatible server.
 
+#[cfg(feature = "local-model")]
 mod chat;
+#[cfg(feature = "local-model")]
 pub mod checkpoint;
+#[cfg(feature = "local-model")]
 pub mod decoder;
 mod endpoint;
+#[cfg(feature = "local-model")]
 mod hub;
+#[cfg(feature = "local-model")]
 mod kernels;
+#[cfg(feature = "local-model")]
 mod local;
+#[cfg_attr(not(feature = "local-model"), path = "no_local_source.rs")]
+mod local_source;
+#[cfg(feature = "local-model")]
 mod memory;
 mod network;
 mod options;
@@ -16,7 +25,9 @@ use std::time::Instant;
 
 use anyhow::Result;
 
+#[cfg(feature = "local-model")]
 pub use self::local::{LocalModel, Sample};
+pub(crate) use self::local_source::describe_device;
 pub use self::options::{DeviceChoice, ModelOptions, Quantisation};
 pub use self::source::{check, load};
 use crate::cancel::Cancel;

@@ -3,12 +3,7 @@
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use anyhow::{Context, Result};
-use candle_core::Device;
-use candle_core::utils::{cuda_is_available, metal_is_available};
 use secrecy::SecretString;
-
-use crate::error::Problem;
 
 /// The flags that choose a model, shared by every command that needs one.
 #[derive(Clone, Debug, clap::Args)]
@@ -105,30 +100,5 @@ impl FromStr for DeviceChoice {
                 .map(Self::Cuda)
                 .ok_or("expected auto, cpu, cuda, cuda:N or metal"),
         }
-    }
-}
-
-impl DeviceChoice {
-    pub fn open(self) -> Result<Device> {
-        let (feature, is_built, device) = match self {
-            Self::Auto => {
-                let gpu = Device::new_cuda(0).or_else(|_| Device::new_metal(0));
-                return Ok(gpu.unwrap_or(Device::Cpu));
-            }
-            Self::Cpu => return Ok(Device::Cpu),
-            Self::Cuda(index) => ("cuda", cuda_is_available(), Device::new_cuda(index)),
-            Self::Metal => ("metal", metal_is_available(), Device::new_metal(0)),
-        };
-        anyhow::ensure!(
-            is_built,
-            Problem::misuse(
-                format!("this build has no {feature} support"),
-                format!("build with `--features {feature}`, or pass `--device cpu`"),
-            )
-        );
-        device.context(Problem::new(
-            format!("cannot open the {feature} device"),
-            "check the driver, or pass `--device cpu`",
-        ))
     }
 }

@@ -1,160 +1,30 @@
 //! From the value of `--model` to a loaded model.
 
-use std::path::{Path, PathBuf};
+use anyhow::Result;
 
-use anyhow::{Context, Result, bail};
-use candle_core::Device;
-
-use super::checkpoint::Config;
-use super::checkpoint::folder::CONFIG;
 use super::endpoint::Endpoint;
-use super::local::LocalModel;
-use super::memory::Room;
-use super::{Model, ModelOptions, hub};
+use super::{Model, ModelOptions, local_source};
 use crate::cancel::Cancel;
-use crate::error::Problem;
-
-/// What `auto` tries, best first. A CPU starts at the second.
-const AUTO_MODELS: [&str; 3] = [
-    "Qwen/Qwen2.5-Coder-7B-Instruct",
-    "Qwen/Qwen2.5-Coder-1.5B-Instruct",
-    "HuggingFaceTB/SmolLM2-1.7B-Instruct",
-];
 
 /// Loads the chosen model, or gives `None` for `--model none`.
 pub fn load(options: &ModelOptions, cancel: &Cancel) -> Result<Option<Box<dyn Model>>> {
     cancel.check()?;
-    let model = options.model.as_str();
-    if model == "none" {
-        return Ok(None);
-    }
-    if model.contains("://") {
-        return Ok(Some(Box::new(Endpoint::connect(options, cancel)?)));
-    }
-    let device = options.device.open()?;
-    let fetch = |id: &str| {
-        fetch_config(id, &device, options, cancel)?;
-        hub::fetch(id, cancel)
-    };
-    let (name, path) = if model == "auto" {
-        let choice = choose(!device.is_cpu(), fetch, cancel)?;
-        tracing::info!("using {}: {}", choice.id, choice.reason);
-        (choice.id.to_owned(), choice.folder)
-    } else if Path::new(model).exists() {
-        // The name reaches pull requests, where a private path does not belong.
-        let path = std::path::absolute(model)?;
-        let name = path
-            .file_name()
-            .map_or(model.into(), |name| name.to_string_lossy());
-        (name.into_owned(), path)
-    } else if hub::is_id(model) {
-        (model.to_owned(), fetch(model)?)
-    } else {
-        bail!(Problem::misuse(
-            format!("there is no file or folder `{model}`, and it is not a hub id or a URL"),
-            "give `--model` an id like owner/name, a folder, a GGUF file, a URL like \
-             http://localhost:8000/v1, `auto` or `none`",
-        ));
-    };
-    let model = LocalModel::load(&name, &path, device, options, cancel)?;
-    Ok(Some(Box::new(model)))
+    Ok(match options.model.as_str() {
+        "none" => None,
+        url if url.contains("://") => Some(Box::new(Endpoint::connect(options, cancel)?)),
+        _ => Some(local_source::load(options, cancel)?),
+    })
 }
 
 /// What [`load`] would take, found out without downloading any weights.
 pub fn check(options: &ModelOptions, cancel: &Cancel) -> Result<String> {
-    let model = options.model.as_str();
-    if model == "auto" {
-        let device = options.device.open()?;
-        let fetch = |id: &str| fetch_config(id, &device, options, cancel);
-        let choice = choose(!device.is_cpu(), fetch, cancel)?;
-        return Ok(format!("{}: {}", choice.id, choice.reason));
-    }
-    if hub::is_id(model) && !Path::new(model).exists() {
-        fetch_config(model, &options.device.open()?, options, cancel)?;
-        return Ok(format!("{model} is available"));
-    }
-    let loaded = load(options, cancel)?;
-    Ok(loaded.map_or("none; search works alone".into(), |model| {
-        format!("{} is ready", model.name())
-    }))
-}
-
-/// Refuses a model that is too large before gigabytes are spent on it.
-fn fetch_config(
-    id: &str,
-    device: &Device,
-    options: &ModelOptions,
-    cancel: &Cancel,
-) -> Result<PathBuf> {
-    let folder = hub::fetch_config(id, cancel)?;
-    Room::on(device)?.fit(&Config::read(&folder.join(CONFIG))?, options.quantisation)?;
-    Ok(folder)
-}
-
-#[derive(Debug)]
-struct Choice {
-    id: &'static str,
-    folder: PathBuf,
-    reason: String,
-}
-
-fn choose(
-    has_gpu: bool,
-    fetch: impl Fn(&str) -> Result<PathBuf>,
-    cancel: &Cancel,
-) -> Result<Choice> {
-    let (hardware, skipped) = if has_gpu { ("GPU", 0) } else { ("CPU", 1) };
-    let mut reason = format!("the best available model for a {hardware}");
-    let mut last_error = None;
-    for &id in &AUTO_MODELS[skipped..] {
-        match fetch(id) {
-            Ok(folder) => return Ok(Choice { id, folder, reason }),
-            Err(error) => {
-                cancel.check()?;
-                tracing::debug!("{error:#}");
-                reason += &format!("; {error}");
-                last_error = Some(error);
-            }
+    cancel.check()?;
+    match options.model.as_str() {
+        "none" => Ok("none; search works alone".into()),
+        url if url.contains("://") => {
+            let endpoint = Endpoint::connect(options, cancel)?;
+            Ok(format!("{} is ready", endpoint.name()))
         }
-    }
-    Err(last_error.expect("the list is not empty")).context(Problem::new(
-        "none of the default models is available",
-        "check the network, HF_ENDPOINT and the free memory, or give `--model` a folder, a server's URL or `none`",
-    ))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn choose_among(has_gpu: bool, served: &str) -> Result<Choice> {
-        let fetch = |id: &str| {
-            anyhow::ensure!(id.contains(served), "the hub refuses {id}");
-            Ok(PathBuf::from(id))
-        };
-        choose(has_gpu, fetch, &Cancel::default())
-    }
-
-    #[test]
-    fn auto_fits_the_model_to_the_hardware() {
-        assert!(choose_among(true, "Qwen").unwrap().id.contains("7B"));
-        assert!(choose_among(false, "Qwen").unwrap().id.contains("1.5B"));
-    }
-
-    #[test]
-    fn auto_says_why_it_passed_over_a_model() {
-        let choice = choose_among(false, "SmolLM2").unwrap();
-        assert_eq!(choice.id, "HuggingFaceTB/SmolLM2-1.7B-Instruct");
-        assert!(
-            choice
-                .reason
-                .contains("the hub refuses Qwen/Qwen2.5-Coder-1.5B")
-        );
-    }
-
-    #[test]
-    fn auto_names_the_alternatives_when_nothing_is_served() {
-        let error = choose_among(false, "nothing").unwrap_err();
-        assert!(Problem::within(&error).unwrap().hint.contains("`none`"));
+        _ => local_source::check(options, cancel),
     }
 }

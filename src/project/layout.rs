@@ -2,30 +2,19 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use globset::{Glob, GlobMatcher};
+use globset::GlobMatcher;
 use regex::Regex;
 use ruff_python_stdlib::identifiers::is_identifier;
 
-use super::{Project, file_name, folder_of, is_within, join, resolve};
+use super::{Project, file_name, folder_of, is_within, join, resolve, settings};
 
 pub(super) const BUILD_FILES: [&str; 3] = ["pyproject.toml", "setup.py", "setup.cfg"];
-const DEFAULT_PATTERNS: [&str; 2] = ["test_*.py", "*_test.py"];
 
 impl Project {
     /// What pytest's `python_files` says.
     fn test_patterns(&self) -> &[GlobMatcher] {
-        self.test_patterns.get_or_init(|| {
-            let mut patterns = self.pytest_setting("python_files");
-            // `*.py` leaves the choice to `testpaths`.
-            patterns.retain(|pattern| !["*", "*.py"].contains(&file_name(pattern)));
-            if patterns.is_empty() {
-                patterns = DEFAULT_PATTERNS.into();
-            }
-            let globs = patterns
-                .into_iter()
-                .filter_map(|pattern| Glob::new(file_name(pattern)).ok());
-            globs.map(|glob| glob.compile_matcher()).collect()
-        })
+        self.test_patterns
+            .get_or_init(|| settings::test_patterns(self.pytest_settings()))
     }
 
     fn is_test_file(&self, path: &str) -> bool {

@@ -4,15 +4,16 @@ mod archive;
 pub mod baseline;
 mod environment;
 mod layout;
+mod manifest;
 mod paths;
 mod related;
-mod settings;
+pub(crate) mod settings;
 mod style;
 pub mod targets;
 mod workspace;
 
 use std::cell::{OnceCell, RefCell};
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
@@ -22,8 +23,7 @@ pub use self::paths::{file_name, folder_of, is_within, join, resolve};
 pub use self::style::AsyncStyle;
 pub use self::workspace::Part;
 
-use self::environment::Manifest;
-use self::workspace::Outer;
+use self::manifest::Manifest;
 use crate::config::Config;
 use crate::error::Problem;
 use crate::git::history;
@@ -51,12 +51,18 @@ pub struct Project {
     parsed: RefCell<HashMap<String, Rc<Module>>>,
     outer: OnceCell<Option<Box<Outer>>>,
     manifest: OnceCell<Manifest>,
-    pytest_settings: OnceCell<Option<settings::Section>>,
+    pytest_settings: OnceCell<Option<BTreeMap<String, String>>>,
     test_patterns: OnceCell<Vec<globset::GlobMatcher>>,
     test_text: OnceCell<String>,
     imported_by_tests: OnceCell<BTreeSet<String>>,
     by_module_name: OnceCell<HashMap<String, String>>,
     importers: OnceCell<HashMap<String, Vec<String>>>,
+}
+
+/// The repository around a project that is only one of its folders.
+struct Outer {
+    project: Project,
+    folder: String,
 }
 
 impl Project {

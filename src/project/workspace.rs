@@ -5,18 +5,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::environment::{name_of, path_of};
 use super::layout::BUILD_FILES;
 use super::targets::Target;
-use super::{Project, folder_of, is_within, join, resolve};
+use super::{Outer, Project, folder_of, is_within, join, resolve};
 
 /// Packages in such folders are there to be read or tested on, not to be installed.
-const SHOWCASES: [&str; 9] = [
+const EXAMPLE_FOLDERS: [&str; 9] = [
     "doc", "docs", "example", "examples", "fixtures", "samples", "test", "testdata", "tests",
 ];
-
-/// The repository around a project that is only one of its folders.
-pub struct Outer {
-    pub project: Project,
-    pub folder: String,
-}
 
 /// Another package of the repository that the project or a target needs.
 pub struct Neighbour {
@@ -71,7 +65,9 @@ impl Project {
             .filter(is_build_file)
             .map(|path| folder_of(path));
         let is_package = |folder: &&str| {
-            !folder.split('/').any(|name| SHOWCASES.contains(&name))
+            !folder
+                .split('/')
+                .any(|name| EXAMPLE_FOLDERS.contains(&name))
                 && !self.has(&join(folder, "__init__.py"))
         };
         folders.filter(is_package).collect()

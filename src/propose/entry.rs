@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use super::generate::Generator;
-use super::shapes::{Shapes, Way};
+use super::shapes::{EntryPoint, Shapes};
 use super::{Scenario, Step, vocabulary};
 use crate::python::{Binding, Imports, Value, syntax};
 
@@ -38,8 +38,12 @@ const BUILTINS: [&str; 12] = [
 ];
 
 /// The variable that holds a method's receiver.
-pub fn receiver_name(shapes: &Shapes, way: &Way, known: &Rc<Imports>) -> Option<String> {
-    let class = &shapes.classes[way.owner?];
+pub fn receiver_name(
+    shapes: &Shapes,
+    entry_point: &EntryPoint,
+    known: &Rc<Imports>,
+) -> Option<String> {
+    let class = &shapes.classes[entry_point.owner?];
     let empty = Scenario {
         setup: Vec::new(),
         call: Value::None,
@@ -48,9 +52,13 @@ pub fn receiver_name(shapes: &Shapes, way: &Way, known: &Rc<Imports>) -> Option<
     Some(empty.unused_name(&syntax::snake_case(&class.constructor.name)))
 }
 
-pub fn scenario(way: &Way, known: &Rc<Imports>, generator: &mut Generator<'_>) -> Scenario {
-    let (shapes, function) = (generator.shapes, &way.function);
-    let class = way
+pub fn scenario(
+    entry_point: &EntryPoint,
+    known: &Rc<Imports>,
+    generator: &mut Generator<'_>,
+) -> Scenario {
+    let (shapes, function) = (generator.shapes, &entry_point.function);
+    let class = entry_point
         .owner
         .filter(|_| function.classes.len() == 1)
         .map(|class| &shapes.classes[class]);
@@ -62,34 +70,36 @@ pub fn scenario(way: &Way, known: &Rc<Imports>, generator: &mut Generator<'_>) -
             .map(|outermost| path.fold(Value::name(outermost), Value::attribute)),
     };
     let mut setup = Vec::from_iter(
-        way.variables
+        entry_point
+            .variables
             .iter()
             .filter_map(|name| set_variable(name, generator)),
     );
     let mut call = match (class_path, function.binding()) {
-        (None, _) => generator.call(Value::name(function.name()), &way.signature),
+        (None, _) => generator.call(Value::name(function.name()), &entry_point.signature),
         (Some(class), _) if ["__init__", "__new__"].contains(&function.name()) => {
-            generator.call(class, &way.signature)
+            generator.call(class, &entry_point.signature)
         }
         (Some(class), Binding::Class | Binding::Static) => {
-            generator.call(class.attribute(function.name()), &way.signature)
+            generator.call(class.attribute(function.name()), &entry_point.signature)
         }
         (Some(path), _) => {
             let instance = class.map_or_else(|| path.call([]), |class| generator.instance(class));
             if function.name() == "__post_init__" {
                 instance
             } else {
-                let name = receiver_name(shapes, way, known).unwrap_or_else(|| "instance".into());
+                let name =
+                    receiver_name(shapes, entry_point, known).unwrap_or_else(|| "instance".into());
                 setup.push(Step::Assign(name.clone(), instance));
                 let receiver = Value::Name(name);
-                let count = generator.dice.weighted(&[(3, 0), (4, 1), (3, 2), (1, 3)]);
-                setup.extend((0..count).filter_map(|_| change(way, &receiver, generator)));
+                let count = generator.rng.weighted(&[(3, 0), (4, 1), (3, 2), (1, 3)]);
+                setup.extend((0..count).filter_map(|_| change(entry_point, &receiver, generator)));
                 let peer = class.map(|class| generator.instance(class));
-                on_instance(way, receiver, peer, generator)
+                on_instance(entry_point, receiver, peer, generator)
             }
         }
     };
-    for closure in &way.closures {
+    for closure in &entry_point.closures {
         call = generator.call(call, closure);
     }
     Scenario {
@@ -115,23 +125,29 @@ fn set_variable(name: &str, generator: &mut Generator<'_>) -> Option<Step> {
                 .copied(),
         ),
     );
-    let value = Value::text(generator.dice.pick(&values)?);
+    let value = Value::text(generator.rng.pick(&values)?);
     let call = Value::name("monkeypatch")
         .attribute("setenv")
         .call([Value::text(name), value]);
-    generator.dice.chance(0.5).then_some(Step::Do(call))
+    generator.rng.chance(0.5).then_some(Step::Do(call))
 }
 
 /// A call or an assignment that changes the receiver before the target runs.
-pub fn change(way: &Way, receiver: &Value, generator: &mut Generator<'_>) -> Option<Step> {
+pub fn change(
+    entry_point: &EntryPoint,
+    receiver: &Value,
+    generator: &mut Generator<'_>,
+) -> Option<Step> {
     let shapes = generator.shapes;
-    if let Some(&(name, id)) = generator.dice.pick(&Vec::from_iter(&way.attributes))
-        && generator.dice.chance(0.25)
+    if let Some(&(name, id)) = generator.rng.pick(&Vec::from_iter(&entry_point.attributes))
+        && generator.rng.chance(0.25)
     {
         let arguments = [receiver.clone(), Value::text(name), generator.value(*id)];
         return Some(Step::Do(Value::name("setattr").call(arguments)));
     }
-    let method = generator.dice.pick(&shapes.classes[way.owner?].mutators)?;
+    let method = generator
+        .rng
+        .pick(&shapes.classes[entry_point.owner?].mutators)?;
     let call = generator.call(receiver.clone().attribute(&method.name), method);
     Some(Step::Do(if method.is_async {
         call.awaited()
@@ -142,12 +158,12 @@ pub fn change(way: &Way, receiver: &Value, generator: &mut Generator<'_>) -> Opt
 
 /// `peer` is another instance, for the other side of an operator.
 pub fn on_instance(
-    way: &Way,
+    entry_point: &EntryPoint,
     receiver: Value,
     peer: Option<Value>,
     generator: &mut Generator<'_>,
 ) -> Value {
-    let name = way.function.name();
+    let name = entry_point.function.name();
     let special = name
         .strip_prefix("__")
         .and_then(|name| name.strip_suffix("__"))
@@ -162,19 +178,19 @@ pub fn on_instance(
         && ["", "r", "i"]
             .into_iter()
             .any(|prefix| operator(prefix).is_some());
-    let required = way
+    let required = entry_point
         .signature
         .parameters
         .iter()
         .filter(|parameter| !parameter.is_optional);
     let mut operands = vec![receiver.clone()];
     operands.extend(required.map(|parameter| match &peer {
-        Some(peer) if takes_peer && generator.dice.chance(0.5) => peer.clone(),
+        Some(peer) if takes_peer && generator.rng.chance(0.5) => peer.clone(),
         _ => generator.value(parameter.shape),
     }));
     let fitting =
         |prefix| operator(prefix).filter(|syntax| syntax.matches("{}").count() == operands.len());
-    match way.function.binding() {
+    match entry_point.function.binding() {
         Binding::Getter => receiver.attribute(name),
         Binding::Setter => {
             operands.insert(1, Value::text(name));
@@ -191,7 +207,7 @@ pub fn on_instance(
         _ if special == "contains" && operands.len() == 2 => {
             Value::template("{} in {}", operands.into_iter().rev().collect())
         }
-        _ if special == "call" => generator.call(receiver, &way.signature),
-        _ => generator.call(receiver.attribute(name), &way.signature),
+        _ if special == "call" => generator.call(receiver, &entry_point.signature),
+        _ => generator.call(receiver.attribute(name), &entry_point.signature),
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::shapes::{Class, Kind, MAX_LENGTH, Passing, Shape, ShapeId, Shapes, Signature};
-use super::{Dice, vocabulary};
+use super::{Rng, vocabulary};
 use crate::python::{Argument, Import, Value};
 
 const MAX_DEPTH: usize = 5;
@@ -29,7 +29,7 @@ pub fn library_imports() -> [Import; 9] {
 /// since arguments often have to agree.
 pub struct Generator<'a> {
     pub shapes: &'a Shapes,
-    pub dice: &'a mut Dice,
+    pub rng: &'a mut Rng,
     length: usize,
     /// When set, whole numbers stay below it, as they must for indexes, grids and graphs.
     ceiling: Option<i64>,
@@ -39,17 +39,17 @@ pub struct Generator<'a> {
 }
 
 impl<'a> Generator<'a> {
-    pub fn new(shapes: &'a Shapes, dice: &'a mut Dice) -> Self {
-        let length = dice.weighted(&[(1, 1), (4, 2), (6, 3), (4, 4), (2, 5), (1, 6)]);
+    pub fn new(shapes: &'a Shapes, rng: &'a mut Rng) -> Self {
+        let length = rng.weighted(&[(1, 1), (4, 2), (6, 3), (4, 4), (2, 5), (1, 6)]);
         Self {
-            ceiling: dice.weighted(&[
+            ceiling: rng.weighted(&[
                 (12, None),
                 (2, Some(2)),
                 (1, Some(3)),
                 (4, Some(length as i64)),
             ]),
             shapes,
-            dice,
+            rng,
             length,
             used: HashMap::new(),
             depth: 0,
@@ -68,26 +68,26 @@ impl<'a> Generator<'a> {
     pub fn value(&mut self, id: ShapeId) -> Value {
         let shape = &self.shapes[id];
         if self.depth > MAX_DEPTH
-            || (shape.is_nullable && self.dice.chance(if self.depth > 2 { 0.6 } else { 0.15 }))
+            || (shape.is_nullable && self.rng.chance(if self.depth > 2 { 0.6 } else { 0.15 }))
         {
             return Value::None;
         }
-        if let Some(choice) = self.dice.pick(&shape.choices) {
+        if let Some(choice) = self.rng.pick(&shape.choices) {
             return choice.clone();
         }
-        if let Some(offer) = self.dice.pick(&shape.offers)
-            && self.dice.chance(0.4)
+        if let Some(offer) = self.rng.pick(&shape.offers)
+            && self.rng.chance(0.4)
         {
             return offer.clone();
         }
-        if shape.is_type_checked && self.dice.chance(0.08) {
+        if shape.is_type_checked && self.rng.chance(0.08) {
             return if shape.kinds.contains(&Kind::Str) {
                 Value::Int(42)
             } else {
                 Value::text("text")
             };
         }
-        let kind = *self.dice.pick(&shape.kinds).unwrap_or(&Kind::Int);
+        let kind = *self.rng.pick(&shape.kinds).unwrap_or(&Kind::Int);
         self.of_kind(id, kind)
     }
 
@@ -98,13 +98,13 @@ impl<'a> Generator<'a> {
             .get(&shape.group)
             .map(Vec::as_slice)
             .unwrap_or_default();
-        let known = match self.dice.weighted(&[
+        let known = match self.rng.weighted(&[
             (15, Some(&shape.examples[..])),
             (if kind == Kind::Str { 35 } else { 12 }, Some(earlier)),
             (70, None),
         ]) {
             Some(values) => self
-                .dice
+                .rng
                 .pick(values)
                 .filter(|value| Kind::of(value) == Some(kind))
                 .cloned(),
@@ -122,17 +122,17 @@ impl<'a> Generator<'a> {
     fn build(&mut self, id: ShapeId, kind: Kind) -> Value {
         let shape = &self.shapes[id];
         match kind {
-            Kind::Bool => Value::Bool(self.dice.chance(0.5)),
+            Kind::Bool => Value::Bool(self.rng.chance(0.5)),
             Kind::Int | Kind::Float => self.number(shape, kind),
             Kind::Str => Value::Str(self.text(id)),
-            Kind::Bytes => match self.dice.pick(&shape.constants) {
+            Kind::Bytes => match self.rng.pick(&shape.constants) {
                 Some(bytes @ Value::Bytes(_)) => bytes.clone(),
                 _ => Value::Bytes(self.text(id).into_bytes()),
             },
             Kind::List | Kind::Tuple
-                if let Some(constant) = self.dice.pick(&shape.constants)
+                if let Some(constant) = self.rng.pick(&shape.constants)
                     && Kind::of(constant) == Some(kind)
-                    && self.dice.chance(0.6) =>
+                    && self.rng.chance(0.6) =>
             {
                 constant.clone()
             }
@@ -148,12 +148,12 @@ impl<'a> Generator<'a> {
             Kind::Frame => self.frame(shape),
             Kind::Date | Kind::DateTime => {
                 let mut parts = vec![
-                    self.dice.one_of([2020, 2023, 2024]),
-                    self.dice.within(1..=12),
-                    self.dice.one_of([1, 10, 15, 28]),
+                    self.rng.one_of([2020, 2023, 2024]),
+                    self.rng.within(1..=12),
+                    self.rng.one_of([1, 10, 15, 28]),
                 ];
                 if kind == Kind::DateTime {
-                    parts.extend([self.dice.within(0..=23), self.dice.one_of([0, 15, 30])]);
+                    parts.extend([self.rng.within(0..=23), self.rng.one_of([0, 15, 30])]);
                 }
                 Value::name(if kind == Kind::Date {
                     "date"
@@ -164,20 +164,20 @@ impl<'a> Generator<'a> {
             }
             Kind::Duration => {
                 let amount = Argument::keyword(
-                    self.dice.one_of(["days", "hours", "minutes", "seconds"]),
-                    Value::Int(self.dice.one_of([1, 2, 5, 30, 90, 0, -1])),
+                    self.rng.one_of(["days", "hours", "minutes", "seconds"]),
+                    Value::Int(self.rng.one_of([1, 2, 5, 30, 90, 0, -1])),
                 );
                 Value::Call(Box::new(Value::name("timedelta")), vec![amount])
             }
             Kind::Decimal => {
-                let kind = self.dice.one_of([Kind::Int, Kind::Float]);
+                let kind = self.rng.one_of([Kind::Int, Kind::Float]);
                 Value::name("Decimal").call([Value::Str(self.number(shape, kind).to_string())])
             }
             Kind::Path => Value::template(
                 "{} / {}",
                 vec![
                     Value::name("tmp_path"),
-                    Value::text(self.dice.one_of(["notes.txt", "data"])),
+                    Value::text(self.rng.one_of(["notes.txt", "data"])),
                 ],
             ),
         }
@@ -185,8 +185,8 @@ impl<'a> Generator<'a> {
 
     fn number(&mut self, shape: &Shape, kind: Kind) -> Value {
         // The rare other number is for code that refuses one.
-        if let Some(mark) = self.dice.pick(&shape.marks)
-            && self.dice.chance(0.98)
+        if let Some(mark) = self.rng.pick(&shape.marks)
+            && self.rng.chance(0.98)
         {
             return mark.clone();
         }
@@ -205,17 +205,17 @@ impl<'a> Generator<'a> {
 
     fn any_number(&mut self, shape: &Shape, kind: Kind) -> f64 {
         let numbers = |values: &[Value]| Vec::from_iter(values.iter().filter_map(Value::as_number));
-        let near = match self.dice.weighted(&[
+        let near = match self.rng.weighted(&[
             (40, &shape.constants),
             (12, &shape.related),
             (4, &self.shapes.ambient),
             (44, &Vec::new()),
         ]) {
             values if values.is_empty() => None,
-            values => self.dice.pick(&numbers(values)).copied(),
+            values => self.rng.pick(&numbers(values)).copied(),
         };
         let fraction = if kind == Kind::Float {
-            self.dice.one_of([0.0, 0.0, 0.5, 0.5, 0.25])
+            self.rng.one_of([0.0, 0.0, 0.5, 0.5, 0.25])
         } else {
             0.0
         };
@@ -225,19 +225,19 @@ impl<'a> Generator<'a> {
             } else {
                 1.0
             };
-            return constant + step * self.dice.one_of([0.0, 0.0, 0.0, 1.0, -1.0, 2.0]);
+            return constant + step * self.rng.one_of([0.0, 0.0, 0.0, 1.0, -1.0, 2.0]);
         }
         let whole = match (vocabulary::range_for(&shape.name), self.ceiling) {
-            (Some(range), _) => self.dice.within(range),
-            (None, Some(ceiling)) if self.depth > 1 => self.dice.within(0..=ceiling - 1),
-            (None, _) if shape.is_index && self.dice.chance(0.75) => {
-                self.dice.within(0..=self.length as i64)
+            (Some(range), _) => self.rng.within(range),
+            (None, Some(ceiling)) if self.depth > 1 => self.rng.within(0..=ceiling - 1),
+            (None, _) if shape.is_index && self.rng.chance(0.75) => {
+                self.rng.within(0..=self.length as i64)
             }
-            (None, _) => match self.dice.weighted(&[(60, 0), (12, 1), (16, 2), (12, 3)]) {
-                0 => self.dice.within(0..=9),
-                1 => self.dice.within(-9..=-1),
-                2 => self.dice.within(10..=40),
-                _ => self.dice.one_of([
+            (None, _) => match self.rng.weighted(&[(60, 0), (12, 1), (16, 2), (12, 3)]) {
+                0 => self.rng.within(0..=9),
+                1 => self.rng.within(-9..=-1),
+                2 => self.rng.within(10..=40),
+                _ => self.rng.one_of([
                     10, 20, 50, 100, 150, 250, 500, 1000, 5000, 100_000, -20, -100,
                 ]),
             },
@@ -247,21 +247,21 @@ impl<'a> Generator<'a> {
 
     pub fn length(&mut self, shape: &Shape) -> usize {
         let mentioned = self
-            .dice
+            .rng
             .pick(&shape.lengths)
             .copied()
-            .filter(|_| self.dice.chance(0.5));
+            .filter(|_| self.rng.chance(0.5));
         let length = match (shape.exact_length, mentioned) {
-            (Some(exact), _) if shape.lengths.is_empty() || self.dice.chance(0.8) => return exact,
+            (Some(exact), _) if shape.lengths.is_empty() || self.rng.chance(0.8) => return exact,
             (_, Some(length)) => {
-                return (length + self.dice.one_of([1, 1, 1, 0, 2]))
+                return (length + self.rng.one_of([1, 1, 1, 0, 2]))
                     .saturating_sub(1)
                     .min(MAX_LENGTH);
             }
             _ if shape.element.is_none() && shape.min_length > 0 => shape.min_length,
-            _ if self.depth <= 1 && self.dice.chance(0.05) => return 0,
-            _ if self.dice.chance(0.65) => self.length,
-            _ => 1 + self.dice.below(if self.depth > 1 { 4 } else { 7 }),
+            _ if self.depth <= 1 && self.rng.chance(0.05) => return 0,
+            _ if self.rng.chance(0.65) => self.length,
+            _ => 1 + self.rng.below(if self.depth > 1 { 4 } else { 7 }),
         };
         length.max(shape.min_length)
     }
@@ -271,7 +271,7 @@ impl<'a> Generator<'a> {
         let mut items: Vec<Value> = (0..length)
             .map(|index| self.item(id, index, length))
             .collect();
-        if self.shapes[id].exact_length.is_none() && self.dice.chance(0.2) {
+        if self.shapes[id].exact_length.is_none() && self.rng.chance(0.2) {
             sort(&mut items);
         }
         items
@@ -280,17 +280,17 @@ impl<'a> Generator<'a> {
     pub fn item(&mut self, sequence: ShapeId, index: usize, length: usize) -> Value {
         let shape = &self.shapes[sequence];
         match (
-            self.dice.pick(&shape.members),
+            self.rng.pick(&shape.members),
             self.shapes.item(sequence, index, length),
         ) {
-            (Some(member), part) if part.is_none() || self.dice.chance(0.5) => member.clone(),
+            (Some(member), part) if part.is_none() || self.rng.chance(0.5) => member.clone(),
             (_, Some(part)) => self.value(part),
             // Nothing is known of it but that its siblings exist.
             _ => match shape.items.values().next() {
                 Some(sibling) if self.shapes[*sibling].kinds == [Kind::Str] => {
                     Value::text(self.word())
                 }
-                _ => Value::Int(self.dice.within(1..=9)),
+                _ => Value::Int(self.rng.within(1..=9)),
             },
         }
     }
@@ -307,7 +307,7 @@ impl<'a> Generator<'a> {
             shape
                 .members
                 .iter()
-                .filter(|_| self.dice.chance(0.6))
+                .filter(|_| self.rng.chance(0.6))
                 .cloned(),
         );
         if shape.entry.is_some() || (shape.fields.is_empty() && shape.members.is_empty()) {
@@ -330,12 +330,12 @@ impl<'a> Generator<'a> {
     pub fn entry(&mut self, dict: ShapeId, key: &Value) -> Value {
         match self.shapes.field(dict, key) {
             Some(field) => self.value(field),
-            None => Value::Int(self.dice.within(1..=9)),
+            None => Value::Int(self.rng.within(1..=9)),
         }
     }
 
     fn object(&mut self, shape: &Shape) -> Value {
-        if let Some(&class) = self.dice.pick(&shape.classes) {
+        if let Some(&class) = self.rng.pick(&shape.classes) {
             return self.instance(&self.shapes.classes[class]);
         }
         let mut arguments: Vec<_> = shape
@@ -354,7 +354,7 @@ impl<'a> Generator<'a> {
     }
 
     pub fn instance(&mut self, class: &Class) -> Value {
-        match self.dice.pick(&class.members) {
+        match self.rng.pick(&class.members) {
             Some(member) => member.clone(),
             None => self.call(class.path.clone(), &class.constructor),
         }
@@ -371,9 +371,9 @@ impl<'a> Generator<'a> {
                     vec![shape.entry.map_or(Value::None, |result| self.value(result))],
                 );
             }
-            (1, true) => self.dice.one_of(["bool", "lambda value: value > 2"]),
+            (1, true) => self.rng.one_of(["bool", "lambda value: value > 2"]),
             (1, false) => self
-                .dice
+                .rng
                 .one_of(["lambda value: value", "lambda value: value * 2"]),
             (2, true) => "lambda first, second: first < second",
             (2, false) => "lambda first, second: first + second",
@@ -446,13 +446,13 @@ impl<'a> Generator<'a> {
             if is_plain(parameter.passing)
                 && parameter.is_optional
                 && !is_positional_only
-                && !self.dice.chance(optional_share)
+                && !self.rng.chance(optional_share)
             {
                 continue;
             }
             match (parameter.passing, self.value(parameter.shape)) {
                 (Passing::Rest, _)
-                    if self.is_passed_on(parameter.shape) && self.dice.chance(0.75) => {}
+                    if self.is_passed_on(parameter.shape) && self.rng.chance(0.75) => {}
                 (Passing::Rest, Value::List(items)) => {
                     arguments.extend(items.into_iter().take(3).map(Argument::positional))
                 }

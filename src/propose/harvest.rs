@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use ruff_python_ast::{self as ast, CmpOp, Expr, Stmt, StmtFunctionDef, UnaryOp};
+use ruff_text_size::{Ranged, TextRange};
 
 use super::{Scenario, Step};
 use crate::python::syntax::{self, Names};
@@ -335,22 +336,27 @@ impl<'a> Harvester<'a> {
                 names.free()
             };
             // Attributes of `self` are variables here, as in `value`.
-            let attributes = syntax::expressions(std::slice::from_ref(statement))
-                .into_iter()
-                .filter_map(Expr::as_attribute_expr);
-            let has_receiver = reads.remove("self");
-            reads.extend(
-                attributes
-                    .filter(|attribute| {
-                        has_receiver && self.module.source(&*attribute.value) == "self"
-                    })
-                    .map(|attribute| attribute.attr.to_string()),
+            let attributes = Vec::from_iter(
+                syntax::expressions(std::slice::from_ref(statement))
+                    .into_iter()
+                    .filter_map(Expr::as_attribute_expr)
+                    .filter(|attribute| self.module.source(&*attribute.value) == "self"),
             );
-            let source = if has_receiver {
-                source.replace("self.", "")
-            } else {
-                source
-            };
+            let mut source = source;
+            if reads.remove("self") {
+                reads.extend(
+                    attributes
+                        .iter()
+                        .map(|attribute| attribute.attr.to_string()),
+                );
+                let removals = attributes.iter().map(|attribute| {
+                    (
+                        TextRange::new(attribute.start(), attribute.attr.start()),
+                        String::new(),
+                    )
+                });
+                source = self.module.dedented_with(statement, removals);
+            }
             let binds = match statement {
                 Stmt::FunctionDef(ast::StmtFunctionDef { name, .. })
                 | Stmt::ClassDef(ast::StmtClassDef { name, .. }) => {
@@ -502,6 +508,15 @@ mod tests {
         assert_eq!(
             Vec::from_iter(found.iter().map(ToString::to_string)),
             ["f([1, 2])"]
+        );
+    }
+
+    #[test]
+    fn self_is_removed_from_code_and_not_from_text() {
+        let class = "class T:\n  def test_a(self):\n    self.cart = Cart()\n    self.cart.note = 'by myself.'\n    assert self.cart.total()";
+        assert_eq!(
+            harvested(class).last().unwrap(),
+            "cart = Cart(); cart.note = 'by myself.'; cart.total()"
         );
     }
 }

@@ -1,7 +1,6 @@
 //! The sources of candidates: the model, the project's own examples, and search. This module only
 //! writes and reads code; `extend` has it run.
 
-mod dice;
 mod entry;
 mod fixture;
 mod generate;
@@ -10,6 +9,7 @@ mod naturalness;
 pub mod prompt;
 mod receivers;
 pub mod reply;
+mod rng;
 mod scenario;
 mod search;
 mod shapes;
@@ -18,8 +18,13 @@ mod text;
 mod vary;
 pub mod vocabulary;
 
-pub use dice::Dice;
 pub use fixture::Fixture;
-pub use naturalness::ODD;
+pub use naturalness::IMPLAUSIBLE_COST;
+pub use rng::Rng;
 pub use scenario::{Scenario, Step};
 pub use search::{Guess, Search};
+
+#[deprecated = "use `Rng`"]
+pub type Dice = Rng;
+#[deprecated = "use `IMPLAUSIBLE_COST`"]
+pub const ODD: u32 = IMPLAUSIBLE_COST;

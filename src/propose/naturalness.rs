@@ -11,7 +11,7 @@ use crate::python::Value;
 const STEP: u32 = 12;
 const LINK: u32 = 4;
 /// The cost of a value that nobody would pass without a reason. No ordinary scenario comes near it.
-pub const ODD: u32 = 2000;
+pub const IMPLAUSIBLE_COST: u32 = 2000;
 const LARGE: f64 = 10_000.0;
 const MAX_DIGITS: usize = 4;
 const LONG_TEXT: usize = 24;
@@ -58,10 +58,10 @@ impl Naturalness {
                 }
                 _ => 3,
             };
-            own + if is_example || !is_odd(value, shape, shapes) {
+            own + if is_example || !is_implausible(value, shape, shapes) {
                 0
             } else {
-                ODD
+                IMPLAUSIBLE_COST
             }
         };
         sites(scenario, shapes).iter().map(of_site).sum::<u32>()
@@ -115,7 +115,7 @@ fn links(call: &Value) -> u32 {
     }
 }
 
-fn is_odd(value: &Value, shape: &Shape, shapes: &Shapes) -> bool {
+fn is_implausible(value: &Value, shape: &Shape, shapes: &Shapes) -> bool {
     let mentioned = || shapes.ambient.iter().filter_map(Value::as_number);
     match (value.as_number(), value.as_str()) {
         _ if !fits(value, shape) => true,
@@ -154,13 +154,13 @@ fn is_odd(value: &Value, shape: &Shape, shapes: &Shapes) -> bool {
         }
         _ => value.items().is_some_and(|items| {
             items.len() > LONG_LIST.max(longest_known(shape))
-                || (matches!(value, Value::List(_)) && is_motley(items))
+                || (matches!(value, Value::List(_)) && is_mixed(items))
         }),
     }
 }
 
 /// Whether a list mixes words with numbers or with blanks, or holds records of different lengths.
-fn is_motley(items: &[Value]) -> bool {
+fn is_mixed(items: &[Value]) -> bool {
     let has_word = items
         .iter()
         .any(|item| item.as_str().is_some_and(|text| !text.is_empty()));

@@ -9,7 +9,7 @@ use ruff_text_size::Ranged;
 use super::Scenario;
 use super::harvest::{self, TestSource};
 use crate::python::syntax::{self, Names};
-use crate::python::{Function, Import, Imports, Module};
+use crate::python::{Function, Import, Imports, Module, assertions};
 
 const MAX_REPLY_BYTES: usize = 64 * 1024;
 const MAX_TESTS: usize = 16;
@@ -24,7 +24,7 @@ pub struct WrittenTest {
     pub source: String,
     /// It does something that a scenario cannot hold, such as patching.
     pub is_elaborate: bool,
-    /// It asserts something, and neither mocks nor redefines the target.
+    /// It asserts something that depends on a call, and neither mocks nor redefines the target.
     pub is_honest: bool,
 }
 
@@ -169,8 +169,7 @@ pub fn read(reply: &str, target: &Function, is_project_module: impl Fn(&str) -> 
         }
         let (support, needed) = support(&test);
         let body = syntax::statements(&test.def.body);
-        let asserts = body.iter().any(|statement| matches!(statement, Stmt::Assert(assertion) if !Names::of_expression(&assertion.test).read.is_empty()))
-            || ["raises(", ".assert_"].iter().any(|form| source.contains(form));
+        let asserts = assertions::depends_on_a_call(&module, test.def, target.name());
         let is_patching = body.iter().any(|statement| statement.is_with_stmt())
             || !test.def.decorator_list.is_empty();
         // Outside its class, a method works only if it has no use for `self`.
@@ -366,6 +365,7 @@ mod tests {
     fn a_test_that_cannot_fail_for_the_target_is_not_honest() {
         for text in [
             "def test_a():\n    price(1)\n    assert True",
+            "def test_a():\n    price(1)\n    x = 1\n    assert x",
             "def price(n):\n    return 2\ndef test_a():\n    assert price(1) == 2",
             "def test_a():\n    with patch('shop.price', return_value=2):\n        assert shop.price(1) == 2",
         ] {

@@ -71,6 +71,7 @@ impl Scenario {
             .chain([&self.call])
     }
 
+    #[deprecated = "change `setup` and `call` directly"]
     pub fn values_mut(&mut self) -> impl Iterator<Item = &mut Value> {
         let setup = self.setup.iter_mut().filter_map(|step| match step {
             Step::Assign(_, value) | Step::Do(value) => Some(value),

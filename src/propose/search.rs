@@ -7,7 +7,7 @@ use super::generate::{Generator, is_sensible, library_imports};
 use super::naturalness::{Naturalness, fits};
 use super::receivers::{self, Receiver};
 use super::shapes::{self, Kind, ShapeId, Shapes};
-use super::{Dice, Fixture, ODD, Scenario, Step, entry, vary};
+use super::{Fixture, IMPLAUSIBLE_COST, Rng, Scenario, Step, entry, vary};
 use crate::python::{Binding, Function, Import, Imports, Sources, Value};
 use crate::sandbox::protocol::Comparison;
 
@@ -23,7 +23,8 @@ pub struct Search {
     known: Rc<Imports>,
     /// Objects of the project's own on which the target has proved callable.
     receivers: Vec<Receiver>,
-    pub dice: Dice,
+    #[deprecated = "use `Search::rng`"]
+    pub dice: Rng,
 }
 
 /// Another kind for a group of inputs whose kind is only inferred.
@@ -36,6 +37,8 @@ pub struct Guess {
 /// The kinds that a [`Guess`] replaced.
 pub struct Undo(Vec<(ShapeId, Vec<Kind>)>);
 
+// The released field `dice` is where the generator is kept.
+#[allow(deprecated)]
 impl Search {
     /// `examples` are the project's own calls.
     pub fn new(
@@ -49,7 +52,10 @@ impl Search {
         shapes.offer(fixtures);
         let mut known: Imports = library_imports().into_iter().map(Import::entry).collect();
         known.extend(shapes.imports.clone());
-        let names = shapes.ways.iter().map(|way| way.function.outermost_name());
+        let names = shapes
+            .entry_points
+            .iter()
+            .map(|entry_point| entry_point.function.outermost_name());
         known.extend(names.map(|name| Import::from(&function.module.name, name).entry()));
         Self {
             function: function.clone(),
@@ -57,8 +63,12 @@ impl Search {
             shapes,
             known: Rc::new(known),
             receivers: Vec::new(),
-            dice: Dice::new(seed),
+            dice: Rng::new(seed),
         }
+    }
+
+    pub fn rng(&mut self) -> &mut Rng {
+        &mut self.dice
     }
 
     fn with_generator(
@@ -95,12 +105,12 @@ impl Search {
         {
             return self.call_on(&receiver);
         }
-        let way = match &self.shapes.ways[..] {
+        let entry_point = match &self.shapes.entry_points[..] {
             [only] => only,
-            ways => &ways[self.dice.below(ways.len())],
+            entry_points => &entry_points[self.dice.below(entry_points.len())],
         };
         let mut scenario = entry::scenario(
-            way,
+            entry_point,
             &self.known,
             &mut Generator::new(&self.shapes, &mut self.dice),
         );
@@ -168,42 +178,42 @@ impl Search {
         comparisons: &[Comparison],
         donor: &Scenario,
     ) -> Scenario {
-        let receiver = self
-            .shapes
-            .ways
-            .iter()
-            .enumerate()
-            .find_map(|(index, way)| {
-                let usual = entry::receiver_name(&self.shapes, way, &self.known)?;
-                let called = match &parent.call {
-                    Value::Call(callee, _)
-                        if let Value::Attribute(receiver, method) = &**callee =>
-                    {
-                        (method == way.function.name()
-                            && way.function.binding() == Binding::Instance)
-                            .then(|| (**receiver).clone())
-                    }
-                    _ => None,
-                };
-                let usual = parent
-                    .variables()
-                    .contains(usual.as_str())
-                    .then_some(Value::Name(usual));
-                Some((
-                    index,
-                    usual
-                        .or(called)
-                        .filter(|receiver| !matches!(receiver, Value::Call(..)))?,
-                ))
-            });
+        let receiver =
+            self.shapes
+                .entry_points
+                .iter()
+                .enumerate()
+                .find_map(|(index, entry_point)| {
+                    let usual = entry::receiver_name(&self.shapes, entry_point, &self.known)?;
+                    let called = match &parent.call {
+                        Value::Call(callee, _)
+                            if let Value::Attribute(receiver, method) = &**callee =>
+                        {
+                            (method == entry_point.function.name()
+                                && entry_point.function.binding() == Binding::Instance)
+                                .then(|| (**receiver).clone())
+                        }
+                        _ => None,
+                    };
+                    let usual = parent
+                        .variables()
+                        .contains(usual.as_str())
+                        .then_some(Value::Name(usual));
+                    Some((
+                        index,
+                        usual
+                            .or(called)
+                            .filter(|receiver| !matches!(receiver, Value::Call(..)))?,
+                    ))
+                });
         self.with_generator(parent, |generator, scenario| {
-            for _ in 0..generator.dice.weighted(&[(6, 1), (3, 2), (2, 3), (1, 5)]) {
+            for _ in 0..generator.rng.weighted(&[(6, 1), (3, 2), (2, 3), (1, 5)]) {
                 let can_add = receiver.is_some() && scenario.setup.len() < MAX_STEPS;
                 let can_drop = scenario
                     .setup
                     .iter()
                     .any(|step| matches!(step, Step::Do(_)));
-                match generator.dice.weighted(&[
+                match generator.rng.weighted(&[
                     (20, 0),
                     (5, 1),
                     (3, 2),
@@ -212,16 +222,20 @@ impl Search {
                     (u32::from(can_drop), 5),
                 ]) {
                     1 if !comparisons.is_empty() => {
-                        let comparison = &comparisons[generator.dice.below(comparisons.len())];
+                        let comparison = &comparisons[generator.rng.below(comparisons.len())];
                         generator.steer(scenario, comparison);
                     }
                     2 => generator.cross(scenario, donor),
                     3 => generator.simplify(scenario),
-                    4 => scenario
-                        .setup
-                        .extend(receiver.as_ref().and_then(|(way, receiver)| {
-                            entry::change(&generator.shapes.ways[*way], receiver, generator)
-                        })),
+                    4 => scenario.setup.extend(receiver.as_ref().and_then(
+                        |(entry_point, receiver)| {
+                            entry::change(
+                                &generator.shapes.entry_points[*entry_point],
+                                receiver,
+                                generator,
+                            )
+                        },
+                    )),
                     5 => generator.prune(scenario),
                     _ => generator.vary(scenario),
                 }
@@ -232,15 +246,15 @@ impl Search {
     /// With `keep_values`, only whole steps are dropped.
     pub fn simpler(&mut self, scenario: &Scenario, keep_values: bool) -> Scenario {
         self.with_generator(scenario, |generator, scenario| {
-            for _ in 0..generator.dice.weighted(&[(5, 1), (3, 2), (2, 4)]) {
-                if keep_values || generator.dice.chance(0.2) {
+            for _ in 0..generator.rng.weighted(&[(5, 1), (3, 2), (2, 4)]) {
+                if keep_values || generator.rng.chance(0.2) {
                     generator.prune(scenario);
                 }
                 if !keep_values {
                     generator.simplify(scenario);
                 }
             }
-            if !keep_values && generator.dice.chance(0.15) {
+            if !keep_values && generator.rng.chance(0.15) {
                 generator.respell(scenario);
             }
         })
@@ -261,14 +275,21 @@ impl Search {
     }
 
     pub fn cost(&self, scenario: &Scenario) -> u32 {
-        self.naturalness.cost(scenario, &self.shapes) + ODD * u32::from(self.pries(scenario))
+        self.naturalness.cost(scenario, &self.shapes)
+            + IMPLAUSIBLE_COST * u32::from(self.uses_private_api(scenario))
     }
 
     /// Whether it sets its receiver's state from outside, or calls a private target that has public
     /// callers. Such a test breaks when the code is only rearranged.
-    pub fn pries(&self, scenario: &Scenario) -> bool {
+    pub fn uses_private_api(&self, scenario: &Scenario) -> bool {
         scenario.sets_attributes()
-            || (self.shapes.ways.len() > 1 && scenario.call.called() == Some(self.function.name()))
+            || (self.shapes.entry_points.len() > 1
+                && scenario.call.called() == Some(self.function.name()))
+    }
+
+    #[deprecated = "use `uses_private_api`"]
+    pub fn pries(&self, scenario: &Scenario) -> bool {
+        self.uses_private_api(scenario)
     }
 
     /// Whether it has `None` where one of the project's objects is owed, and nothing checks for that.
@@ -360,7 +381,7 @@ impl Search {
     /// Whether annotations or the project's own calls vouch for every value, so that a crash is the
     /// code's fault and not a wrong guess of ours.
     pub fn is_vouched_for(&self, scenario: &Scenario) -> bool {
-        !self.pries(scenario)
+        !self.uses_private_api(scenario)
             && vary::sites(scenario, &self.shapes)
                 .iter()
                 .all(|(value, id)| match id.map(|id| &self.shapes[id]) {

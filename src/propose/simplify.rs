@@ -14,7 +14,7 @@ impl Generator<'_> {
         if let Value::Call(callee, _) = &scenario.call
             && let Value::Attribute(earlier, _) = &**callee
             && matches!(**earlier, Value::Call(..))
-            && self.dice.chance(0.3)
+            && self.rng.chance(0.3)
         {
             scenario.call = (**earlier).clone();
             return;
@@ -22,7 +22,7 @@ impl Generator<'_> {
         let droppable: Vec<usize> = (0..scenario.setup.len())
             .filter(|index| !matches!(scenario.setup[*index], Step::Assign(..)))
             .collect();
-        if let Some(&index) = self.dice.pick(&droppable) {
+        if let Some(&index) = self.rng.pick(&droppable) {
             scenario.setup.remove(index);
             scenario.slice();
         }
@@ -67,7 +67,7 @@ impl Generator<'_> {
         if weights.is_empty() {
             return;
         }
-        let site = self.dice.weighted(&weights);
+        let site = self.rng.weighted(&weights);
         let (mut value, id) = all[site].clone();
         let unknown = Shape::default();
         let shape = id.map_or(&unknown, |id| &self.shapes[id]);
@@ -78,18 +78,18 @@ impl Generator<'_> {
             Value::List(items) | Value::Tuple(items) | Value::Set(items)
                 if shape.exact_length.is_none() && items.len() > shape.min_length =>
             {
-                let start = self.dice.below(items.len());
-                let count = self.dice.one_of([1, 1, 2, items.len() / 2]);
+                let start = self.rng.below(items.len());
+                let count = self.rng.one_of([1, 1, 2, items.len() / 2]);
                 items.drain(start..(start + count).min(items.len()));
             }
             Value::Dict(pairs) if !pairs.is_empty() => {
-                drop(pairs.remove(self.dice.below(pairs.len())))
+                drop(pairs.remove(self.rng.below(pairs.len())))
             }
             Value::Call(callee, arguments) => {
                 let signature = callee
                     .last_name()
                     .and_then(|name| self.shapes.signature(name));
-                let position = self.dice.below(arguments.len());
+                let position = self.rng.below(arguments.len());
                 let keyword = arguments
                     .get(position)
                     .and_then(|argument| argument.keyword.as_deref());
@@ -107,7 +107,7 @@ impl Generator<'_> {
             _ => {}
         }
         // Equal values often have to stay equal, as a key that is stored and then looked up.
-        if all[site].0.is_scalar() && self.dice.chance(0.5) {
+        if all[site].0.is_scalar() && self.rng.chance(0.5) {
             visit_sites(scenario, self.shapes, &mut |other, _| {
                 if *other == all[site].0 {
                     *other = value.clone()
@@ -127,13 +127,13 @@ impl Generator<'_> {
             .chain(&shape.constants)
             .filter_map(Value::as_number)
             .collect();
-        let rounder = match self.dice.below(6) {
+        let rounder = match self.rng.below(6) {
             0 => (number / magnitude).round() * magnitude,
             1 => (number / 5.0).round() * 5.0,
             2 => (number / 2.0).round(),
             3 => number.abs().round(),
-            4 => *self.dice.pick(&known).unwrap_or(&10.0),
-            _ => self.dice.within(1..=9) as f64,
+            4 => *self.rng.pick(&known).unwrap_or(&10.0),
+            _ => self.rng.within(1..=9) as f64,
         };
         let kind = Kind::of(value).unwrap_or(Kind::Int);
         Some(as_number(rounder, kind, shape))
@@ -143,8 +143,8 @@ impl Generator<'_> {
 
     fn plainer(&mut self, text: &str, shape: &Shape) -> String {
         let mut letters: Vec<char> = text.chars().collect();
-        let start = self.dice.below(letters.len());
-        match self.dice.below(4) {
+        let start = self.rng.below(letters.len());
+        match self.rng.below(4) {
             0 => {
                 let examples = shape
                     .examples
@@ -155,7 +155,7 @@ impl Generator<'_> {
                     .unwrap_or(vocabulary::WORDS)
                     .iter()
                     .chain(vocabulary::LETTER_RUNS);
-                self.dice
+                self.rng
                     .pick(&Vec::from_iter(examples.chain(plain.copied())))
                     .copied()
                     .unwrap_or(text)
@@ -175,7 +175,7 @@ impl Generator<'_> {
                 letters.into_iter().collect()
             }
             _ => {
-                letters.drain(start..(start + self.dice.one_of([1, 1, 2, 4])).min(letters.len()));
+                letters.drain(start..(start + self.rng.one_of([1, 1, 2, 4])).min(letters.len()));
                 letters.into_iter().collect()
             }
         }

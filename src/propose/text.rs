@@ -58,7 +58,7 @@ pub fn alphabet(shapes: &Shapes, shape: &Shape) -> Vec<char> {
 
 impl Generator<'_> {
     pub fn word(&mut self) -> &'static str {
-        self.dice
+        self.rng
             .pick(vocabulary::WORDS)
             .copied()
             .unwrap_or_default()
@@ -74,7 +74,7 @@ impl Generator<'_> {
             && shape.patterns.is_empty());
         let has_letters = !alphabet(self.shapes, shape).is_empty();
         let weight = |is_possible: bool, weight: u32| if is_possible { weight } else { 0 };
-        let recipe = self.dice.weighted(&[
+        let recipe = self.rng.weighted(&[
             (weight(!constants.is_empty(), 30), Recipe::Constant),
             (
                 weight(
@@ -97,13 +97,8 @@ impl Generator<'_> {
             (if named.is_some() { 1 } else { 5 }, Recipe::Word),
             (1, Recipe::Empty),
         ]);
-        let mut pick = |texts: &[&str]| {
-            self.dice
-                .pick(texts)
-                .copied()
-                .unwrap_or_default()
-                .to_owned()
-        };
+        let mut pick =
+            |texts: &[&str]| self.rng.pick(texts).copied().unwrap_or_default().to_owned();
         let text = match recipe {
             Recipe::Constant => pick(&constants),
             Recipe::Related => pick(&related),
@@ -155,10 +150,10 @@ impl Generator<'_> {
             .filter(|_| !matches!(recipe, Recipe::Constant))
         {
             let letter = self
-                .dice
+                .rng
                 .pick(&strings(&self.shapes[*part].constants))
                 .copied()
-                .filter(|_| self.dice.chance(0.7));
+                .filter(|_| self.rng.chance(0.7));
             match (index, letter) {
                 (0, Some(letter)) if !text.starts_with(letter) => text.insert_str(0, letter),
                 (-1, Some(letter)) if !text.ends_with(letter) => text.push_str(letter),
@@ -171,8 +166,8 @@ impl Generator<'_> {
     fn assembled(&mut self, shape: &Shape, named: Option<&[&str]>) -> String {
         let members = strings(&shape.members);
         let mut parts = Vec::new();
-        for _ in 0..self.dice.weighted(&[(1, 0), (6, 1), (3, 2), (1, 3)]) {
-            let choice = self.dice.below(members.len() + shape.patterns.len());
+        for _ in 0..self.rng.weighted(&[(1, 0), (6, 1), (3, 2), (1, 3)]) {
+            let choice = self.rng.below(members.len() + shape.patterns.len());
             match (
                 members.get(choice),
                 shape.patterns.get(choice.wrapping_sub(members.len())),
@@ -185,33 +180,33 @@ impl Generator<'_> {
         let is_punctuation = |part: &String| !part.contains(char::is_alphanumeric);
         let mut body = String::new();
         let filler = |generator: &mut Self| match shape.parsed {
-            Some(_) => generator.dice.within(1..=30).to_string(),
+            Some(_) => generator.rng.within(1..=30).to_string(),
             None => generator
-                .dice
+                .rng
                 .pick(named.unwrap_or(vocabulary::WORDS))
                 .copied()
                 .unwrap_or_default()
                 .to_owned(),
         };
         let needs_filler = parts.iter().all(is_punctuation);
-        if needs_filler && (parts.is_empty() || self.dice.chance(0.8)) {
+        if needs_filler && (parts.is_empty() || self.rng.chance(0.8)) {
             body = filler(self);
         }
         for part in parts {
             let gap = if body.is_empty() || is_punctuation(&part) {
                 ""
             } else {
-                self.dice.one_of([" ", " ", ""])
+                self.rng.one_of([" ", " ", ""])
             };
             body = format!("{body}{gap}{part}");
-            if needs_filler && self.dice.chance(0.8) {
+            if needs_filler && self.rng.chance(0.8) {
                 body += &filler(self);
             }
         }
         let mut affix = |affixes: &[String]| {
-            self.dice
+            self.rng
                 .pick(affixes)
-                .filter(|_| self.dice.chance(0.7))
+                .filter(|_| self.rng.chance(0.7))
                 .cloned()
                 .unwrap_or_default()
         };
@@ -220,17 +215,17 @@ impl Generator<'_> {
 
     fn letters(&mut self, shape: &Shape) -> String {
         let mut letters = alphabet(self.shapes, shape);
-        if letters.is_empty() || self.dice.chance(0.3) {
-            letters.extend(self.dice.one_of(["ab", "abc", "abcd"]).chars());
+        if letters.is_empty() || self.rng.chance(0.3) {
+            letters.extend(self.rng.one_of(["ab", "abc", "abcd"]).chars());
         }
         let length = self.length(shape)
             + if shape.exact_length.is_none() {
-                self.dice.one_of([0, 0, 0, 3])
+                self.rng.one_of([0, 0, 0, 3])
             } else {
                 0
             };
         (0..length)
-            .filter_map(|_| self.dice.pick(&letters))
+            .filter_map(|_| self.rng.pick(&letters))
             .collect()
     }
 
@@ -266,13 +261,10 @@ impl Generator<'_> {
                     .filter(|letter| holds(class, *letter))
                     .take(9)
                     .collect();
-                text.extend(
-                    self.dice
-                        .pick(&if few.len() < 9 { few } else { run(class) }),
-                );
+                text.extend(self.rng.pick(&if few.len() < 9 { few } else { run(class) }));
             }
             HirKind::Repetition(repetition) => {
-                let count = (repetition.min + self.dice.one_of([0, 1, 2]))
+                let count = (repetition.min + self.rng.one_of([0, 1, 2]))
                     .min(repetition.max.unwrap_or(u32::MAX))
                     .min(64) as usize;
                 match repetition.sub.kind() {
@@ -285,7 +277,7 @@ impl Generator<'_> {
             HirKind::Capture(capture) => self.sample(&capture.sub, text),
             HirKind::Concat(parts) => parts.iter().for_each(|part| self.sample(part, text)),
             HirKind::Alternation(options) => {
-                let option = &options[self.dice.below(options.len())];
+                let option = &options[self.rng.below(options.len())];
                 self.sample(option, text);
             }
             HirKind::Empty | HirKind::Look(_) => {}

@@ -197,7 +197,7 @@ impl Generator<'_> {
         };
         let weighted: Vec<(u32, usize)> = all.iter().map(weight).zip(0..).collect();
         if !weighted.is_empty() {
-            let site = self.dice.weighted(&weighted);
+            let site = self.rng.weighted(&weighted);
             let (value, shape) = &all[site];
             let changed = self.changed(value, *shape, &all);
             replace_site(scenario, self.shapes, site, changed);
@@ -212,7 +212,7 @@ impl Generator<'_> {
     ) -> Value {
         let unknown = Shape::default();
         let shape = id.map_or(&unknown, |id| &self.shapes[id]);
-        let is_open = shape.choices.is_empty() && shape.marks.is_empty() && !self.dice.chance(0.3);
+        let is_open = shape.choices.is_empty() && shape.marks.is_empty() && !self.rng.chance(0.3);
         let mut value = value.clone();
         match (&mut value, id) {
             (Value::Bool(flag), _) if is_open || id.is_none() => *flag = !*flag,
@@ -227,7 +227,7 @@ impl Generator<'_> {
             }
             (Value::Str(text), Some(id))
                 if is_open
-                    && self.dice.chance(0.3)
+                    && self.rng.chance(0.3)
                     && (shape.pieces.is_some()
                         || !shape.members.is_empty()
                         || !shape.patterns.is_empty()) =>
@@ -277,25 +277,25 @@ impl Generator<'_> {
             .filter_map(Value::as_number)
             .collect();
         let unit = if kind == Kind::Float {
-            self.dice.one_of([0.5, 1.0, 0.25])
+            self.rng.one_of([0.5, 1.0, 0.25])
         } else {
             1.0
         };
         let changed =
             match self
-                .dice
+                .rng
                 .weighted(&[(10, 0), (5, 1), (5, 2), (2, 3), (2, 4), (1, 5), (2, 6)])
             {
-                0 => number + unit * self.dice.one_of([1.0, -1.0]),
-                1 => number + self.dice.within(-6..=6) as f64,
+                0 => number + unit * self.rng.one_of([1.0, -1.0]),
+                1 => number + self.rng.within(-6..=6) as f64,
                 2 => {
-                    self.dice.pick(&others).unwrap_or(&0.0)
-                        + self.dice.one_of([0.0, 0.0, 0.0, 1.0, -1.0])
+                    self.rng.pick(&others).unwrap_or(&0.0)
+                        + self.rng.one_of([0.0, 0.0, 0.0, 1.0, -1.0])
                 }
-                3 => number * self.dice.one_of([2.0, 3.0, 10.0]),
+                3 => number * self.rng.one_of([2.0, 3.0, 10.0]),
                 4 => (number / 2.0).trunc(),
                 5 => -number,
-                _ => *self.dice.pick(&ambient).unwrap_or(&0.0),
+                _ => *self.rng.pick(&ambient).unwrap_or(&0.0),
             };
         Some(as_number(changed, kind, shape))
             .filter(|changed| is_sensible(shape, changed))
@@ -327,16 +327,16 @@ impl Generator<'_> {
                     .map(str::to_owned),
             );
         }
-        if choices.is_empty() || self.dice.chance(0.25) {
+        if choices.is_empty() || self.rng.chance(0.25) {
             choices = letters
                 .iter()
                 .chain(&['a'])
                 .map(|letter| letter.to_string())
                 .collect();
         }
-        let piece = self.dice.pick(&choices).cloned().unwrap_or_default();
-        let start = self.dice.below(letters.len() + 1);
-        let (removed, added) = self.dice.weighted(&[
+        let piece = self.rng.pick(&choices).cloned().unwrap_or_default();
+        let start = self.rng.below(letters.len() + 1);
+        let (removed, added) = self.rng.weighted(&[
             (4, (0, true)),
             (4, (1, true)),
             (2, (1, false)),
@@ -353,24 +353,24 @@ impl Generator<'_> {
     }
 
     fn rearrange(&mut self, items: &mut Vec<Value>, id: Option<ShapeId>) {
-        let (length, index) = (items.len(), self.dice.below(items.len()));
+        let (length, index) = (items.len(), self.rng.below(items.len()));
         match (
-            self.dice
+            self.rng
                 .weighted(&[(8, 0), (3, 1), (4, 2), (2, 3), (1, 4), (1, 5)]),
             id,
         ) {
             (0, Some(id)) if length < MAX_LENGTH => {
                 let (position, item) = (
-                    self.dice.below(length + 1),
+                    self.rng.below(length + 1),
                     self.item(id, length, length + 1),
                 );
                 items.insert(position, item);
             }
             _ if items.is_empty() => {}
             (0 | 1, _) if length < MAX_LENGTH => {
-                items.insert(self.dice.below(length + 1), items[index].clone())
+                items.insert(self.rng.below(length + 1), items[index].clone())
             }
-            (3, _) => items.swap(index, self.dice.below(length)),
+            (3, _) => items.swap(index, self.rng.below(length)),
             (4, _) => sort(items),
             (5, _) => items.reverse(),
             _ => drop(items.remove(index)),
@@ -379,8 +379,8 @@ impl Generator<'_> {
 
     fn rekey(&mut self, pairs: &mut Vec<(Value, Value)>, id: ShapeId) {
         let shape = &self.shapes[id];
-        if !pairs.is_empty() && self.dice.chance(0.4) {
-            pairs.remove(self.dice.below(pairs.len()));
+        if !pairs.is_empty() && self.rng.chance(0.4) {
+            pairs.remove(self.rng.below(pairs.len()));
             return;
         }
         let named: Vec<Value> = shape
@@ -389,9 +389,9 @@ impl Generator<'_> {
             .map(|key| Value::text(key))
             .chain(shape.members.clone())
             .collect();
-        let is_named = shape.entry.is_none() || self.dice.chance(0.5);
+        let is_named = shape.entry.is_none() || self.rng.chance(0.5);
         let key = self
-            .dice
+            .rng
             .pick(&named)
             .filter(|_| is_named)
             .cloned()
@@ -421,7 +421,7 @@ impl Generator<'_> {
                         || (parameter.passing == Passing::Either && *position >= positional))
             })
             .collect();
-        if let Some((_, parameter)) = self.dice.pick(&optional) {
+        if let Some((_, parameter)) = self.rng.pick(&optional) {
             match arguments
                 .iter()
                 .position(|argument| argument.keyword.as_ref() == Some(&parameter.name))
@@ -458,7 +458,7 @@ impl Generator<'_> {
                         == 1
             })
             .collect();
-        let Some(&site) = self.dice.pick(&outer) else {
+        let Some(&site) = self.rng.pick(&outer) else {
             return;
         };
         let (value, id) = &own[site];
@@ -466,7 +466,7 @@ impl Generator<'_> {
             return;
         };
         let shape = &self.shapes[*id];
-        let is_joined = shape.exact_length.is_none() && self.dice.chance(0.6);
+        let is_joined = shape.exact_length.is_none() && self.rng.chance(0.6);
         let crossed = match (value, other) {
             (Value::List(first), Value::List(second)) if is_joined => Value::List(
                 first
@@ -509,9 +509,9 @@ impl Generator<'_> {
                             value.as_number().unwrap_or_default(),
                             Kind::of(value).unwrap_or(Kind::Int),
                         );
-                        let aim = to + self.dice.one_of([0.0, 0.0, 1.0, -1.0]);
+                        let aim = to + self.rng.one_of([0.0, 0.0, 1.0, -1.0]);
                         // The operand may be the input itself, or a sum or a multiple of it.
-                        let moved = if *from != 0.0 && self.dice.chance(0.25) {
+                        let moved = if *from != 0.0 && self.rng.chance(0.25) {
                             number * aim / from
                         } else {
                             number + aim - from
@@ -533,7 +533,7 @@ impl Generator<'_> {
                             .match_indices(from.as_str())
                             .map(|(start, _)| start)
                             .collect();
-                        let start = starts[self.dice.below(starts.len())];
+                        let start = starts[self.rng.below(starts.len())];
                         (
                             4,
                             Value::Str(format!(
@@ -551,7 +551,7 @@ impl Generator<'_> {
             }
         }
         if !options.is_empty() {
-            let chosen = self.dice.weighted(&Vec::from_iter(
+            let chosen = self.rng.weighted(&Vec::from_iter(
                 options.iter().map(|(weight, _)| *weight).zip(0..),
             ));
             let (site, moved) = options.swap_remove(chosen).1;

@@ -178,7 +178,7 @@ impl Function {
     /// Equal for two versions that differ only in comments, docstrings, annotations or formatting.
     pub fn fingerprint(&self) -> u64 {
         let mut statement = Stmt::FunctionDef((*self.def).clone());
-        Essence.visit_stmt(&mut statement);
+        BehaviourOnly.visit_stmt(&mut statement);
         let mut hasher = DefaultHasher::new();
         (&self.classes, ComparableStmt::from(&statement)).hash(&mut hasher);
         hasher.finish()
@@ -186,9 +186,9 @@ impl Function {
 }
 
 /// Strips what does not affect behaviour.
-struct Essence;
+struct BehaviourOnly;
 
-impl Transformer for Essence {
+impl Transformer for BehaviourOnly {
     fn visit_stmt(&self, statement: &mut Stmt) {
         let is_inert = |statement: &Stmt| match statement {
             Stmt::AnnAssign(assign) => assign.value.is_none(),

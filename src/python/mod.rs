@@ -1,11 +1,13 @@
 //! Reading, mutating and writing Python source. Nothing here runs it.
 
+pub(crate) mod assertions;
 pub mod depth;
 mod function;
 mod imports;
 mod module;
 pub mod mutation;
 pub mod syntax;
+pub(crate) mod test_module;
 mod value;
 
 pub use function::{Binding, Function};

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use regex::bytes::Regex;
 use ruff_python_ast::{Expr, Stmt, StmtClassDef, StmtFunctionDef};
 use ruff_source_file::LineIndex;
-use ruff_text_size::{Ranged, TextSize};
+use ruff_text_size::{Ranged, TextRange, TextSize};
 
 use super::depth::{MAX_DEPTH, is_too_deep};
 use super::{Import, Imports, syntax};
@@ -87,10 +87,58 @@ impl Module {
             .unwrap_or_default()
     }
 
+    /// A statement's range with its indentation, the comments right above it and the one behind it.
+    pub(crate) fn with_comments(&self, node: impl Ranged) -> TextRange {
+        let mut start = node.start();
+        if self.lead(start).trim().is_empty() {
+            start -= TextSize::of(self.lead(start));
+            let above = self.text[..start.to_usize()].split_inclusive('\n').rev();
+            for comment in above.take_while(|line| line.trim_start().starts_with('#')) {
+                start -= TextSize::of(comment);
+            }
+        }
+        let rest = self.text[node.end().to_usize()..]
+            .split('\n')
+            .next()
+            .unwrap_or_default();
+        let comment = if rest.trim_start().starts_with('#') {
+            rest
+        } else {
+            ""
+        };
+        TextRange::new(start, node.end() + TextSize::of(comment))
+    }
+
     /// A statement's source, moved to the left margin.
     pub fn dedented(&self, node: impl Ranged) -> String {
+        self.dedented_with(node, [])
+    }
+
+    /// As [`Self::dedented`], with replacements for ranges inside it that do not overlap.
+    pub(crate) fn dedented_with(
+        &self,
+        node: impl Ranged,
+        edits: impl IntoIterator<Item = (TextRange, String)>,
+    ) -> String {
         let lead = self.lead(node.start());
-        self.source(node).replace(&format!("\n{lead}"), "\n")
+        self.edited(node, edits).replace(&format!("\n{lead}"), "\n")
+    }
+
+    /// A node's source, with replacements for ranges inside it that do not overlap.
+    pub(crate) fn edited(
+        &self,
+        node: impl Ranged,
+        edits: impl IntoIterator<Item = (TextRange, String)>,
+    ) -> String {
+        let mut edits = Vec::from_iter(edits);
+        edits.sort_by_key(|(range, _)| range.start());
+        let (mut text, mut done) = (String::new(), node.start());
+        for (range, replacement) in edits {
+            text += self.source(TextRange::new(done, range.start()));
+            text += &replacement;
+            done = range.end();
+        }
+        text + self.source(TextRange::new(done, node.end()))
     }
 
     /// The statements that run at import, those under `if` and `try` included.

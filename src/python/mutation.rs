@@ -248,7 +248,7 @@ impl<'a> Visitor<'a> for Finder<'_> {
     fn visit_stmt(&mut self, statement: &'a Stmt) {
         self.statement_line = self.function.module.line(statement.start());
         match statement {
-            Stmt::Expr(expression) if is_commentary(&expression.value) => return,
+            Stmt::Expr(expression) if is_docstring_or_logging(&expression.value) => return,
             // A mutant that removed the only `super()` could not stand in for the original.
             Stmt::Expr(call) if syntax::root_name(&call.value) == Some("super") => {
                 self.replace(statement, "super()")
@@ -367,7 +367,7 @@ impl<'a> Visitor<'a> for Finder<'_> {
 }
 
 /// Docstrings and logging, which no test should have to pin.
-fn is_commentary(expression: &Expr) -> bool {
+fn is_docstring_or_logging(expression: &Expr) -> bool {
     const LEVELS: [&str; 7] = [
         "debug",
         "info",

@@ -92,6 +92,23 @@ pub fn assignment(statement: &Stmt) -> Option<(&str, &Expr)> {
     Some((target.as_name_expr()?.id.as_str(), value))
 }
 
+/// The names that a statement binds in its own scope.
+pub(crate) fn bound_by(statement: &Stmt) -> BTreeSet<String> {
+    let of_part = |part: &Stmt| match part {
+        Stmt::FunctionDef(function) => BTreeSet::from([function.name.to_string()]),
+        Stmt::ClassDef(class) => BTreeSet::from([class.name.to_string()]),
+        Stmt::If(_) | Stmt::Try(_) | Stmt::Expr(_) => BTreeSet::new(),
+        Stmt::Assign(assign) => (assign.targets.iter())
+            .flat_map(|target| Names::of_expression(target).bound)
+            .collect(),
+        _ => Names::of_statement(part).bound,
+    };
+    flatten(std::slice::from_ref(statement))
+        .into_iter()
+        .flat_map(of_part)
+        .collect()
+}
+
 /// `c` for `a.b.c`, `a.b.c(...)` and `a.b.c[...]`.
 pub fn last_name(expression: &Expr) -> Option<&str> {
     match helpers::map_subscript(helpers::map_callable(expression)) {

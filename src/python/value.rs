@@ -346,6 +346,7 @@ impl Value {
         }
     }
 
+    #[deprecated = "match on the variant"]
     pub fn items_mut(&mut self) -> Option<&mut Vec<Value>> {
         match self {
             Self::List(items) | Self::Tuple(items) | Self::Set(items) => Some(items),

@@ -17,6 +17,7 @@ use tokio::runtime::Runtime;
 
 use super::embedded;
 use super::relay::Relay;
+use super::request::Request;
 use crate::cancel::{Cancel, Cancelled};
 use crate::error::Problem;
 
@@ -93,7 +94,7 @@ impl Channel {
         output: BoxStream<'static, Output>,
         owner: Rc<dyn Any>,
     ) -> Result<Self> {
-        let runner = format!("{}\n", embedded::runner_json());
+        let runner = format!("{}\n", embedded::runner_json()?);
         driver.run(async {
             input
                 .write_all(runner.as_bytes())
@@ -110,7 +111,7 @@ impl Channel {
 
     pub fn ask<T: DeserializeOwned>(
         &mut self,
-        request: &serde_json::Value,
+        request: &Request<'_>,
         limit: Duration,
     ) -> Result<T> {
         self.ask_relaying(request, limit, &mut Relay::default())
@@ -118,7 +119,7 @@ impl Channel {
 
     pub fn ask_relaying<T: DeserializeOwned>(
         &mut self,
-        request: &serde_json::Value,
+        request: &Request<'_>,
         limit: Duration,
         relay: &mut Relay,
     ) -> Result<T> {

@@ -9,16 +9,17 @@ use bollard::errors::Error::DockerResponseServerError;
 use bollard::query_parameters::{BuildImageOptionsBuilder, CreateImageOptionsBuilder};
 use futures_util::{StreamExt, TryStreamExt};
 
+use super::cache::{digest, lock};
 use super::channel::Driver;
 use super::host_python::HostPython;
 use super::network::Network;
-use super::{Base, digest, embedded, host_base, lock};
+use super::{Base, embedded, host_base};
 use crate::cancel::Cancel;
 use crate::error::Problem;
 
 const HOST_BASE: &str = "testdecision-host-python";
 /// A registry that says nothing for this long is taken to be out of reach.
-const REGISTRY_PATIENCE: Duration = Duration::from_secs(45);
+const REGISTRY_TIMEOUT: Duration = Duration::from_secs(45);
 const CERTIFICATE_BUNDLES: [&str; 3] = [
     "/etc/ssl/certs/ca-certificates.crt",
     "/etc/pki/tls/certs/ca-bundle.crt",
@@ -152,7 +153,7 @@ async fn pull(docker: &Docker, name: &str) -> Result<()> {
     };
     let options = CreateImageOptionsBuilder::new().from_image(&name).build();
     let mut progress = std::pin::pin!(docker.create_image(Some(options), None, None));
-    while let Some(update) = tokio::time::timeout(REGISTRY_PATIENCE, progress.next()).await? {
+    while let Some(update) = tokio::time::timeout(REGISTRY_TIMEOUT, progress.next()).await? {
         update?;
     }
     Ok(())

@@ -10,9 +10,9 @@ use bollard::query_parameters::{
     ListContainersOptionsBuilder, ListImagesOptionsBuilder, RemoveImageOptions,
 };
 
+use super::cache::lock_file;
 use super::channel::Driver;
-use super::docker::{self, DEADLINE_LABEL, ENVIRONMENTS, seconds_now};
-use super::lock_file;
+use super::engine::{self, DEADLINE_LABEL, ENVIRONMENTS, seconds_now};
 use crate::cancel::Cancel;
 
 /// A container that has not been started by then never will be.
@@ -21,7 +21,7 @@ const START_SECONDS: u64 = 60;
 /// Removes the containers whose host died before it had started them, and gives how many. A
 /// running one ends itself.
 pub fn remove_abandoned(cancel: &Cancel) -> Result<u64> {
-    Driver::new(cancel)?.run(async { remove_containers(&docker::connect().await?).await })
+    Driver::new(cancel)?.run(async { remove_containers(&engine::connect().await?).await })
 }
 
 pub(super) async fn remove_containers(docker: &Docker) -> Result<u64> {
@@ -42,7 +42,7 @@ pub(super) async fn remove_containers(docker: &Docker) -> Result<u64> {
             .id
             .filter(|_| deadline.is_some_and(|deadline| deadline < seconds_now()))
         {
-            docker::remove(docker, &id).await;
+            engine::remove(docker, &id).await;
             removed += 1;
         }
     }
@@ -52,7 +52,7 @@ pub(super) async fn remove_containers(docker: &Docker) -> Result<u64> {
 /// Removes the installed environments that no run has used for `age`, and gives how many.
 pub fn remove_unused(age: Duration, cancel: &Cancel) -> Result<u64> {
     Driver::new(cancel)?.run(async {
-        let docker = docker::connect().await?;
+        let docker = engine::connect().await?;
         let filters = HashMap::from([("reference", vec![ENVIRONMENTS])]);
         let options = ListImagesOptionsBuilder::new().filters(&filters).build();
         let mut removed = 0;

@@ -1,48 +1,50 @@
 //! Isolated execution of untrusted Python. A [`Sandbox`] is one running copy of the runner in
 //! `sandbox-image/`; a back end decides where it runs.
 
+mod cache;
 mod channel;
 mod docker;
 mod embedded;
+mod engine;
 mod host_base;
 mod host_python;
 mod image;
+mod install;
+mod launch;
 mod leftovers;
 mod network;
 mod process;
 pub mod protocol;
 mod recipe;
 mod relay;
+mod request;
+#[cfg(test)]
+mod samples;
 
 use std::collections::HashMap;
-use std::fs::File;
-use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use base64::Engine;
 use serde::de::DeserializeOwned;
-use serde_json::{Value, json};
-use sha2::{Digest, Sha256};
 
 use self::channel::Channel;
+use self::launch::ALLOWANCE;
 use self::protocol::{
     ExampleMismatch, Focus, Layout, MutantJob, MutantVerdict, Outcome, Plan, Probe, RecordedCall,
     RecordingJob, Role, SuiteJob, SuiteRun, Tree, Trial,
 };
+use self::request::{FocusChoice, Request, WorkerRequest};
 use crate::cancel::Cancel;
-use crate::error::Problem;
 use crate::report::TestFile;
 
 pub use self::channel::RunnerError;
+pub use self::install::InstallStep;
 pub use self::leftovers::{remove_abandoned, remove_unused};
-pub use self::recipe::{Base, InstallStep, Recipe};
+pub use self::recipe::{Base, Recipe};
 
-/// On top of a request's own limit, for starting pytest and importing the project.
-const ALLOWANCE: Duration = Duration::from_secs(300);
-/// A sandbox ends itself after this long, whatever has become of its host.
-const LIFETIME: Duration = Duration::from_secs(12 * 60 * 60);
-const MAX_CORES: usize = 4;
+/// On top of a request's own limit, before a silent worker is ended.
+const WORKER_GRACE_SECONDS: f64 = 60.0;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 pub enum Backend {
@@ -52,9 +54,6 @@ pub enum Backend {
     /// A child process with no isolation, for a machine that is itself disposable
     Process,
 }
-
-/// Installs through a channel, with the Python to make a virtual environment from.
-type Install<'a> = dyn Fn(&mut Channel, &str) -> Result<()> + 'a;
 
 pub struct Sandbox {
     channel: Channel,
@@ -92,31 +91,29 @@ impl Sandbox {
     }
 
     pub fn configure(&mut self, layout: &Layout) -> Result<()> {
-        let request = json!({"op": "configure", "layout": layout});
+        let request = Request::Configure { layout };
         self.channel.ask(&request, ALLOWANCE)
     }
 
     /// The files with their imports sorted and their code formatted. `style` holds settings for ruff.
     pub fn tidy(&mut self, files: &[TestFile], style: &[String]) -> Result<Vec<TestFile>> {
-        let request = json!({"op": "tidy", "files": files, "style": style});
+        let request = Request::Tidy { files, style };
         self.channel.ask(&request, ALLOWANCE)
     }
 
     pub fn record(&mut self, job: &RecordingJob<'_>) -> Result<Vec<RecordedCall>> {
         self.channel
-            .ask(&json!({"op": "record", "job": job}), limit(job.seconds))
+            .ask(&Request::Record { job }, limit(job.seconds))
     }
 
     pub fn suite(&mut self, job: &SuiteJob<'_>) -> Result<SuiteRun> {
         self.channel
-            .ask(&json!({"op": "suite", "job": job}), limit(job.seconds))
+            .ask(&Request::Suite { job }, limit(job.seconds))
     }
 
     pub fn suite_mutants(&mut self, job: &MutantJob<'_>) -> Result<Vec<MutantVerdict>> {
-        self.channel.ask(
-            &json!({"op": "suite_mutants", "job": job}),
-            limit(job.seconds),
-        )
+        self.channel
+            .ask(&Request::SuiteMutants { job }, limit(job.seconds))
     }
 
     /// One trial for each probe, in order. A probe that kills the worker or garbles its reply costs
@@ -179,7 +176,7 @@ impl Sandbox {
         probes: &[Probe],
         plan: &Plan,
     ) -> Result<Vec<Trial>> {
-        let request = json!({"op": "run", "probes": probes, "plan": plan});
+        let request = WorkerRequest::Run { probes, plan };
         let started = Instant::now();
         let trials: Vec<Trial> = self.ask_worker(role, focus, &request, plan.seconds)?;
         tracing::trace!(
@@ -199,7 +196,7 @@ impl Sandbox {
 
     /// The lines of `module` that count for coverage.
     pub fn statements(&mut self, module: &str) -> Result<Vec<u32>> {
-        self.ask_unfocused(&json!({"op": "statements", "module": module}), 0.0)
+        self.ask_unfocused(&WorkerRequest::Statements { module }, 0.0)
     }
 
     /// As [`Self::try_probes`], with `module` in the place of the project's `mod.py`.
@@ -210,12 +207,26 @@ impl Sandbox {
         probes: &[Probe],
         plan: &Plan,
     ) -> Result<Vec<Trial>> {
-        let request = json!({"op": "exercise", "module": module, "spec": focus, "probes": probes, "plan": plan});
+        let request = WorkerRequest::Exercise {
+            module,
+            spec: focus,
+            probes,
+            plan,
+        };
         self.ask_unfocused(&request, plan.seconds)
     }
 
-    fn ask_unfocused<T: DeserializeOwned>(&mut self, request: &Value, seconds: f64) -> Result<T> {
-        let request = json!({"op": "worker", "role": Role::Main, "focus": null, "request": request, "seconds": seconds + 60.0});
+    fn ask_unfocused<T: DeserializeOwned>(
+        &mut self,
+        request: &WorkerRequest<'_>,
+        seconds: f64,
+    ) -> Result<T> {
+        let request = Request::Worker {
+            role: Role::Main,
+            focus: None,
+            request,
+            seconds: seconds + WORKER_GRACE_SECONDS,
+        };
         self.channel.ask(&request, limit(seconds))
     }
 
@@ -224,7 +235,7 @@ impl Sandbox {
         focus: &Focus,
         docstring: &str,
     ) -> Result<Vec<ExampleMismatch>> {
-        let request = json!({"op": "examples", "docstring": docstring});
+        let request = WorkerRequest::Examples { docstring };
         self.ask_worker(Role::Main, focus, &request, 0.0)
     }
 
@@ -232,22 +243,29 @@ impl Sandbox {
         &mut self,
         role: Role,
         focus: &Focus,
-        request: &Value,
+        request: &WorkerRequest<'_>,
         seconds: f64,
     ) -> Result<T> {
-        let mut ask = |focus: Value| {
-            let request = json!({
-                "op": "worker", "role": role, "focus": focus, "request": request, "seconds": seconds + 60.0,
-            });
+        let mut ask = |spec: Option<&Focus>| {
+            let request = Request::Worker {
+                role,
+                focus: Some(FocusChoice {
+                    id: focus.id,
+                    test_folder: &focus.test_folder,
+                    spec,
+                }),
+                request,
+                seconds: seconds + WORKER_GRACE_SECONDS,
+            };
             self.channel.ask::<Option<T>>(&request, limit(seconds))
         };
         // A worker that has been restarted since it was focused answers null.
         if self.focused.insert(role, focus.id) == Some(focus.id)
-            && let Some(reply) = ask(json!({"id": focus.id, "test_folder": focus.test_folder}))?
+            && let Some(reply) = ask(None)?
         {
             return Ok(reply);
         }
-        ask(json!(focus))?.context(RunnerError("the runner gave no answer".into()))
+        ask(Some(focus))?.context(RunnerError("the runner gave no answer".into()))
     }
 }
 
@@ -255,7 +273,7 @@ impl Sandbox {
 pub fn check(backend: Backend, cancel: &Cancel) -> Result<()> {
     match backend {
         Backend::Docker => channel::Driver::new(cancel)?
-            .run(docker::connect())
+            .run(engine::connect())
             .map(drop),
         Backend::Process => Ok(()),
     }
@@ -264,7 +282,7 @@ pub fn check(backend: Backend, cancel: &Cancel) -> Result<()> {
 /// Builds the image for `base` unless it exists, and gives its name.
 pub fn prepare_image(base: &Base, cancel: &Cancel) -> Result<String> {
     let driver = channel::Driver::new(cancel)?;
-    image::ensure(&driver, &driver.run(docker::connect())?, base)
+    image::ensure(&driver, &driver.run(engine::connect())?, base)
 }
 
 fn limit(seconds: f64) -> Duration {
@@ -275,47 +293,11 @@ fn unpack(channel: &mut Channel, tree: Tree, archive: &[u8]) -> Result<()> {
     let archive = base64::engine::general_purpose::STANDARD.encode(archive);
     channel
         .ask(
-            &json!({"op": "unpack", "tree": tree, "archive": archive}),
+            &Request::Unpack {
+                tree,
+                archive: &archive,
+            },
             ALLOWANCE,
         )
         .context("cannot copy the project into the sandbox")
-}
-
-/// A short name for the content of `parts`.
-fn digest<'a>(parts: impl IntoIterator<Item = &'a [u8]>) -> String {
-    let mut hasher = Sha256::new();
-    for part in parts {
-        hasher.update(part.len().to_le_bytes());
-        hasher.update(part);
-    }
-    hex::encode(&hasher.finalize()[..12])
-}
-
-fn cache_folder() -> Result<PathBuf> {
-    let folder = dirs::cache_dir()
-        .unwrap_or_else(std::env::temp_dir)
-        .join("testdecision/sandbox");
-    std::fs::create_dir_all(&folder).with_context(|| {
-        Problem::new(
-            format!("cannot create {}", folder.display()),
-            "set XDG_CACHE_HOME to a writable folder",
-        )
-    })?;
-    Ok(folder)
-}
-
-fn lock_file(name: &str) -> Result<PathBuf> {
-    Ok(cache_folder()?.join(format!("{name}.lock")))
-}
-
-/// Keeps two runs on this machine from building the same thing at once. The file's date tells when
-/// that thing was last used.
-fn lock(name: &str, cancel: &Cancel) -> Result<File> {
-    let file = File::create(lock_file(name)?)?;
-    file.set_modified(std::time::SystemTime::now())?;
-    while let Err(std::fs::TryLockError::WouldBlock) = file.try_lock() {
-        cancel.check()?;
-        std::thread::sleep(Duration::from_millis(100));
-    }
-    Ok(file)
 }

@@ -12,9 +12,11 @@ use rustix::process::{Pid, Signal, kill_process};
 use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::process::{Child, Command};
 
+use super::cache::{cache_folder, digest, lock};
 use super::channel::{Channel, Driver, Output};
 use super::host_python::HostPython;
-use super::{Base, Install, LIFETIME, MAX_CORES, Recipe, cache_folder, digest, embedded, lock};
+use super::launch::{Install, LIFETIME, MAX_CORES};
+use super::{Base, Recipe, embedded};
 use crate::cancel::Cancel;
 use crate::error::Problem;
 

@@ -128,21 +128,27 @@ impl Outcome {
 }
 
 #[derive(Clone, Debug, Default, Deserialize)]
-#[serde(default)]
+#[serde(deny_unknown_fields)]
 pub struct Trial {
     pub outcome: Outcome,
     pub reason: Option<String>,
+    #[serde(default)]
     pub lines: Vec<usize>,
+    #[serde(default)]
     pub branches: Vec<usize>,
+    #[serde(default)]
     pub comparisons: Vec<Comparison>,
     pub error: Option<RaisedError>,
     pub observation: Option<Observation>,
+    #[serde(default)]
     pub killed: Vec<usize>,
     /// Mutants that ran into the time limit, and so are costly to try again.
+    #[serde(default)]
     pub slow_mutants: Vec<usize>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Comparison {
     pub index: usize,
     pub distance: f64,
@@ -158,6 +164,7 @@ pub enum Operand {
 }
 
 #[derive(Clone, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct RaisedError {
     pub kind: String,
     pub message: String,
@@ -166,6 +173,7 @@ pub struct RaisedError {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Observation {
     pub checks: Vec<Check>,
     pub raises: Option<String>,
@@ -184,6 +192,7 @@ pub struct Observation {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Check {
     pub subject: String,
     pub relation: Relation,
@@ -214,6 +223,7 @@ pub enum Consumption {
 }
 
 #[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct ExampleMismatch {
     pub source: String,
     pub expected: String,
@@ -246,6 +256,7 @@ pub struct Span {
 }
 
 #[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct SuiteRun {
     pub tests: Vec<TestRun>,
     /// Collected tests that took too long, ended the interpreter or never had their turn, in order.
@@ -260,6 +271,7 @@ pub struct SuiteRun {
 }
 
 #[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct TestRun {
     pub id: String,
     pub result: TestResult,
@@ -279,6 +291,7 @@ pub enum TestResult {
 }
 
 #[derive(Clone, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct SpanCoverage {
     pub covered_lines: Vec<u32>,
     pub missing_lines: Vec<u32>,
@@ -306,6 +319,7 @@ pub struct RecordingJob<'a> {
 }
 
 #[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct RecordedCall {
     /// An index into the job's spans.
     pub target: usize,
@@ -339,6 +353,7 @@ pub struct ReachingTest {
 }
 
 #[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct MutantVerdict {
     pub focus: usize,
     pub mutant: usize,

@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use serde::{Deserialize, Serialize};
-use serde_json::json;
 
-use super::ALLOWANCE;
 use super::channel::Channel;
+use super::install::{InstallFailure, InstallJob, InstallStep};
+use super::launch::ALLOWANCE;
 use super::network::Network;
+use super::request::Request;
 use crate::error::Problem;
 
 const INSTALL_TIME: Duration = Duration::from_secs(20 * 60);
@@ -37,47 +37,23 @@ pub enum Base {
     Image(String),
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-pub struct InstallStep {
-    pub command: String,
-    /// Each of these runs if the command fails. One that succeeds is enough.
-    pub fallbacks: Vec<String>,
-    pub is_required: bool,
-}
-
-impl InstallStep {
-    pub fn required(command: String) -> Self {
-        Self {
-            command,
-            fallbacks: Vec::new(),
-            is_required: true,
-        }
-    }
-}
-
-#[derive(Deserialize)]
-struct Failure {
-    command: String,
-    output: String,
-}
-
 impl Recipe {
     /// `python` makes the virtual environment, in a sandbox that has none yet.
     pub(super) fn install(&self, channel: &mut Channel, python: &str) -> Result<()> {
         let (variables, mut relay) = Network::of_operator().for_install();
-        let job = json!({
-            "python": python,
-            "folder": self.folder,
-            "steps": self.steps,
-            "locked": self.locked,
-            "version": self.version,
-            "variables": variables,
-            "seconds": INSTALL_TIME.as_secs(),
-        });
-        let request = json!({"op": "install", "job": job});
+        let job = InstallJob {
+            python,
+            folder: &self.folder,
+            steps: &self.steps,
+            locked: &self.locked,
+            version: &self.version,
+            variables,
+            seconds: INSTALL_TIME.as_secs(),
+        };
+        let request = Request::Install { job };
         match channel.ask_relaying(&request, INSTALL_TIME + ALLOWANCE, &mut relay)? {
             None => Ok(()),
-            Some(Failure { command, output }) => Err(Problem::new(
+            Some(InstallFailure { command, output }) => Err(Problem::new(
                 format!("the install failed at `{command}`:\n{}", output.trim_end()),
                 "list the commands that install the project and its test dependencies under `setup` in .testdecision.yml; \
                  if they need a compiler, git or a system library, name an image that has it under `image`",

@@ -13,10 +13,10 @@ use std::time::Duration;
 use anyhow::Result;
 use secrecy::{ExposeSecret, SecretString};
 
-pub use self::queue::{Entry, Lane, Lease, Queue, Seat, Settlement};
+pub use self::queue::{Entry, Lane, Lease, Queue, Settlement, WorkerId};
 pub use self::worker::Connectors;
 
-use self::routes::Edge;
+use self::routes::Intake;
 use self::worker::Worker;
 use crate::bot::Bot;
 use crate::cancel::Cancel;
@@ -24,8 +24,11 @@ use crate::forge::{Kind, Webhook};
 use crate::listen;
 use crate::python::depth::STACK_BYTES;
 
+#[deprecated = "use `WorkerId`"]
+pub type Seat = WorkerId;
+
 /// So that one slow forge does not hold up every reaction.
-const DESKS: usize = 2;
+const QUICK_JOB_WORKERS: usize = 2;
 
 /// One process. With webhooks it is `serve`, and without them `worker`.
 pub struct Server {
@@ -48,22 +51,26 @@ impl Server {
             .worker_threads(2)
             .enable_all()
             .build()?;
-        let edge = &Edge {
+        let intake = &Intake {
             queue: runtime.block_on(Queue::open(self.database_url.expose_secret()))?,
             metrics: metrics::Metrics::default(),
         };
         let worker = &Worker {
             runtime: runtime.handle(),
-            queue: &edge.queue,
-            metrics: &edge.metrics,
+            queue: &intake.queue,
+            metrics: &intake.metrics,
             connectors: &self.connectors,
             timeout: self.worker_timeout,
             stop,
         };
         std::thread::scope(|threads| {
             let _stop_with_listener = CancelOnDrop(stop);
-            let desks = if self.webhooks.is_empty() { 0 } else { DESKS };
-            for bot in (0..desks).map(|_| None).chain(self.bot.map(Some)) {
+            let quick_workers = if self.webhooks.is_empty() {
+                0
+            } else {
+                QUICK_JOB_WORKERS
+            };
+            for bot in (0..quick_workers).map(|_| None).chain(self.bot.map(Some)) {
                 let thread = std::thread::Builder::new().stack_size(STACK_BYTES);
                 thread.spawn_scoped(threads, move || {
                     // Without its workers, the process would look well and do nothing.
@@ -71,15 +78,15 @@ impl Server {
                     worker.work(bot);
                 })?;
             }
-            threads.spawn(|| upkeep::tidy(worker.runtime, edge, self.keep, worker.timeout, stop));
+            threads.spawn(|| upkeep::tidy(worker.runtime, intake, self.keep, worker.timeout, stop));
             for connector in self
                 .webhooks
                 .iter()
                 .filter_map(|(kind, _)| worker.connectors.get(kind))
             {
-                threads.spawn(move || upkeep::catch_up(worker.runtime, edge, &**connector, stop));
+                threads.spawn(move || upkeep::catch_up(worker.runtime, intake, &**connector, stop));
             }
-            let router = routes::router(edge.clone(), self.webhooks);
+            let router = routes::router(intake.clone(), self.webhooks);
             runtime.block_on(serve(self.listener, router, stop))
         })
     }

@@ -16,7 +16,7 @@ use crate::bot::{Job, Task};
 use crate::forge::{Delivery, Kind, MAX_DELIVERY_BYTES, Webhook};
 
 #[derive(Clone)]
-pub struct Edge {
+pub struct Intake {
     pub queue: Queue,
     pub metrics: Metrics,
 }
@@ -39,16 +39,16 @@ impl Answer {
     }
 }
 
-pub fn router(edge: Edge, webhooks: Vec<(Kind, Arc<dyn Webhook>)>) -> Router {
+pub fn router(intake: Intake, webhooks: Vec<(Kind, Arc<dyn Webhook>)>) -> Router {
     let mut router = Router::new()
         .route("/healthz", get(health))
         .route("/metrics", get(measure));
     for (kind, webhook) in webhooks {
-        let receive = move |State(edge): State<Edge>, headers: HeaderMap, body: Bytes| async move {
+        let receive = move |State(intake): State<Intake>, headers: HeaderMap, body: Bytes| async move {
             // Checking and reading 25 MB would hold up other requests.
             let read = tokio::task::spawn_blocking(move || read(&*webhook, &headers, &body)).await;
             let answer = match read {
-                Ok(Ok(delivery)) => edge.store(delivery).await,
+                Ok(Ok(delivery)) => intake.store(delivery).await,
                 Ok(Err(answer)) => answer,
                 Err(_) => Answer::new(
                     StatusCode::INTERNAL_SERVER_ERROR,
@@ -56,7 +56,7 @@ pub fn router(edge: Edge, webhooks: Vec<(Kind, Arc<dyn Webhook>)>) -> Router {
                     "TestDecision hit a bug of its own",
                 ),
             };
-            edge.metrics.count_delivery(kind, answer.outcome);
+            intake.metrics.count_delivery(kind, answer.outcome);
             if !answer.status.is_success() {
                 tracing::warn!(forge = %kind, "delivery {}: {}", answer.outcome, answer.detail);
             }
@@ -68,7 +68,7 @@ pub fn router(edge: Edge, webhooks: Vec<(Kind, Arc<dyn Webhook>)>) -> Router {
         let route = post(receive).layer(DefaultBodyLimit::max(MAX_DELIVERY_BYTES));
         router = router.route(&format!("/webhooks/{kind}"), route);
     }
-    router.with_state(edge)
+    router.with_state(intake)
 }
 
 fn read(webhook: &dyn Webhook, headers: &HeaderMap, body: &[u8]) -> Result<Delivery, Answer> {
@@ -87,7 +87,7 @@ fn read(webhook: &dyn Webhook, headers: &HeaderMap, body: &[u8]) -> Result<Deliv
     }
 }
 
-impl Edge {
+impl Intake {
     /// Gives whether the delivery was new and has become a job.
     pub async fn recover(&self, delivery: Delivery) -> anyhow::Result<bool> {
         let Answer { status, detail, .. } = self.store(delivery).await;
@@ -126,20 +126,20 @@ impl Edge {
     }
 }
 
-async fn health(State(edge): State<Edge>) -> Response {
-    match edge.queue.load().await {
+async fn health(State(intake): State<Intake>) -> Response {
+    match intake.queue.load().await {
         Ok(load) => Json(json!({"status": "ok", "jobs": load.as_flattened().iter().sum::<i64>()}))
             .into_response(),
         Err(error) => without_database(&error),
     }
 }
 
-async fn measure(State(edge): State<Edge>) -> Response {
-    match edge
+async fn measure(State(intake): State<Intake>) -> Response {
+    match intake
         .queue
         .load()
         .await
-        .and_then(|load| Ok(edge.metrics.render(load)?))
+        .and_then(|load| Ok(intake.metrics.render(load)?))
     {
         Ok(text) => ([("content-type", metrics::CONTENT_TYPE)], text).into_response(),
         Err(error) => without_database(&error),

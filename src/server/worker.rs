@@ -9,7 +9,7 @@ use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 
 use super::metrics::Metrics;
-use super::queue::{Lane, Lease, Queue, Seat, Settlement};
+use super::queue::{Lane, Lease, Queue, Settlement, WorkerId};
 use crate::bot::retry::Wait;
 use crate::bot::{self, Bot, Job, Outcome};
 use crate::cancel::Cancel;
@@ -42,28 +42,31 @@ impl Drop for Background {
 }
 
 impl Worker<'_> {
-    /// Does the runs with a bot, and else the desk's jobs. Returns once it is told to stop.
+    /// Does the runs with a bot, and else the quick jobs. Returns once it is told to stop.
     pub fn work(&self, mut bot: Option<Bot>) {
         let lane = if bot.is_some() {
             Lane::Runs
         } else {
             Lane::Desk
         };
-        let seat = Seat::new(lane);
+        let worker_id = WorkerId::new(lane);
         if self
-            .persist(|| self.runtime.block_on(self.queue.beat(&seat, self.timeout)))
+            .persist(|| {
+                self.runtime
+                    .block_on(self.queue.beat(&worker_id, self.timeout))
+            })
             .is_none()
         {
             return;
         }
         let _heart = Background(self.runtime.spawn(beat(
             self.queue.clone(),
-            seat.clone(),
+            worker_id.clone(),
             self.timeout,
         )));
         while self.stop.check().is_ok() {
             let Some(mut lease) = self
-                .persist(|| self.runtime.block_on(self.queue.take(&seat)))
+                .persist(|| self.runtime.block_on(self.queue.take(&worker_id)))
                 .flatten()
             else {
                 self.runtime.block_on(self.queue.idle(POLL));
@@ -149,7 +152,7 @@ impl Worker<'_> {
                 lease.failures <= MAX_FAILURES,
                 "gave up after {MAX_FAILURES} tries"
             );
-            let attended = bot::attend(&*forge, job)?;
+            let attended = bot::run_quick_job(&*forge, job)?;
             return Ok((attended.note.into(), attended.next));
         };
         // A worker that has died could not say how far it got.
@@ -189,10 +192,10 @@ impl Worker<'_> {
     }
 }
 
-async fn beat(queue: Queue, seat: Seat, timeout: Duration) {
+async fn beat(queue: Queue, worker_id: WorkerId, timeout: Duration) {
     loop {
         tokio::time::sleep(timeout / 6).await;
-        match queue.beat(&seat, timeout).await {
+        match queue.beat(&worker_id, timeout).await {
             Ok(0) => {}
             Ok(jobs) => tracing::warn!(jobs, "took back the jobs of a worker that has gone silent"),
             Err(error) => tracing::warn!("cannot use the job database: {error:#}"),

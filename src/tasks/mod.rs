@@ -1,10 +1,13 @@
 //! Functions that stand alone in a module, which benchmarks and training both work on.
 
+mod environment;
 mod file;
 mod prelude;
 mod repository;
-mod workplace;
 
+pub use environment::TaskEnvironment;
 pub use file::{Task, read_tasks};
 pub use repository::tasks_in;
-pub use workplace::Workplace;
+
+#[deprecated = "use `TaskEnvironment`"]
+pub type Workplace = TaskEnvironment;

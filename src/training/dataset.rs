@@ -12,16 +12,16 @@ use serde_json::json;
 use sha2::{Digest, Sha256};
 
 use super::trajectory::{KEPT_ABOVE_PERCENT, Step, decompose, greedy_order};
-use super::{State, split, verl};
+use super::{Row, State, split, verl};
 use crate::cancel::Cancel;
 use crate::error::Problem;
-use crate::extend::arena::{Arena, Exercise, MODULE_FILE};
+use crate::extend::reward_sandbox::{Exercise, MODULE_FILE, RewardSandbox};
 use crate::extend::{self, Options, TargetSpec};
 use crate::model::Model;
 use crate::propose::prompt::{self, SYSTEM};
 use crate::report::Strategy;
 use crate::sandbox::RunnerError;
-use crate::tasks::{Task, Workplace};
+use crate::tasks::{Task, TaskEnvironment};
 
 /// Raised only when a reader of the previous format would misread this one.
 const VERSION: u32 = 1;
@@ -36,27 +36,14 @@ pub struct Plan {
     pub seed: u64,
     /// For one task.
     pub budget: Duration,
-    pub workplace: Workplace,
+    pub workplace: TaskEnvironment,
     /// Tasks at a time. A model serves only one.
     pub jobs: usize,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Row {
-    pub task_id: String,
-    pub step: u32,
-    pub system: String,
-    pub prompt: String,
-    /// What the model's reply is made to begin with.
-    pub reply_start: String,
-    /// The rest of the reply that holds the greedy choice, for SFT.
-    pub completion: String,
-    pub state: State,
-}
-
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-enum Fate {
+enum TaskOutcome {
     Kept(Vec<Row>),
     Dropped { reason: Reason, detail: String },
 }
@@ -166,7 +153,7 @@ pub fn build(plan: &Plan, model: Option<&mut dyn Model>, cancel: &Cancel) -> Res
 
 impl Builder<'_> {
     /// Named for all that it depends on, so that no run takes another's result for its own.
-    fn fate_file(&self, task: &Task) -> PathBuf {
+    fn outcome_file(&self, task: &Task) -> PathBuf {
         let hash =
             Sha256::digest(json!([VERSION, prompt::VERSION, self.settings, task]).to_string());
         self.plan
@@ -175,8 +162,8 @@ impl Builder<'_> {
             .join(format!("{}.json", hex::encode(&hash[..12])))
     }
 
-    fn stored_fate(&self, task: &Task) -> Result<Fate> {
-        Ok(serde_json::from_slice(&fs::read(self.fate_file(task))?)?)
+    fn stored_outcome(&self, task: &Task) -> Result<TaskOutcome> {
+        Ok(serde_json::from_slice(&fs::read(self.outcome_file(task))?)?)
     }
 
     fn work(&self, mut model: Option<&mut dyn Model>) -> Result<()> {
@@ -184,37 +171,43 @@ impl Builder<'_> {
         let (tasks, mut started) = (&self.plan.tasks, None);
         let turns = std::iter::repeat_with(|| self.next.fetch_add(1, Ordering::Relaxed));
         for (index, task) in turns.map_while(|index| Some((index, tasks.get(index)?))) {
-            if self.stored_fate(task).is_ok() {
+            if self.stored_outcome(task).is_ok() {
                 continue;
             }
-            let arena = match &mut started {
-                Some(arena) => arena,
-                None => started.insert(Arena::start(&options, self.cancel)?),
+            let sandbox = match &mut started {
+                Some(sandbox) => sandbox,
+                None => started.insert(RewardSandbox::start(&options, self.cancel)?),
             };
-            let fate = match self.fate(arena, task, model.as_mut().map(|model| &mut **model as _)) {
-                Err(error) if error.is::<RunnerError>() => {
-                    dropped(Reason::CannotBeRun, format!("{error:#}"))
-                }
-                fate => fate?,
-            };
+            let outcome =
+                match self.outcome(sandbox, task, model.as_mut().map(|model| &mut **model as _)) {
+                    Err(error) if error.is::<RunnerError>() => {
+                        dropped(Reason::CannotBeRun, format!("{error:#}"))
+                    }
+                    outcome => outcome?,
+                };
             self.cancel.check()?;
-            write(&self.fate_file(task), &serde_json::to_vec(&fate)?)?;
-            let outcome = match fate {
-                Fate::Kept(rows) => format!("{} states", rows.len()),
-                Fate::Dropped { reason, .. } => format!("dropped with those that {reason}"),
+            write(&self.outcome_file(task), &serde_json::to_vec(&outcome)?)?;
+            let outcome = match outcome {
+                TaskOutcome::Kept(rows) => format!("{} states", rows.len()),
+                TaskOutcome::Dropped { reason, .. } => format!("dropped with those that {reason}"),
             };
             tracing::info!("[{}/{}] {}: {outcome}", index + 1, tasks.len(), task.id);
         }
         Ok(())
     }
 
-    fn fate(&self, arena: &mut Arena, task: &Task, model: Option<&mut dyn Model>) -> Result<Fate> {
+    fn outcome(
+        &self,
+        sandbox: &mut RewardSandbox,
+        task: &Task,
+        model: Option<&mut dyn Model>,
+    ) -> Result<TaskOutcome> {
         if let Err(error) = Exercise::new(&task.module, &task.target, &[]) {
             return Ok(dropped(Reason::CannotBeRun, format!("{error:#}")));
         }
-        let exercise = arena.exercise(&task.module, &task.target)?;
+        let exercise = sandbox.exercise(&task.module, &task.target)?;
         // An import that fails shows here, before any time is spent on the task.
-        arena.judge(&exercise, &[], false)?;
+        sandbox.judge(&exercise, &[], false)?;
         let reply_start = exercise.reply_start();
         let mut completions = Vec::from_iter(
             self.candidates(task, model)?
@@ -230,7 +223,7 @@ impl Builder<'_> {
         );
         let replies = Vec::from_iter(replies.iter().map(String::as_str));
 
-        let pool = arena.judge(&exercise, &replies, false)?;
+        let pool = sandbox.judge(&exercise, &replies, false)?;
         let order = greedy_order(&pool)?;
         if order.is_empty() {
             return Ok(dropped(
@@ -238,7 +231,7 @@ impl Builder<'_> {
                 format!("{} candidates", replies.len()),
             ));
         }
-        let replayed = arena.judge(
+        let replayed = sandbox.judge(
             &exercise,
             &Vec::from_iter(order.iter().map(|test| replies[*test])),
             false,
@@ -275,7 +268,7 @@ impl Builder<'_> {
                     .collect(),
             },
         };
-        Ok(Fate::Kept((0..).zip(steps).map(row).collect()))
+        Ok(TaskOutcome::Kept((0..).zip(steps).map(row).collect()))
     }
 
     fn candidates(&self, task: &Task, model: Option<&mut dyn Model>) -> Result<Vec<String>> {
@@ -305,12 +298,12 @@ impl Builder<'_> {
             Vec::new(),
         );
         for task in tasks {
-            match self.stored_fate(task)? {
-                Fate::Kept(more) => {
+            match self.stored_outcome(task)? {
+                TaskOutcome::Kept(more) => {
                     side.kept += 1;
                     rows.extend(more);
                 }
-                Fate::Dropped { reason, detail } => drop(
+                TaskOutcome::Dropped { reason, detail } => drop(
                     side.dropped
                         .entry(reason)
                         .or_default()
@@ -330,8 +323,8 @@ impl Builder<'_> {
     }
 }
 
-fn dropped(reason: Reason, detail: String) -> Fate {
-    Fate::Dropped { reason, detail }
+fn dropped(reason: Reason, detail: String) -> TaskOutcome {
+    TaskOutcome::Dropped { reason, detail }
 }
 
 /// What follows the `def test` that each reply is started with. Imports are restored on reading.

@@ -3,9 +3,11 @@
 mod dataset;
 mod reward;
 pub mod reward_server;
+mod row;
 mod split;
 mod trajectory;
 mod verl;
 
-pub use dataset::{Plan, Row, Summary, build};
+pub use dataset::{Plan, Summary, build};
 pub use reward::{Reward, State};
+pub use row::Row;

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use crate::extend::arena::{Arena, Exercise};
+use crate::extend::reward_sandbox::{Exercise, RewardSandbox};
 use crate::greedy::{self, Checked};
 
 /// All that a reward depends on, so that the server needs no dataset.
@@ -43,7 +43,7 @@ impl Reward {
     /// An error means that the sandbox has failed, which says nothing about the completions.
     pub fn of_each(
         self,
-        arena: &mut Arena,
+        sandbox: &mut RewardSandbox,
         state: &State,
         completions: &[&str],
     ) -> Result<Vec<f64>> {
@@ -55,7 +55,7 @@ impl Reward {
                 .map(String::as_str)
                 .filter(|_| with_mutants),
         );
-        let verdicts = arena.judge(&exercise, &[&suite, completions].concat(), with_mutants)?;
+        let verdicts = sandbox.judge(&exercise, &[&suite, completions].concat(), with_mutants)?;
         let (earlier, verdicts) = verdicts.split_at(suite.len());
         let before = Checked {
             mutants: Checked::default().with(earlier.iter().flatten()).mutants,

@@ -21,9 +21,9 @@ use super::{Reward, State};
 use crate::cancel::Cancel;
 use crate::error::{self, Problem};
 use crate::extend::Options;
-use crate::extend::arena::Arena;
+use crate::extend::reward_sandbox::RewardSandbox;
 use crate::sandbox::RunnerError;
-use crate::tasks::Workplace;
+use crate::tasks::TaskEnvironment;
 
 const MAX_REQUEST_BYTES: usize = 64 * 1024 * 1024;
 /// Completions for one state that go to a sandbox together, and so share one import.
@@ -34,7 +34,7 @@ pub struct Settings {
     pub token: Option<SecretString>,
     pub reward: Reward,
     pub sandboxes: usize,
-    pub workplace: Workplace,
+    pub workplace: TaskEnvironment,
 }
 
 #[derive(Deserialize)]
@@ -68,7 +68,7 @@ struct Group {
     answer: oneshot::Sender<Result<Vec<f64>>>,
 }
 
-struct Desk {
+struct Dispatcher {
     groups: mpsc::Sender<Group>,
     token: Option<SecretString>,
     reward: Reward,
@@ -88,17 +88,17 @@ pub fn serve(settings: Settings, stop: &Cancel) -> Result<()> {
     let ((groups, waiting), (started, has_started)) = (mpsc::channel(), mpsc::channel());
     let waiting = Mutex::new(waiting);
     std::thread::scope(|threads| {
-        let desk = Arc::new(Desk {
+        let dispatcher = Arc::new(Dispatcher {
             groups,
             token,
             reward,
         });
         for started in std::iter::repeat_n(started, sandboxes) {
             let (options, waiting) = (&options, &waiting);
-            threads.spawn(move || match Arena::start(options, stop) {
-                Ok(arena) => {
+            threads.spawn(move || match RewardSandbox::start(options, stop) {
+                Ok(sandbox) => {
                     drop(started);
-                    work(arena, options, waiting, stop);
+                    work(sandbox, options, waiting, stop);
                 }
                 Err(error) => drop(started.send(error)),
             });
@@ -112,7 +112,7 @@ pub fn serve(settings: Settings, stop: &Cancel) -> Result<()> {
                 "/rewards",
                 post(rewards).layer(DefaultBodyLimit::max(MAX_REQUEST_BYTES)),
             )
-            .with_state(desk);
+            .with_state(dispatcher);
         tokio::runtime::Runtime::new()?
             .block_on(crate::listen::until_stopped(listener, router, stop))
     })
@@ -129,7 +129,12 @@ fn check_exposure(address: IpAddr, has_token: bool) -> Result<()> {
     Ok(())
 }
 
-fn work(arena: Arena, options: &Options, waiting: &Mutex<mpsc::Receiver<Group>>, stop: &Cancel) {
+fn work(
+    sandbox: RewardSandbox,
+    options: &Options,
+    waiting: &Mutex<mpsc::Receiver<Group>>,
+    stop: &Cancel,
+) {
     let next = || {
         waiting
             .lock()
@@ -137,20 +142,22 @@ fn work(arena: Arena, options: &Options, waiting: &Mutex<mpsc::Receiver<Group>>,
             .recv()
             .ok()
     };
-    let mut kept = Some(arena);
+    let mut kept = Some(sandbox);
     while let Some(group) = next() {
         let completions = Vec::from_iter(group.completions.iter().map(String::as_str));
         let rewards = kept
             .take()
-            .map_or_else(|| Arena::start(options, stop), Ok)
-            .and_then(|mut arena| {
-                let rewards = group.reward.of_each(&mut arena, &group.state, &completions);
+            .map_or_else(|| RewardSandbox::start(options, stop), Ok)
+            .and_then(|mut sandbox| {
+                let rewards = group
+                    .reward
+                    .of_each(&mut sandbox, &group.state, &completions);
                 // After any other error, the next group gets a new sandbox.
                 kept = rewards
                     .as_ref()
                     .err()
                     .is_none_or(|error| error.is::<RunnerError>())
-                    .then_some(arena);
+                    .then_some(sandbox);
                 rewards
             });
         group.answer.send(rewards).ok();
@@ -158,19 +165,19 @@ fn work(arena: Arena, options: &Options, waiting: &Mutex<mpsc::Receiver<Group>>,
 }
 
 async fn rewards(
-    axum::extract::State(desk): axum::extract::State<Arc<Desk>>,
+    axum::extract::State(dispatcher): axum::extract::State<Arc<Dispatcher>>,
     headers: HeaderMap,
     body: Bytes,
 ) -> Response {
     let refusal =
         |status, message: String| (status, Json(json!({"error": message}))).into_response();
-    if !desk.admits(&headers) {
+    if !dispatcher.admits(&headers) {
         return refusal(
             StatusCode::UNAUTHORIZED,
             "send the token as `Authorization: Bearer TOKEN`, and no `Origin`".into(),
         );
     }
-    let (count, pending) = match desk.hand_out(&body) {
+    let (count, pending) = match dispatcher.dispatch(&body) {
         Ok(handed_out) => handed_out,
         Err(error) => return refusal(StatusCode::BAD_REQUEST, format!("{error:#}")),
     };
@@ -194,7 +201,7 @@ async fn rewards(
 /// The positions of a group's items in their batch, and their rewards to come.
 type Pending = (Vec<usize>, oneshot::Receiver<Result<Vec<f64>>>);
 
-impl Desk {
+impl Dispatcher {
     fn admits(&self, headers: &HeaderMap) -> bool {
         let Some(token) = &self.token else {
             // A web page can post to loopback too.
@@ -206,7 +213,7 @@ impl Desk {
         given.is_some_and(|given| given.ct_eq(token.expose_secret().as_bytes()).into())
     }
 
-    fn hand_out(&self, body: &[u8]) -> Result<(usize, Vec<Pending>)> {
+    fn dispatch(&self, body: &[u8]) -> Result<(usize, Vec<Pending>)> {
         let batch: Batch = serde_json::from_slice(body)
             .context(r#"expected {"items": [{"state": …, "completion": "…"}]}"#)?;
         let count = batch.items.len();

@@ -7,7 +7,7 @@ use parquet::data_type::{ByteArray, ByteArrayType, Int64Type};
 use parquet::file::writer::SerializedFileWriter;
 use parquet::schema::parser::parse_message_type;
 
-use super::dataset::Row;
+use super::Row;
 
 const SCHEMA: &str = "message row {
     required binary data_source (STRING);

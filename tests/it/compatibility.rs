@@ -1,12 +1,8 @@
 //! What a release has stored still opens. The files in `tests/stored` are never rewritten: a new
 //! format gets new ones beside them.
 
-use std::time::Duration;
-
 use serde_json::Value;
-use testdecision::bot::{self, Task};
-use testdecision::server::{Lane, Queue, Seat, Settlement};
-use testdecision::training::State;
+use testdecision::bot;
 
 use crate::tools::ours;
 
@@ -37,8 +33,11 @@ fn a_report_opens_whole() {
     ));
 }
 
+#[cfg(feature = "research")]
 #[test]
 fn a_datasets_state_opens_whole() {
+    use testdecision::training::State;
+
     let row = stored("dataset-row-1.json");
     let state: State = serde_json::from_value(row["state"].clone()).unwrap();
     let exercise = state.exercise().unwrap();
@@ -50,8 +49,14 @@ fn a_datasets_state_opens_whole() {
     );
 }
 
+#[cfg(feature = "server")]
 #[tokio::test]
 async fn a_job_database_hands_out_each_kind_of_job() {
+    use std::time::Duration;
+
+    use testdecision::bot::Task;
+    use testdecision::server::{Lane, Queue, Settlement, WorkerId};
+
     let folder = tempfile::tempdir().unwrap();
     let copy = folder.path().join("jobs.db");
     std::fs::copy(ours("tests/stored/jobs-1.db"), &copy).unwrap();
@@ -60,9 +65,12 @@ async fn a_job_database_hands_out_each_kind_of_job() {
         .unwrap();
     let mut kinds = Vec::new();
     for lane in Lane::ALL {
-        let seat = Seat::new(lane);
-        queue.beat(&seat, Duration::from_secs(60)).await.unwrap();
-        while let Some(lease) = queue.take(&seat).await.unwrap() {
+        let worker_id = WorkerId::new(lane);
+        queue
+            .beat(&worker_id, Duration::from_secs(60))
+            .await
+            .unwrap();
+        while let Some(lease) = queue.take(&worker_id).await.unwrap() {
             let job = &lease.entry.job;
             kinds.push(match &job.task {
                 Task::Update { .. } if job.outcome.is_some() => "with a result",

@@ -1,9 +1,8 @@
 //! Imports go one way, as the table in `docs/architecture.md` says.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use regex::Regex;
-
+use crate::imports::{self, Module};
 use crate::tools::ours;
 
 #[test]
@@ -30,35 +29,47 @@ fn a_module_imports_only_from_the_rows_below_its_own() {
         })
         .collect();
 
-    let (path, source) = (Regex::new(r"\bcrate::(\w+|\{[^;]*)").unwrap(), ours("src"));
-    let files = ignore::Walk::new(&source)
-        .flatten()
-        .map(|entry| entry.into_path());
+    let row = |module: &Module| {
+        let name = module[0].as_str();
+        *rows
+            .get(name)
+            .unwrap_or_else(|| panic!("the table lacks `{name}`"))
+    };
     let mut checked = 0;
-    for file in files.filter(|file| file.extension().is_some_and(|ending| ending == "rs")) {
-        let top = file
-            .strip_prefix(&source)
-            .unwrap()
-            .iter()
-            .next()
-            .unwrap()
-            .to_str()
-            .unwrap();
-        let module = top.trim_end_matches(".rs");
-        if ["lib", "main"].contains(&module) {
-            continue;
-        }
-        let row = rows
-            .get(module)
-            .unwrap_or_else(|| panic!("the table lacks `{module}`"));
-        let text = std::fs::read_to_string(&file).unwrap();
-        let named = path
-            .captures_iter(&text)
-            .flat_map(|found| found.get(1).unwrap().as_str().split(['{', '}', ',', ' ']));
-        for other in named.filter(|other| *other != module && rows.contains_key(other)) {
-            assert!(rows[other] > *row, "{} imports `{other}`", file.display());
+    for (file, used) in imports::graph() {
+        for other in used.iter().filter(|other| other.first() != file.first()) {
+            assert!(row(other) > row(&file), "{file:?} imports {other:?}");
             checked += 1;
         }
     }
     assert!(checked > 100);
+}
+
+fn circle_through(
+    graph: &BTreeMap<Module, BTreeSet<Module>>,
+    start: &Module,
+) -> Option<Vec<Module>> {
+    let (mut open, mut seen) = (vec![vec![start.clone()]], BTreeSet::new());
+    while let Some(path) = open.pop() {
+        for next in &graph[path.last().unwrap()] {
+            if next == start {
+                return Some(path);
+            }
+            if seen.insert(next) {
+                open.insert(0, [&path[..], std::slice::from_ref(next)].concat());
+            }
+        }
+    }
+    None
+}
+
+#[test]
+fn no_files_import_each_other_in_a_circle() {
+    let mut graph = imports::graph();
+    let circles = Vec::from_iter(graph.keys().filter_map(|file| circle_through(&graph, file)));
+    assert!(circles.is_empty(), "{circles:?}");
+
+    let [job, publish] = ["job", "publish"].map(|name| vec!["bot".to_owned(), name.to_owned()]);
+    graph.get_mut(&job).unwrap().insert(publish.clone());
+    assert_eq!(circle_through(&graph, &job), Some(vec![job, publish]));
 }

@@ -7,10 +7,9 @@ use testdecision::forge::Kind;
 use testdecision::git::remote::{History, Remote};
 use testdecision::git::{blobs, scratch::Scratch};
 
-use crate::bot::command_line::exits;
-use crate::bot::harness::assert_holds;
 use crate::fake_forge::{FakeForge, PERSON, REPOSITORY};
 use crate::project::{Project, SIGN};
+use crate::tools::{assert_holds, exits};
 
 /// With 1 GiB of data and a minute of processor time. A crash gives no exit code that is expected.
 #[track_caller]
@@ -68,10 +67,8 @@ fn a_function_just_below_the_depth_limit_gets_its_test() {
         "def many(number: int) -> int:\n    return {}number\n",
         "number + ".repeat(990)
     ));
-    assert_holds(
-        &capped(&project, 0, "extend --model none --budget 2s --steps 1"),
-        "many",
-    );
+    capped(&project, 0, "extend --model none --steps 1 --budget 20s");
+    assert_holds(&project.read("test_shop.py"), "assert many(");
 }
 
 #[test]

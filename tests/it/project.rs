@@ -49,15 +49,19 @@ impl Project {
             Self::new(&[]),
             Path::new(env!("CARGO_MANIFEST_DIR")).join("examples"),
         );
-        let copy = Command::new("cp")
-            .arg("-R")
-            .arg(examples.join("bookshop/."))
-            .arg(project.root())
-            .status();
-        assert!(copy.unwrap().success());
+        project.copy_in(&examples.join("bookshop"));
         project.commit();
         project.git(&["apply", examples.join("bookshop.patch").to_str().unwrap()]);
         project
+    }
+
+    pub fn copy_in(&self, folder: &Path) {
+        let copy = Command::new("cp")
+            .arg("-R")
+            .arg(folder.join("."))
+            .arg(self.root())
+            .status();
+        assert!(copy.unwrap().success());
     }
 
     pub fn root(&self) -> &Path {

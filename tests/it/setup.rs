@@ -34,8 +34,9 @@ fn init_writes_nothing_through_a_link() {
     assert!(!outside.path("workflows").exists());
 }
 
+#[cfg(feature = "local-model")]
 #[test]
-fn the_doctor_passes_a_ready_machine() {
+fn with_a_real_model_the_doctor_passes_a_ready_machine() {
     let checks =
         stdout_of(Project::new(&[]).run("doctor --model HuggingFaceTB/SmolLM2-135M-Instruct"));
     assert_holds_all(
@@ -63,13 +64,38 @@ fn the_doctor_names_every_fault_with_its_fix() {
             "fetch it first",
             "did you mean `setup`?",
             "start Docker",
-            "give `--model` an id",
+            "give `--model` a",
         ],
     );
     assert_fails(output, 1, &["failed: git, config, Docker, model"]);
-    let checks = doctor.args(["--device", "cuda"]).output().unwrap().stdout;
+}
+
+#[cfg(feature = "local-model")]
+#[test]
+fn the_doctor_fails_for_a_device_that_is_not_there() {
+    let output = Project::new(&[]).run("doctor --model none --device cuda:99");
+    let fix = match cfg!(feature = "cuda") {
+        true => "check the driver",
+        false => "--features cuda",
+    };
     assert_holds_all(
-        &String::from_utf8_lossy(&checks),
-        &["FAIL  device", "--features cuda"],
+        &String::from_utf8_lossy(&output.stdout),
+        &["FAIL  device", fix, "skip  model"],
+    );
+    assert_fails(output, 1, &["these checks failed: device\n"]);
+}
+
+#[cfg(not(feature = "local-model"))]
+#[test]
+fn a_build_without_local_models_names_the_alternatives() {
+    let output = Project::adding(crate::project::SIGN).run("extend");
+    assert_fails(
+        output,
+        2,
+        &[
+            "cannot run a model itself",
+            "`none`",
+            "--features local-model",
+        ],
     );
 }

@@ -10,7 +10,7 @@ use super::{Candidates, Entry};
 use crate::greedy::{Candidate, Checked, Pool, Utility};
 
 const PARENTS: usize = 6;
-const BROOD: usize = 100;
+const OFFSPRING: usize = 100;
 const MAX_ROUNDS: usize = 8;
 const MAX_STALLS: usize = 2;
 /// Runs of a mutant in one round, where observing a candidate counts as several.
@@ -29,8 +29,8 @@ impl Pool for Candidates<'_> {
 
     fn propose(&mut self, state: &Checked) -> Result<Vec<Candidate>> {
         let deadline = self.after_share(0.5).min(Instant::now() + self.slice);
-        self.widen(state, deadline)?;
-        self.sharpen(state, deadline)?;
+        self.search_for_coverage(state, deadline)?;
+        self.search_for_kills(state, deadline)?;
         Ok(self
             .leaders(state, PROPOSALS)
             .into_iter()
@@ -53,7 +53,7 @@ impl Candidates<'_> {
                 id,
             )
         };
-        let mut ranked = Vec::from_iter(self.fit().map(rank));
+        let mut ranked = Vec::from_iter(self.eligible().map(rank));
         if ranked.len() > count {
             ranked.select_nth_unstable(count);
             ranked.truncate(count);
@@ -63,14 +63,14 @@ impl Candidates<'_> {
     }
 
     fn best_gain(&self, state: &Checked) -> u64 {
-        self.fit()
+        self.eligible()
             .map(|(_, entry)| Utility::All.of(entry.checked.gain_over(state)))
             .max()
             .unwrap_or(0)
     }
 
     /// Breeds the leaders with entries that cover what they miss.
-    fn widen(&mut self, state: &Checked, deadline: Instant) -> Result<()> {
+    fn search_for_coverage(&mut self, state: &Checked, deadline: Instant) -> Result<()> {
         let mut stalls = 0;
         for _ in 0..MAX_ROUNDS {
             let parents = self.leaders(state, PARENTS);
@@ -79,7 +79,7 @@ impl Candidates<'_> {
             };
             let with_leader = state.with([&self.entries[leader].checked]);
             let donors = Vec::from_iter(
-                self.fit()
+                self.eligible()
                     .filter(|(_, entry)| coverage_gain(entry, &with_leader) > 0)
                     .map(|(id, _)| id),
             );
@@ -87,9 +87,9 @@ impl Candidates<'_> {
                 break;
             }
             let gain = coverage_gain(&self.entries[leader], state);
-            let brood = self.brood(&parents, &donors, deadline)?;
-            let has_risen = brood.iter().any(|id| {
-                self.entries[*id].is_fit && coverage_gain(&self.entries[*id], state) > gain
+            let run_offspring = self.run_offspring(&parents, &donors, deadline)?;
+            let has_risen = run_offspring.iter().any(|id| {
+                self.entries[*id].is_eligible && coverage_gain(&self.entries[*id], state) > gain
             });
             stalls = if has_risen { 0 } else { stalls + 1 };
         }
@@ -97,13 +97,13 @@ impl Candidates<'_> {
     }
 
     /// Among the entries that cover the most, looks for the one that kills the most.
-    fn sharpen(&mut self, state: &Checked, deadline: Instant) -> Result<()> {
+    fn search_for_kills(&mut self, state: &Checked, deadline: Instant) -> Result<()> {
         let mut stalls = 0;
         for round in 0..MAX_ROUNDS {
-            let mut live = self.lab.subject.live_mutants(state);
-            live.difference_with(&self.lab.slow_mutants);
+            let mut live = self.executor.subject.live_mutants(state);
+            live.difference_with(&self.executor.slow_mutants);
             let floor = self
-                .fit()
+                .eligible()
                 .map(|(_, entry)| coverage_gain(entry, state))
                 .max()
                 .unwrap_or(0);
@@ -113,7 +113,7 @@ impl Candidates<'_> {
                 break;
             }
             let contenders = Vec::from_iter(
-                self.fit()
+                self.eligible()
                     .filter(|(_, entry)| coverage_gain(entry, state) == floor)
                     .map(|(id, _)| id),
             );
@@ -121,16 +121,17 @@ impl Candidates<'_> {
             let leaders = self.leaders(state, PARENTS);
             if round > 0 {
                 let killers = self
-                    .fit()
+                    .eligible()
                     .filter(|(_, entry)| !entry.checked.mutants.is_disjoint(&live))
                     .map(|(id, _)| id);
                 let donors = Vec::from_iter(killers.chain(queue.iter().copied()));
                 let parents = [&leaders[..], &queue[..queue.len().min(PARENTS)]].concat();
-                let mut brood = self.brood(&parents, &donors, deadline)?;
-                brood.retain(|id| {
-                    self.entries[*id].is_fit && coverage_gain(&self.entries[*id], state) >= floor
+                let mut run_offspring = self.run_offspring(&parents, &donors, deadline)?;
+                run_offspring.retain(|id| {
+                    self.entries[*id].is_eligible
+                        && coverage_gain(&self.entries[*id], state) >= floor
                 });
-                queue.splice(0..0, brood);
+                queue.splice(0..0, run_offspring);
             }
             queue.splice(0..0, leaders);
             let gain = self.best_gain(state);
@@ -147,16 +148,19 @@ impl Candidates<'_> {
     /// Entries at random, with each live mutant reached by about as many as any other.
     fn samples_for(&mut self, live: &FixedBitSet, contenders: &[usize]) -> Vec<usize> {
         const TRIES: usize = 40;
-        let lines = Vec::from_iter(live.ones().map(|mutant| self.lab.subject.mutants[mutant].1));
-        let dice = &mut self.search.dice;
+        let lines = Vec::from_iter(
+            live.ones()
+                .map(|mutant| self.executor.subject.mutants[mutant].1),
+        );
+        let rng = self.search.rng();
         let mut sample = || {
-            let line = *dice.pick(&lines)?;
+            let line = *rng.pick(&lines)?;
             (0..TRIES)
-                .filter_map(|_| dice.pick(contenders))
+                .filter_map(|_| rng.pick(contenders))
                 .find(|id| self.entries[**id].checked.lines.contains(line))
                 .copied()
         };
-        (0..BROOD).filter_map(|_| sample()).collect()
+        (0..OFFSPRING).filter_map(|_| sample()).collect()
     }
 
     /// The first entries of `queue` that have something to show, up to a round's work.
@@ -168,7 +172,7 @@ impl Candidates<'_> {
                 entry
                     .checked
                     .lines
-                    .contains(self.lab.subject.mutants[*mutant].1)
+                    .contains(self.executor.subject.mutants[*mutant].1)
             }));
             if runs < RUNS_A_ROUND
                 && !chosen.contains(&id)
@@ -184,15 +188,15 @@ impl Candidates<'_> {
         chosen
     }
 
-    pub fn brood(
+    pub fn run_offspring(
         &mut self,
         parents: &[usize],
         donors: &[usize],
         deadline: Instant,
     ) -> Result<Vec<usize>> {
         let mut scenarios = Vec::new();
-        for &parent in parents.iter().cycle().take(BROOD) {
-            let donor = self.search.dice.pick(donors).copied().unwrap_or(parent);
+        for &parent in parents.iter().cycle().take(OFFSPRING) {
+            let donor = self.search.rng().pick(donors).copied().unwrap_or(parent);
             scenarios.push(self.offspring(parent, donor));
         }
         self.try_out(scenarios, deadline)

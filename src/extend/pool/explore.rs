@@ -1,11 +1,11 @@
 //! Search for any input that reaches each line and branch, before the loop chooses among them.
 
-use std::collections::{BTreeMap, HashSet};
 use std::time::Instant;
 
 use anyhow::Result;
 
-use super::{Candidates, Entry};
+use super::Candidates;
+use super::frontier::goals;
 use crate::greedy::Checked;
 use crate::propose::{Guess, Scenario};
 use crate::report::Origin;
@@ -16,59 +16,9 @@ const MAX_BATCHES: usize = 60;
 const MAX_STALLS: usize = 12;
 const GUESS_BATCH: usize = 50;
 const MAX_GUESSES: usize = 24;
-const MAX_PATHS: usize = 1500;
-
-/// The entries that showed something new, from which further ones are bred.
-#[derive(Default)]
-pub struct Frontier {
-    members: Vec<usize>,
-    paths: HashSet<(Checked, bool)>,
-    /// By any entry, and by those that can be tests.
-    reached: Checked,
-    covered: Checked,
-    /// For each comparison, the entry whose operands came nearest to each other.
-    nearest: BTreeMap<usize, (f64, usize)>,
-}
-
-impl Frontier {
-    pub fn consider(&mut self, id: usize, entry: &Entry) {
-        let mut is_new = !entry.checked.is_within(if entry.is_fit {
-            &self.covered
-        } else {
-            &self.reached
-        });
-        is_new |= entry.origin != Origin::Search;
-        is_new |= self.paths.len() < MAX_PATHS
-            && self.paths.insert((entry.checked.clone(), entry.is_fit));
-        for comparison in &entry.comparisons {
-            let nearest = self
-                .nearest
-                .entry(comparison.index)
-                .or_insert((f64::MAX, id));
-            if comparison.distance < nearest.0 {
-                *nearest = (comparison.distance, id);
-                is_new = true;
-            }
-        }
-        self.reached.add(&entry.checked);
-        if entry.is_fit {
-            self.covered.add(&entry.checked);
-        }
-        self.members.extend(is_new.then_some(id));
-    }
-
-    fn size(&self) -> usize {
-        goals(&self.reached) + goals(&self.covered)
-    }
-}
-
-fn goals(checked: &Checked) -> usize {
-    checked.lines.count_ones(..) + checked.branches.count_ones(..)
-}
-
 impl Candidates<'_> {
     /// Where the kind of an input is only inferred, takes another if the code plainly prefers it.
-    pub fn settle_kinds(&mut self) -> Result<()> {
+    pub fn choose_kinds(&mut self) -> Result<()> {
         let deadline = self.after_share(0.2);
         let mut best = self.sample(deadline)?;
         let count = |batch: &[(Scenario, Trial)], outcome| {
@@ -78,10 +28,10 @@ impl Candidates<'_> {
                 .count()
         };
         if count(&best, Outcome::Stopped) > 0 && count(&best, Outcome::Returned) == 0 {
-            self.lab.is_patient = true;
+            self.executor.allows_slow_runs = true;
             self.seen.clear();
             best = self.sample(deadline)?;
-            self.lab.is_patient = count(&best, Outcome::Returned) > 0;
+            self.executor.allows_slow_runs = count(&best, Outcome::Returned) > 0;
         }
         for guess in self.search.guesses().into_iter().take(MAX_GUESSES) {
             if Instant::now() > deadline || 5 * count(&best, Outcome::Returned) > 4 * best.len() {
@@ -115,9 +65,9 @@ impl Candidates<'_> {
     fn merit(&self, batch: &[(Scenario, Trial)]) -> f64 {
         let (mut reached, mut covered) = (Checked::default(), Checked::default());
         for (_, trial) in batch {
-            reached.add(&self.lab.checked(trial));
+            reached.add(&self.executor.checked(trial));
             if trial.outcome.is_testable() {
-                covered.add(&self.lab.checked(trial));
+                covered.add(&self.executor.checked(trial));
             }
         }
         (goals(&reached) + 2 * goals(&covered)) as f64
@@ -132,11 +82,13 @@ impl Candidates<'_> {
             if round > 0 && (open.is_empty() || stalls == MAX_STALLS || Instant::now() > deadline) {
                 break;
             }
-            let (size, doors) = (self.frontier.size(), self.doors(&open));
-            let batch = Vec::from_iter((0..BATCH).map(|_| self.breed(&doors)));
+            let (size, inputs_reaching_open_lines) =
+                (self.frontier.size(), self.inputs_reaching_open_lines(&open));
+            let batch =
+                Vec::from_iter((0..BATCH).map(|_| self.next_input(&inputs_reaching_open_lines)));
             self.try_out(batch, deadline)?;
             for guess in guesses.by_ref().take(if stalls > 1 { 3 } else { 0 }) {
-                self.try_guess(guess, &doors, deadline)?;
+                self.try_guess(guess, &inputs_reaching_open_lines, deadline)?;
             }
             stalls = if self.frontier.size() > size {
                 0
@@ -152,9 +104,15 @@ impl Candidates<'_> {
     }
 
     /// A less likely kind is kept only if it reaches something that the usual one does not.
-    fn try_guess(&mut self, guess: Guess, doors: &[Vec<usize>], deadline: Instant) -> Result<()> {
+    fn try_guess(
+        &mut self,
+        guess: Guess,
+        inputs_reaching_open_lines: &[Vec<usize>],
+        deadline: Instant,
+    ) -> Result<()> {
         let undo = self.search.assume(guess);
-        let batch = Vec::from_iter((0..GUESS_BATCH).map(|_| self.breed(doors)));
+        let batch =
+            Vec::from_iter((0..GUESS_BATCH).map(|_| self.next_input(inputs_reaching_open_lines)));
         let mut traced = self.trace(batch, deadline)?;
         self.forget(&traced);
         self.search.retract(undo);
@@ -176,13 +134,17 @@ impl Candidates<'_> {
     }
 
     fn is_gain(&self, trial: &Trial) -> bool {
-        trial.outcome.is_testable() && !self.lab.checked(trial).is_within(&self.frontier.covered)
+        trial.outcome.is_testable()
+            && !self
+                .executor
+                .checked(trial)
+                .is_within(&self.frontier.covered)
     }
 
     /// The lines that no test could cover yet, and those that have such a branch.
     fn open_lines(&self) -> Vec<usize> {
         let (focus, covered) = (
-            &self.lab.subject.focus,
+            &self.executor.subject.focus,
             self.start.with([&self.frontier.covered]),
         );
         let branches = focus
@@ -199,7 +161,7 @@ impl Candidates<'_> {
     }
 
     /// For each open line that is within reach, the members that get there.
-    fn doors(&self, open: &[usize]) -> Vec<Vec<usize>> {
+    fn inputs_reaching_open_lines(&self, open: &[usize]) -> Vec<Vec<usize>> {
         let reaching = |line: &usize| {
             Vec::from_iter(
                 self.frontier
@@ -215,16 +177,16 @@ impl Candidates<'_> {
             .collect()
     }
 
-    fn breed(&mut self, doors: &[Vec<usize>]) -> Scenario {
-        let (dice, frontier) = (&mut self.search.dice, &self.frontier);
-        let parent = match dice.weighted(&[(4, 0), (9, 1), (3, 2), (4, 3)]) {
+    fn next_input(&mut self, inputs_reaching_open_lines: &[Vec<usize>]) -> Scenario {
+        let (rng, frontier) = (self.search.rng(), &self.frontier);
+        let parent = match rng.weighted(&[(4, 0), (9, 1), (3, 2), (4, 3)]) {
             0 => None,
             // Of two members, the later has usually come further.
-            1 => dice
-                .pick(doors)
-                .and_then(|members| dice.pick(members).max(dice.pick(members)))
+            1 => rng
+                .pick(inputs_reaching_open_lines)
+                .and_then(|members| rng.pick(members).max(rng.pick(members)))
                 .copied(),
-            2 => dice
+            2 => rng
                 .pick(&Vec::from_iter(
                     frontier
                         .nearest
@@ -232,9 +194,9 @@ impl Candidates<'_> {
                         .filter(|(distance, _)| *distance > 0.0),
                 ))
                 .map(|(_, id)| *id),
-            _ => dice.pick(&frontier.members).copied(),
+            _ => rng.pick(&frontier.members).copied(),
         };
-        match (parent, dice.pick(&frontier.members).copied()) {
+        match (parent, rng.pick(&frontier.members).copied()) {
             (Some(parent), Some(donor)) => self.offspring(parent, donor),
             _ => self.search.fresh(),
         }

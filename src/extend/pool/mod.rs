@@ -4,7 +4,9 @@
 //! in only when the target is slow or the budget is short.
 
 mod climb;
+mod entry;
 mod explore;
+mod frontier;
 mod simplify;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
@@ -13,16 +15,17 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use fixedbitset::FixedBitSet;
 
-use self::explore::Frontier;
+pub use self::entry::Entry;
+use self::frontier::Frontier;
 use super::draft::{Body, Staged, Test, plain_probe, written_probe};
 use super::examples::Examples;
-use super::lab::Lab;
+use super::executor::Executor;
 use crate::greedy::{Candidate, Checked, Choice};
 use crate::propose::reply::{Reply, WrittenTest};
-use crate::propose::{ODD, Scenario, Search};
+use crate::propose::{IMPLAUSIBLE_COST, Scenario, Search};
 use crate::python::{Sources, Value};
 use crate::report::{CandidateCounts, Origin};
-use crate::sandbox::protocol::{Comparison, Outcome, Probe, RaisedError, Trial};
+use crate::sandbox::protocol::{Outcome, Probe, Trial};
 
 /// Above that of any scenario: a test as the model wrote it is taken only for what they cannot reach.
 const WRITTEN_COST: u32 = 1 << 20;
@@ -36,32 +39,6 @@ const MAX_ITEMS: usize = 12;
 const SEARCH_WEIGHT: u32 = 10;
 const UNMEASURABLE: &str = "returns without running a line that Python can trace, as under a JIT compiler, so its lines cannot be measured";
 
-pub struct Entry {
-    pub scenario: Scenario,
-    pub origin: Origin,
-    pub cost: u32,
-    /// Of the mutants, those in `tried` that it kills.
-    pub checked: Checked,
-    pub outcome: Outcome,
-    pub error: Option<RaisedError>,
-    comparisons: Vec<Comparison>,
-    /// `None` until it has been observed.
-    tried: Option<FixedBitSet>,
-    is_fit: bool,
-    is_odd: bool,
-    /// The test that it makes, once that is confirmed.
-    body: Option<Body>,
-}
-
-impl Entry {
-    fn path(&self) -> Checked {
-        Checked {
-            mutants: FixedBitSet::new(),
-            ..self.checked.clone()
-        }
-    }
-}
-
 /// What is known of the entries that take one path through the code.
 #[derive(Clone, Copy)]
 struct Path {
@@ -69,7 +46,7 @@ struct Path {
     /// One of them has a result that a test can state in full, and briefly.
     has_brief_result: bool,
     /// Its result is in doubt, so no test may pin it.
-    is_doubted: bool,
+    is_excluded: bool,
 }
 
 impl Path {
@@ -80,7 +57,7 @@ impl Path {
 }
 
 pub struct Candidates<'a> {
-    pub lab: Lab<'a>,
+    pub executor: Executor<'a>,
     pub search: Search,
     pub entries: Vec<Entry>,
     pub deadline: Instant,
@@ -93,12 +70,12 @@ pub struct Candidates<'a> {
     /// What is covered without any odd input.
     covered_plainly: Checked,
     /// Why candidates made no test, and how often.
-    setbacks: BTreeMap<String, usize>,
+    rejections: BTreeMap<String, usize>,
 }
 
 impl<'a> Candidates<'a> {
     pub fn new(
-        lab: Lab<'a>,
+        executor: Executor<'a>,
         sources: &dyn Sources,
         examples: &Examples,
         start: &Checked,
@@ -106,13 +83,13 @@ impl<'a> Candidates<'a> {
     ) -> Self {
         Self {
             search: Search::new(
-                lab.subject.function(),
+                executor.subject.function(),
                 sources,
                 &examples.scenarios,
                 &examples.fixtures,
                 seed,
             ),
-            lab,
+            executor,
             entries: Vec::new(),
             deadline: Instant::now(),
             slice: Duration::ZERO,
@@ -121,7 +98,7 @@ impl<'a> Candidates<'a> {
             frontier: Frontier::default(),
             paths: HashMap::new(),
             covered_plainly: start.clone(),
-            setbacks: BTreeMap::new(),
+            rejections: BTreeMap::new(),
         }
     }
 
@@ -138,9 +115,9 @@ impl<'a> Candidates<'a> {
 
     /// Traces scenarios that someone wrote, and gives the ids of those that reach the target.
     pub fn admit(&mut self, scenarios: Vec<Scenario>, origin: Origin) -> Result<Vec<usize>> {
-        let was_patient = std::mem::replace(&mut self.lab.is_patient, true);
+        let allowed_slow_runs = std::mem::replace(&mut self.executor.allows_slow_runs, true);
         let traced = self.trace(scenarios, self.after_share(0.25));
-        self.lab.is_patient = was_patient;
+        self.executor.allows_slow_runs = allowed_slow_runs;
         Ok(self.keep(traced?, origin))
     }
 
@@ -151,7 +128,7 @@ impl<'a> Candidates<'a> {
             .search
             .possible_receivers(scenarios, &examples.fixtures);
         let class = self
-            .lab
+            .executor
             .subject
             .function()
             .classes
@@ -166,7 +143,7 @@ impl<'a> Candidates<'a> {
             );
             Some(probe)
         };
-        let trials = self.lab.trace(
+        let trials = self.executor.trace(
             &Vec::from_iter(receivers.iter().filter_map(probe)),
             self.after_share(0.15),
         )?;
@@ -203,7 +180,7 @@ impl<'a> Candidates<'a> {
             .for_each(|scenario| self.search.learn(scenario));
         scenarios.retain(|scenario| !self.search.breaks_annotations(scenario));
         self.admit(scenarios, Origin::Model)?;
-        let trials = self.lab.isolate(
+        let trials = self.executor.isolate(
             &Vec::from_iter(tests.iter().map(written_probe)),
             &FixedBitSet::new(),
         )?;
@@ -221,22 +198,22 @@ impl<'a> Candidates<'a> {
     }
 
     fn admit_written(&mut self, test: WrittenTest) -> Result<()> {
-        if let Some(trial) = self.lab.confirm(
+        if let Some(trial) = self.executor.confirm(
             written_probe(&test),
-            &self.lab.subject.live_mutants(&self.start),
+            &self.executor.subject.live_mutants(&self.start),
         )? {
             self.entries.push(Entry {
                 // Search cannot vary such a test, so its offspring start afresh.
                 scenario: self.search.fresh(),
                 origin: Origin::Model,
                 cost: WRITTEN_COST,
-                checked: self.lab.checked(&trial),
+                checked: self.executor.checked(&trial),
                 outcome: trial.outcome,
                 error: None,
                 comparisons: Vec::new(),
-                tried: Some(self.lab.subject.everything().mutants),
-                is_fit: true,
-                is_odd: false,
+                tried: Some(self.executor.subject.everything().mutants),
+                is_eligible: true,
+                is_implausible: false,
                 body: Some(Body::Written(test)),
             });
         }
@@ -251,9 +228,9 @@ impl<'a> Candidates<'a> {
     ) -> Result<Vec<(Scenario, Trial)>> {
         scenarios.retain(|scenario| self.seen.insert(scenario.to_string()));
         let trials = self
-            .lab
+            .executor
             .trace(&Vec::from_iter(scenarios.iter().map(plain_probe)), deadline)?;
-        trials.iter().for_each(|trial| self.note_setback(trial));
+        trials.iter().for_each(|trial| self.note_rejection(trial));
         Ok(scenarios.into_iter().zip(trials).collect())
     }
 
@@ -265,29 +242,29 @@ impl<'a> Candidates<'a> {
         {
             let checked = Checked {
                 mutants: FixedBitSet::new(),
-                ..self.lab.checked(&trial)
+                ..self.executor.checked(&trial)
             };
             let cost = self.cost(&scenario, origin);
-            let is_fit =
+            let is_eligible =
                 trial.outcome.is_testable() && !self.search.lacks_an_object(&scenario) && {
                     let first = Path {
                         lowest_cost: cost,
                         has_brief_result: false,
-                        is_doubted: false,
+                        is_excluded: false,
                     };
                     let path = self.paths.entry(checked.clone()).or_insert(first);
                     path.lowest_cost = path.lowest_cost.min(cost);
-                    !path.is_doubted && path.allows(cost)
+                    !path.is_excluded && path.allows(cost)
                 };
-            let is_odd = self.search.pries(&scenario)
-                || (origin == Origin::Search && cost >= SEARCH_WEIGHT * ODD);
-            if is_fit && !is_odd {
+            let is_implausible = self.search.uses_private_api(&scenario)
+                || (origin == Origin::Search && cost >= SEARCH_WEIGHT * IMPLAUSIBLE_COST);
+            if is_eligible && !is_implausible {
                 self.covered_plainly.add(&checked);
             }
             let entry = Entry {
                 cost,
-                is_fit,
-                is_odd,
+                is_eligible,
+                is_implausible,
                 scenario,
                 origin,
                 checked,
@@ -308,9 +285,9 @@ impl<'a> Candidates<'a> {
         };
         for entry in self.entries[affected..]
             .iter_mut()
-            .filter(|entry| entry.is_odd && entry.body.is_none())
+            .filter(|entry| entry.is_implausible && entry.body.is_none())
         {
-            entry.is_fit &= !entry.path().is_within(&self.covered_plainly);
+            entry.is_eligible &= !entry.path().is_within(&self.covered_plainly);
         }
         (first..self.entries.len()).collect()
     }
@@ -340,7 +317,7 @@ impl<'a> Candidates<'a> {
     pub fn staged(&self, id: usize) -> Staged {
         Staged::new(
             &self.entries[id].scenario,
-            self.lab.subject.function(),
+            self.executor.subject.function(),
             &self.search,
         )
     }
@@ -351,15 +328,15 @@ impl<'a> Candidates<'a> {
 
     /// Finds out which of `mutants` each entry kills, and whether it can be a test at all.
     fn judge(&mut self, ids: &[usize], mutants: &FixedBitSet, deadline: Instant) -> Result<()> {
-        let trials = self.lab.judge(&self.probes(ids), mutants, deadline)?;
+        let trials = self.executor.judge(&self.probes(ids), mutants, deadline)?;
         for (&id, trial) in ids
             .iter()
             .zip(trials)
             .filter(|(_, trial)| trial.outcome != Outcome::Unrun)
         {
-            self.note_setback(&trial);
+            self.note_rejection(&trial);
             let entry = &mut self.entries[id];
-            entry.is_fit &= trial.outcome.is_testable();
+            entry.is_eligible &= trial.outcome.is_testable();
             if let (Some(seen), Some(path)) =
                 (&trial.observation, self.paths.get_mut(&entry.path()))
             {
@@ -376,18 +353,18 @@ impl<'a> Candidates<'a> {
                                 && check.expected.matches(", ").count() > MAX_ITEMS
                                 && !check.expected.starts_with("[["))
                     });
-                entry.is_fit &= !(is_unwieldy && path.has_brief_result);
+                entry.is_eligible &= !(is_unwieldy && path.has_brief_result);
                 path.has_brief_result |=
                     !is_unwieldy && seen.checks.iter().any(|check| check.subject == "result");
                 if entry.tried.is_none() {
-                    entry.is_fit &= path.allows(entry.cost);
+                    entry.is_eligible &= path.allows(entry.cost);
                     entry.cost += COST_OF_A_LETTER * length.saturating_sub(ONE_LINE) as u32;
                 }
             }
             entry
                 .checked
                 .mutants
-                .union_with(&self.lab.checked(&trial).mutants);
+                .union_with(&self.executor.checked(&trial).mutants);
             entry.tried.get_or_insert_default().union_with(mutants);
         }
         Ok(())
@@ -395,45 +372,49 @@ impl<'a> Candidates<'a> {
 
     fn confirm_entry(&mut self, id: usize) -> Result<Option<Checked>> {
         if self.entries[id].body.is_none() {
-            let (staged, mutants) = (self.staged(id), self.lab.subject.live_mutants(&self.start));
-            let trial = self.lab.confirm(staged.probe(), &mutants)?;
+            let (staged, mutants) = (
+                self.staged(id),
+                self.executor.subject.live_mutants(&self.start),
+            );
+            let trial = self.executor.confirm(staged.probe(), &mutants)?;
             let entry = &mut self.entries[id];
-            match trial.and_then(|trial| Some((self.lab.checked(&trial), trial.observation?))) {
+            match trial.and_then(|trial| Some((self.executor.checked(&trial), trial.observation?)))
+            {
                 Some((checked, seen)) => {
                     (entry.checked, entry.tried) = (checked, Some(mutants));
                     entry.body = Some(Body::Observed(Box::new(staged), seen));
                 }
                 None => {
-                    entry.is_fit = false;
+                    entry.is_eligible = false;
                     *self
-                        .setbacks
+                        .rejections
                         .entry("depends on chance, time or shared state".into())
                         .or_default() += 1;
                 }
             }
         }
         Ok(self.entries[id]
-            .is_fit
+            .is_eligible
             .then(|| self.entries[id].checked.clone()))
     }
 
     /// Keeps tests away from the path that this entry takes.
-    pub fn doubt(&mut self, id: usize) {
-        let doubted = self.entries[id].path();
+    pub fn exclude_path(&mut self, id: usize) {
+        let excluded = self.entries[id].path();
         self.entries
             .iter_mut()
-            .filter(|entry| entry.path() == doubted)
-            .for_each(|entry| entry.is_fit = false);
+            .filter(|entry| entry.path() == excluded)
+            .for_each(|entry| entry.is_eligible = false);
         self.paths
-            .entry(doubted)
-            .and_modify(|path| path.is_doubted = true);
+            .entry(excluded)
+            .and_modify(|path| path.is_excluded = true);
     }
 
-    fn fit(&self) -> impl Iterator<Item = (usize, &Entry)> {
+    fn eligible(&self) -> impl Iterator<Item = (usize, &Entry)> {
         self.entries
             .iter()
             .enumerate()
-            .filter(|(_, entry)| entry.is_fit)
+            .filter(|(_, entry)| entry.is_eligible)
     }
 
     fn candidate(&self, id: usize) -> Candidate {
@@ -447,7 +428,7 @@ impl<'a> Candidates<'a> {
     pub fn test(&self, choice: &Choice) -> Option<Test> {
         let entry = &self.entries[choice.test.id];
         Some(Test {
-            subject: self.lab.subject.id(),
+            subject: self.executor.subject.id(),
             step: choice.step,
             origin: entry.origin,
             checked: entry.checked.clone(),
@@ -455,8 +436,8 @@ impl<'a> Candidates<'a> {
         })
     }
 
-    fn note_setback(&mut self, trial: &Trial) {
-        let setback = match (trial.outcome, &trial.error, &trial.reason) {
+    fn note_rejection(&mut self, trial: &Trial) {
+        let rejection = match (trial.outcome, &trial.error, &trial.reason) {
             (Outcome::Crashed | Outcome::Failed, Some(error), _) => {
                 format!("raises `{}: {}`", error.kind, error.message)
             }
@@ -465,25 +446,26 @@ impl<'a> Candidates<'a> {
             (Outcome::Refused, _, Some(reason)) => format!("is unfit because {reason}"),
             _ => return,
         };
-        *self.setbacks.entry(setback).or_default() += 1;
+        *self.rejections.entry(rejection).or_default() += 1;
     }
 
     /// The commonest setback, when no candidate at all can be a test.
     pub fn obstacle(&self) -> Option<String> {
-        if self.paths.values().any(|path| path.is_doubted) {
+        if self.paths.values().any(|path| path.is_excluded) {
             return Some("its docstring disagrees with it, so no test pins that result".into());
         }
-        let (setback, _) = self.setbacks.iter().max_by_key(|(_, count)| **count)?;
-        let is_hopeless = !self.fit().any(|(_, entry)| entry.tried.is_some())
+        let (rejection, _) = self.rejections.iter().max_by_key(|(_, count)| **count)?;
+        let is_hopeless = !self.eligible().any(|(_, entry)| entry.tried.is_some())
             && self
-                .fit()
+                .eligible()
                 .all(|(_, entry)| !entry.checked.is_within(&self.start));
-        is_hopeless
-            .then(|| format!("no call to it could be made into a test; the typical one {setback}"))
+        is_hopeless.then(|| {
+            format!("no call to it could be made into a test; the typical one {rejection}")
+        })
     }
 
     pub fn progress(&self, state: &Checked) -> String {
-        let left = self.lab.subject.everything().gain_over(state);
+        let left = self.executor.subject.everything().gain_over(state);
         format!(
             "{} lines, {} branches and {} mutants left, after {} candidates",
             left.lines,

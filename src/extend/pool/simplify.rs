@@ -68,7 +68,7 @@ impl Pool for Simplifier<'_, '_> {
             mutants.difference_with(&state.mutants);
             let mut variants = pool.plainer(leader, deadline)?;
             variants.retain(|id| {
-                pool.entries[*id].is_fit
+                pool.entries[*id].is_eligible
                     && needed.is_within(&state.with([&pool.entries[*id].checked]))
             });
             // The plainest often lose a mutant, so some that differ little are judged too.

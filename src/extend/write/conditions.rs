@@ -4,10 +4,10 @@ use ruff_python_ast::{self as ast, BoolOp, CmpOp, Expr, Operator, Stmt, UnaryOp}
 use ruff_text_size::Ranged;
 
 use super::wording;
-use crate::extend::subject::Subject;
+use crate::extend::prepared_target::PreparedTarget;
 use crate::python::{Function, Value, syntax};
 
-const DECISIVE: u32 = 6;
+const DECISIVE_WEIGHT: u32 = 6;
 
 /// One way through an `if`.
 pub struct Condition {
@@ -20,9 +20,9 @@ pub struct Condition {
     pub weight: u32,
 }
 
-pub fn all_in(subject: &Subject) -> Vec<Condition> {
+pub fn all_in(subject: &PreparedTarget) -> Vec<Condition> {
     let (function, branches) = (subject.function(), &subject.focus.branches);
-    let speaker = Speaker(function);
+    let speaker = ConditionWording(function);
     let repeats = |statement: &&Stmt| {
         matches!(
             statement,
@@ -81,7 +81,7 @@ pub fn all_in(subject: &Subject) -> Vec<Condition> {
                         .is_some_and(|name| !name.id.contains('_'));
                     if !is_about_input
                         && (is_bare
-                            || (weight < DECISIVE
+                            || (weight < DECISIVE_WEIGHT
                                 && loops.iter().any(|repeat| repeat.contains(start))))
                     {
                         continue;
@@ -115,7 +115,7 @@ pub fn failed_assertion(function: &Function, line: u32) -> Option<String> {
     let failed = assertions
         .into_iter()
         .find(|assertion| function.module.line(assertion.start()) == line)?;
-    Speaker(function).condition(&failed.test, false)
+    ConditionWording(function).condition(&failed.test, false)
 }
 
 /// `body` is what this way runs. One that leaves the function decides the result, and one that only
@@ -133,14 +133,14 @@ fn weight(test: &Expr, body: Option<&[Stmt]>, is_met: bool) -> u32 {
         {
             2
         }
-        Some([.., Stmt::Return(_) | Stmt::Raise(_)]) => DECISIVE + u32::from(is_met),
+        Some([.., Stmt::Return(_) | Stmt::Raise(_)]) => DECISIVE_WEIGHT + u32::from(is_met),
         Some(_) => 3 + u32::from(is_met),
     }
 }
 
-struct Speaker<'a>(&'a Function);
+struct ConditionWording<'a>(&'a Function);
 
-impl Speaker<'_> {
+impl ConditionWording<'_> {
     fn is_about_input(&self, test: &Expr) -> bool {
         let is_parameter = |name: &String| self.0.def.parameters.includes(name);
         let reads_parameter = |expression: &Expr| {
@@ -430,7 +430,9 @@ mod tests {
             ));
             let test = &function.def.body[0].as_if_stmt().unwrap().test;
             assert_eq!(
-                Speaker(&function).condition(test, holds).as_deref(),
+                ConditionWording(&function)
+                    .condition(test, holds)
+                    .as_deref(),
                 expected
             );
         }

@@ -11,9 +11,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use self::case::Case;
 use super::draft::{Body, Test};
-use super::subject::Subject;
+use super::prepared_target::PreparedTarget;
 use crate::project::Project;
-use crate::python::{Import, Imports};
+use crate::python::test_module::TestModule;
+use crate::python::{Import, Module};
 use crate::report::TestFile;
 
 pub struct Written {
@@ -46,7 +47,7 @@ impl Placement {
 /// One file for each module that has tests.
 pub fn files(
     tests: &[Test],
-    subjects: &[Subject],
+    subjects: &[PreparedTarget],
     project: &Project,
     taken: &BTreeSet<String>,
 ) -> Written {
@@ -84,7 +85,7 @@ pub fn files(
         taken.insert(path.clone());
         files.push(TestFile {
             path,
-            content: file.content(),
+            content: file.module.source(),
         });
     }
     Written {
@@ -94,7 +95,7 @@ pub fn files(
 }
 
 /// What the test makes the target import, and the maintainers' environment may lack.
-fn optional_modules(subject: &Subject, test: &Test, project: &Project) -> BTreeSet<String> {
+fn optional_modules(subject: &PreparedTarget, test: &Test, project: &Project) -> BTreeSet<String> {
     let is_run = |line: &u32| {
         subject
             .focus
@@ -112,13 +113,17 @@ fn optional_modules(subject: &Subject, test: &Test, project: &Project) -> BTreeS
 #[derive(Default)]
 struct File {
     index: usize,
-    imports: Imports,
-    blocks: Vec<String>,
+    module: TestModule,
     names: BTreeSet<String>,
 }
 
 impl File {
-    fn add(&mut self, subject: &Subject, tests: &[&Test], project: &Project) -> Vec<Placement> {
+    fn add(
+        &mut self,
+        subject: &PreparedTarget,
+        tests: &[&Test],
+        project: &Project,
+    ) -> Vec<Placement> {
         let async_style = project.async_style();
         let topic = names::topic(subject.function());
         let mut placements = BTreeMap::new();
@@ -132,19 +137,18 @@ impl File {
                 }
                 Body::Written(written) => {
                     let function = self.claim(names::for_written(&written.name, &topic));
-                    self.import(written.imports.iter().cloned());
-                    self.blocks.extend(Vec::from_iter(
-                        written
-                            .support
-                            .iter()
-                            .filter(|block| !self.blocks.contains(block))
-                            .cloned(),
-                    ));
-                    self.blocks.push(written.source.replacen(
+                    let renamed = written.source.replacen(
                         &format!("def {}", written.name),
                         &format!("def {function}"),
                         1,
-                    ));
+                    );
+                    let imports = written.imports.iter().map(ToString::to_string);
+                    let parts =
+                        Vec::from_iter(imports.chain(written.support.clone()).chain([renamed]));
+                    // One that does not parse is missing from the file, and so fails the gates.
+                    if let Ok(module) = Module::parse(&parts.join("\n")) {
+                        self.module.insert(&module);
+                    }
                     placements.insert(
                         position,
                         Placement {
@@ -187,7 +191,7 @@ impl File {
                     )
                 }
             };
-            self.blocks.push(source);
+            self.module.push(&function, source);
             for (row, index) in group.into_iter().enumerate() {
                 let case = ids.get(row).map(|id| (row, id.clone()));
                 placements.insert(
@@ -210,11 +214,7 @@ impl File {
             let name = import.bound_name();
             name.starts_with("test") && import.name.is_some()
                 || name.starts_with("Test")
-                || self
-                    .imports
-                    .entry(name.to_owned())
-                    .or_insert(import.clone())
-                    != import
+                || !self.module.import(import)
         };
         imports
             .into_iter()
@@ -230,14 +230,5 @@ impl File {
             ""
         };
         names::distinct(wanted + ending, &mut self.names)
-    }
-
-    fn content(&self) -> String {
-        let imports: String = self
-            .imports
-            .values()
-            .map(|import| format!("{import}\n"))
-            .collect();
-        format!("{imports}\n\n{}\n", self.blocks.join("\n\n\n"))
     }
 }

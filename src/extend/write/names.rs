@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 
 use super::case::Case;
 use super::{conditions, inputs, wording};
-use crate::extend::subject::Subject;
+use crate::extend::prepared_target::PreparedTarget;
 use crate::propose::Scenario;
 use crate::python::{Function, Value, syntax};
 use crate::sandbox::protocol::Relation;
@@ -14,8 +14,8 @@ use crate::sandbox::protocol::Relation;
 const MAX_NAME: usize = 80;
 const MAX_MESSAGE_WORDS: usize = 6;
 /// The weight from which a phrase explains a result, and that below which it is true only by chance.
-const TELLING: u32 = 7;
-const INCIDENTAL: u32 = 3;
+const EXPLANATORY_WEIGHT: u32 = 7;
+const INCIDENTAL_WEIGHT: u32 = 3;
 
 #[derive(Clone, PartialEq, Eq)]
 enum Phrase {
@@ -161,7 +161,7 @@ pub fn distinct(wanted: String, taken: &mut BTreeSet<String>) -> String {
 }
 
 /// One for each case.
-pub fn labels(subject: &Subject, cases: &[Case<'_>]) -> Vec<Label> {
+pub fn labels(subject: &PreparedTarget, cases: &[Case<'_>]) -> Vec<Label> {
     let conditions = conditions::all_in(subject);
     let function = subject.function();
     let mut expressions = syntax::expressions(&function.def.body).into_iter();
@@ -186,7 +186,7 @@ pub fn labels(subject: &Subject, cases: &[Case<'_>]) -> Vec<Label> {
                 _ if is_one_sided => condition.weight,
                 // It may hold only of an inner call's arguments.
                 _ if is_recursive => continue,
-                true if condition.weight >= TELLING => condition.weight,
+                true if condition.weight >= EXPLANATORY_WEIGHT => condition.weight,
                 true => condition.weight.saturating_sub(2),
                 false => continue,
             };
@@ -203,7 +203,7 @@ pub fn labels(subject: &Subject, cases: &[Case<'_>]) -> Vec<Label> {
         let failure = last_line.and_then(|line| {
             conditions::failed_assertion(subject.function(), subject.focus.lines[line])
         });
-        phrases.extend(failure.map(|words| (2 * TELLING, Phrase::When(words))));
+        phrases.extend(failure.map(|words| (2 * EXPLANATORY_WEIGHT, Phrase::When(words))));
         phrases
     };
     let all = Vec::from_iter(cases.iter().map(phrases_of));
@@ -231,7 +231,7 @@ pub fn labels(subject: &Subject, cases: &[Case<'_>]) -> Vec<Label> {
         });
         let mut phrases = Vec::from_iter(ranked.first().map(|(_, phrase)| phrase.clone()));
         let is_explained = ranked.first().is_some_and(|(weight, phrase)| {
-            *weight >= TELLING && matches!(phrase, Phrase::When(_))
+            *weight >= EXPLANATORY_WEIGHT && matches!(phrase, Phrase::When(_))
         });
         let twins = Vec::from_iter(
             (0..index).filter(|other| labels[*other].phrases.first() == phrases.first()),
@@ -263,7 +263,7 @@ pub fn labels(subject: &Subject, cases: &[Case<'_>]) -> Vec<Label> {
             label.phrases = phrases;
         }
         let is_incidental =
-            |weight: u32, phrase: &Phrase| weight < INCIDENTAL || sharers(phrase) > 1;
+            |weight: u32, phrase: &Phrase| weight < INCIDENTAL_WEIGHT || sharers(phrase) > 1;
         let is_plain = ranked
             .iter()
             .all(|(weight, phrase)| is_incidental(*weight, phrase));
@@ -274,9 +274,9 @@ pub fn labels(subject: &Subject, cases: &[Case<'_>]) -> Vec<Label> {
                 .filter(|other| result(other) == result(case))
                 .count()
                 == 1;
-        let is_ordinary = all[index]
-            .iter()
-            .all(|(weight, phrase)| *weight <= INCIDENTAL || matches!(phrase, Phrase::When(_)));
+        let is_ordinary = all[index].iter().all(|(weight, phrase)| {
+            *weight <= INCIDENTAL_WEIGHT || matches!(phrase, Phrase::When(_))
+        });
         let typical = vec![Phrase::With("typical_input".into())];
         if is_plain && has_own_result {
             label.phrases.clear();

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, bail, ensure};
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::{damaged, read_json, unsupported};
+use super::problems::{damaged, read_json, unsupported};
 
 pub(super) const DEFAULT_ROPE_THETA: f32 = 10_000.0;
 

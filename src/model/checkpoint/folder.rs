@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde_json::Value;
 use tokenizers::Tokenizer;
 
-use super::{damaged, read_json};
+use super::problems::{damaged, read_json};
 use crate::error::Problem;
 use crate::model::chat::{Chat, ChatSettings};
 

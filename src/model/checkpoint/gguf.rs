@@ -17,7 +17,8 @@ use tokenizers::pre_tokenizers::digits::Digits;
 use tokenizers::pre_tokenizers::sequence::Sequence;
 
 use super::config::{self, Config, DEFAULT_ROPE_THETA};
-use super::{Weights, damaged, folder, unreadable, unsupported};
+use super::problems::{damaged, unreadable, unsupported};
+use super::{Weights, folder};
 use crate::error::Problem;
 use crate::model::chat::{Chat, ChatSettings};
 

@@ -3,28 +3,23 @@
 mod config;
 pub(super) mod folder;
 mod gguf;
+mod problems;
 mod quantised;
 mod safetensors;
+mod weights;
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
-use anyhow::{Context, Result};
-use candle_core::quantized::QTensor;
+use anyhow::Result;
 
 pub use self::config::Config;
 use self::gguf::GgufModel;
+pub use self::weights::Weights;
 use super::chat::Chat;
 use super::decoder::{Backend, Decoder};
-use super::memory::Room;
+use super::memory::MemoryBudget;
 use super::{ModelOptions, Quantisation};
 use crate::cancel::Cancel;
-use crate::error::Problem;
-
-/// Tensors in main memory, named and ordered as Transformers has them.
-pub trait Weights: Sync {
-    fn get(&self, name: &str) -> Result<Option<Arc<QTensor>>>;
-}
 
 pub struct Checkpoint {
     config: Config,
@@ -67,10 +62,10 @@ impl Checkpoint {
         cancel: &Cancel,
     ) -> Result<Decoder> {
         let build = |weights: &dyn Weights| Decoder::new(&self.config, weights, backend, cancel);
-        let room = Room::on(backend.device())?;
+        let budget = MemoryBudget::on(backend.device())?;
         match &self.format {
             Format::Folder(path) => {
-                let form = room.fit(&self.config, options.quantisation)?;
+                let form = budget.fit(&self.config, options.quantisation)?;
                 if options.quantisation == Quantisation::Auto && form == Quantisation::Q4 {
                     tracing::warn!(
                         "Memory is short, so the weights get 4 bits, which is less faithful"
@@ -84,36 +79,9 @@ impl Checkpoint {
                 )?)
             }
             Format::Gguf(model) => {
-                room.check(&self.config, model.loaded_bytes())?;
+                budget.check(&self.config, model.loaded_bytes())?;
                 build(model)
             }
         }
     }
-}
-
-fn damaged(path: &Path) -> Problem {
-    Problem::new(
-        format!("{} is incomplete or damaged", path.display()),
-        "delete it, with the file that it links to if it is a link, and download it again",
-    )
-}
-
-fn read_json<T: serde::de::DeserializeOwned>(path: &Path) -> Result<T> {
-    let text = std::fs::read(path).with_context(|| unreadable(path))?;
-    serde_json::from_slice(&text).with_context(|| damaged(path))
-}
-
-fn unreadable(path: &Path) -> Problem {
-    Problem::new(
-        format!("cannot read {}", path.display()),
-        "check its permissions",
-    )
-}
-
-fn unsupported(what: impl std::fmt::Display) -> Problem {
-    Problem::misuse(
-        format!("{what} is not supported in process"),
-        "choose a Llama, SmolLM2 or Qwen2 model, or run this one in an OpenAI-compatible server \
-         and give `--model` its URL",
-    )
 }

@@ -8,7 +8,8 @@ use candle_core::Device;
 use candle_core::quantized::{GgmlDType, QTensor};
 use candle_core::safetensors::MmapedSafetensors;
 
-use super::{Weights, damaged};
+use super::Weights;
+use super::problems::damaged;
 use crate::model::Quantisation;
 
 /// Quantises each tensor as it is read.

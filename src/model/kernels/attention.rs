@@ -4,8 +4,9 @@ use half::f16;
 use half::slice::HalfFloatSliceExt;
 use rayon::prelude::*;
 
+use super::cpu::Cpu;
 use super::elementwise::softmax;
-use super::simd::{Cpu, Kernel, Simd, with_rows};
+use super::simd::{Kernel, Simd, with_rows};
 use super::strips;
 
 /// Keys are stored transposed in pages of this many positions, so that scoring needs no

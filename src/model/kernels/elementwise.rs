@@ -2,7 +2,8 @@
 
 use rayon::prelude::*;
 
-use super::simd::{Cpu, Kernel, Simd};
+use super::cpu::Cpu;
+use super::simd::{Kernel, Simd};
 
 /// Adding 1.5 × 2²³ rounds a small number to an integer and leaves it in the low bits.
 pub(crate) const ROUNDER: f32 = 12_582_912.0;

@@ -3,7 +3,8 @@
 use half::f16;
 use rayon::prelude::*;
 
-use super::simd::{Cpu, Kernel, Simd, with_rows};
+use super::cpu::Cpu;
+use super::simd::{Kernel, Simd, with_rows};
 use super::strips;
 
 /// Values that share a scale, in weights and in inputs.

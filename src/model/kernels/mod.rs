@@ -9,6 +9,7 @@
 #![cfg_attr(not(target_arch = "x86_64"), allow(unused))]
 
 mod attention;
+mod cpu;
 mod elementwise;
 mod matmul;
 mod simd;
@@ -16,9 +17,9 @@ mod simd;
 mod x86;
 
 pub use attention::{Batch, Heads, LayerCache, Place};
+pub use cpu::Cpu;
 pub use elementwise::{add, rms_norm, swiglu};
 pub use matmul::Q8Matrix;
-pub use simd::Cpu;
 
 /// Cuts a row-major matrix into vertical strips that threads can fill independently.
 fn strips(matrix: &mut [f32], width: usize, strip_width: usize) -> Vec<Vec<&mut [f32]>> {

@@ -2,11 +2,11 @@
 
 mod batching;
 mod drafting;
+mod sample;
 mod sampler;
 mod writing;
 
 use std::path::Path;
-use std::time::Instant;
 
 use anyhow::Result;
 use candle_core::{Device, Tensor};
@@ -15,7 +15,8 @@ use rand::{Rng, SeedableRng};
 
 use self::batching::Limits;
 use self::drafting::Drafter;
-use self::writing::Writer;
+pub use self::sample::Sample;
+use self::writing::{Writer, may_continue};
 use super::chat::{Chat, Prompt};
 use super::checkpoint::Checkpoint;
 use super::decoder::{Backend, Decoder};
@@ -33,13 +34,6 @@ pub struct LocalModel {
     drafter: Option<Drafter>,
     limits: Limits,
     is_on_gpu: bool,
-}
-
-#[derive(Debug, PartialEq)]
-pub struct Sample {
-    /// Without the token that ends a turn.
-    pub tokens: Vec<u32>,
-    pub text: String,
 }
 
 impl LocalModel {
@@ -171,13 +165,6 @@ impl Model for LocalModel {
         let (_, samples) = self.sample(request)?;
         Ok(samples.into_iter().map(|sample| sample.text).collect())
     }
-}
-
-fn may_continue(request: &Request<'_>) -> Result<bool> {
-    request.cancel.check()?;
-    Ok(request
-        .deadline
-        .is_none_or(|deadline| Instant::now() < deadline))
 }
 
 /// Rules out every token but the `choices`, if there are any.

@@ -8,7 +8,7 @@ use rand::distr::weighted::WeightedIndex;
 use rand::rngs::StdRng;
 
 /// At a temperature of zero, all but the likeliest token then have no weight.
-const COLDEST: f32 = 1e-7;
+const MIN_TEMPERATURE: f32 = 1e-7;
 
 pub struct Sampler {
     generator: StdRng,
@@ -19,7 +19,7 @@ impl Sampler {
     pub fn new(seed: u64, temperature: f64) -> Self {
         Self {
             generator: StdRng::seed_from_u64(seed),
-            temperature: COLDEST.max(temperature as f32),
+            temperature: MIN_TEMPERATURE.max(temperature as f32),
         }
     }
 

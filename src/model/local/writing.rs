@@ -4,14 +4,15 @@
 //! next tokens gets rows of its own.
 
 use std::ops::Range;
+use std::time::Instant;
 
 use anyhow::Result;
 use candle_core::Tensor;
 use rayon::prelude::*;
 
 use super::drafting::Drafter;
+use super::sample::Sample;
 use super::sampler::Sampler;
-use super::{Sample, may_continue};
 use crate::model::Request;
 use crate::model::chat::{Chat, Prompt};
 use crate::model::decoder::Decoder;
@@ -176,4 +177,11 @@ fn sources<'a>(prompt: &'a Prompt, texts: &'a [Vec<u32>]) -> Vec<&'a [u32]> {
         .chain([&prompt.tokens])
         .map(Vec::as_slice)
         .collect()
+}
+
+pub fn may_continue(request: &Request<'_>) -> Result<bool> {
+    request.cancel.check()?;
+    Ok(request
+        .deadline
+        .is_none_or(|deadline| Instant::now() < deadline))
 }

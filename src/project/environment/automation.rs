@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 use regex::Regex;
 use serde_yaml::Value as Yaml;
 
-use super::requirements::{extras_of, name_of};
+use super::requirements::{extras_of, name_of, normal_extra};
 use crate::project::Project;
 use crate::project::settings::lines;
 
@@ -39,14 +39,14 @@ const VALUED: [&str; 10] = [
 ];
 
 #[derive(Debug, Default)]
-pub struct Habits {
+pub struct InstallSettings {
     pub requirements: Vec<String>,
     pub extras: Vec<String>,
     pub groups: Vec<String>,
 }
 
 impl Project {
-    pub(super) fn tox_habits(&self) -> Habits {
+    pub(super) fn tox_installs(&self) -> InstallSettings {
         let section = |names: [(&str, &str); 3]| {
             let found = names
                 .iter()
@@ -79,15 +79,18 @@ impl Project {
                     .map(|name| name.trim().into()),
             )
         };
-        Habits {
+        InstallSettings {
             requirements: self.expanded(setting("deps"), "", 0),
-            extras: names("extras"),
+            extras: names("extras")
+                .iter()
+                .map(|name: &String| normal_extra(name))
+                .collect(),
             groups: names("dependency_groups"),
         }
     }
 
     /// From the first job that runs tests.
-    pub(super) fn ci_habits(&self) -> Habits {
+    pub(super) fn ci_installs(&self) -> InstallSettings {
         let scripts = self.ci_files().flat_map(|path| {
             let file = workflow(&self.text(path));
             let jobs = file.get("jobs").unwrap_or(&file).as_mapping().into_iter();
@@ -98,7 +101,7 @@ impl Project {
             commands.any(|line| TEST_COMMANDS.iter().any(|command| line.contains(command)))
         };
         let script = scripts.into_iter().find(runs_tests).unwrap_or_default();
-        let mut habits = Habits::default();
+        let mut settings = InstallSettings::default();
         for command in script.replace("\\\n", " ").split(['\n', '&', '|']) {
             let Some((_, arguments)) = command
                 .split_once("pip install ")
@@ -111,21 +114,21 @@ impl Project {
                 let word = word.trim_end_matches(';');
                 match previous.as_str() {
                     "-r" | "--requirement" => {
-                        habits.requirements.extend(self.requirements_in(word))
+                        settings.requirements.extend(self.requirements_in(word))
                     }
-                    "--group" => habits.groups.push(word.into()),
+                    "--group" => settings.groups.push(word.into()),
                     option if VALUED.contains(&option) => {}
-                    _ if word.starts_with(".[") => habits.extras.extend(extras_of(word)),
+                    _ if word.starts_with(".[") => settings.extras.extend(extras_of(word)),
                     // The version comes from a matrix.
                     _ if word.contains('$') => {}
                     _ if previous.ends_with("{{") || word == "fi" => {}
-                    _ => habits
+                    _ => settings
                         .requirements
                         .extend(name_of(word).map(|_| word.to_owned())),
                 }
             }
         }
-        habits
+        settings
     }
 
     fn ci_files(&self) -> impl Iterator<Item = &str> {

@@ -2,8 +2,8 @@
 
 mod automation;
 mod known;
-mod manifest;
 mod needs;
+mod packaging;
 mod poetry;
 mod requirements;
 mod versions;
@@ -13,7 +13,6 @@ use std::collections::BTreeSet;
 use anyhow::Result;
 use sha2::{Digest, Sha256};
 
-pub(super) use self::manifest::Manifest;
 pub(super) use self::requirements::{name_of, path_of};
 
 use self::requirements::is_requirements_file;

@@ -25,7 +25,7 @@ pub struct Needs {
 impl Project {
     pub(super) fn needs(&self) -> Needs {
         let manifest = self.manifest();
-        let (tox, ci) = (self.tox_habits(), self.ci_habits());
+        let (tox, ci) = (self.tox_installs(), self.ci_installs());
         let mut needs = Needs::default();
         let is_for_tests = |name: &&String, asked: [&[String]; 2]| {
             TEST_NAMES.contains(&name.as_str()) || (*name != "dev" && asked.concat().contains(name))

@@ -1,27 +1,54 @@
 //! Requirement lines, and the files that list them.
 
+use std::convert::Infallible;
+use std::fmt;
+use std::path::Path;
+
+use pep508_rs::{ExtraName, Pep508Url, Requirement};
+
 use crate::project::settings::lines;
 use crate::project::{Project, folder_of, resolve};
 
 const MAX_INCLUDES: usize = 4;
 
-/// The normalised name of the package that a line asks for. Options and paths have none.
-pub fn name_of(requirement: &str) -> Option<String> {
-    let is_in_name = |letter: char| letter.is_ascii_alphanumeric() || "-_.".contains(letter);
-    let end = requirement.find(|letter| !is_in_name(letter));
-    let (name, rest) = requirement.split_at(end.unwrap_or(requirement.len()));
-    let is_name = name.starts_with(|letter: char| letter.is_ascii_alphanumeric())
-        && !rest.starts_with(['/', ':', '+']);
-    is_name.then(|| name.to_lowercase().replace(['_', '.'], "-"))
+/// Takes any text after `@`, since build tools have placeholders of their own there.
+#[derive(Debug)]
+struct AnyUrl;
+
+impl Pep508Url for AnyUrl {
+    type Err = Infallible;
+
+    fn parse_url(_: &str, _: Option<&Path>) -> Result<Self, Infallible> {
+        Ok(Self)
+    }
 }
 
-/// What stands between the brackets of `name[a,b]`.
+impl fmt::Display for AnyUrl {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("a URL")
+    }
+}
+
+fn parse(requirement: &str) -> Option<Requirement<AnyUrl>> {
+    requirement.parse().ok()
+}
+
+/// The normalised name of the package that a line asks for. Options and paths have none.
+pub fn name_of(requirement: &str) -> Option<String> {
+    Some(parse(requirement)?.name.to_string())
+}
+
+/// The normalised extras of `name[a,b]` or of `./folder[a,b]`.
 pub fn extras_of(requirement: &str) -> Vec<String> {
-    let inside = requirement
-        .split_once('[')
-        .and_then(|(_, rest)| rest.split_once(']'));
-    let extras = inside.into_iter().flat_map(|(extras, _)| extras.split(','));
-    extras.map(|extra| extra.trim().to_owned()).collect()
+    let named = || parse(&format!("folder[{}", requirement.split_once('[')?.1));
+    let extras = parse(requirement).or_else(named).map(|found| found.extras);
+    Vec::from_iter(extras.iter().flatten().map(ToString::to_string))
+}
+
+/// `Test_All` and `test-all` are one extra.
+pub fn normal_extra(name: &str) -> String {
+    name.parse::<ExtraName>()
+        .map_or(name.to_owned(), |name| name.to_string())
 }
 
 /// The folder that a line installs from, as in `-e ../core` or `core @ file:../core`.
@@ -136,6 +163,9 @@ mod tests {
             ("core @ https://host/core.zip", Some("core"), None),
             ("-e git+https://host/core", None, None),
             ("--find-links wheels/", None, None),
+            ("core @ {root:uri}/core", Some("core"), Some("core")),
+            ("six (>=1.0)", Some("six"), None),
+            ("six and more", None, None),
         ] {
             assert_eq!(
                 (name_of(line).as_deref(), path_of(line)),
@@ -143,5 +173,12 @@ mod tests {
                 "{line}"
             );
         }
+    }
+
+    #[test]
+    fn extras_are_read_from_names_and_folders_but_not_from_urls() {
+        assert_eq!(extras_of("a[Test_All, b]>=1"), ["test-all", "b"]);
+        assert_eq!(extras_of("-e .[test]"), ["test"]);
+        assert!(extras_of("a @ https://[::1]/a.zip").is_empty());
     }
 }

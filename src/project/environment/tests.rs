@@ -147,3 +147,14 @@ fn the_key_follows_dependencies_and_scope_but_not_source() {
         project.recipe(&[], "b").unwrap().key
     );
 }
+
+#[test]
+fn a_variable_in_a_requirement_stays_text() {
+    let pyproject =
+        "[dependency-groups]\ntest = ['pytest', 'core @ https://host.example/${PATH}/core.zip']";
+    let commands = installs(&[("pyproject.toml", pyproject)]).concat();
+    assert!(
+        !commands.contains(&std::env::var("PATH").unwrap()),
+        "{commands}"
+    );
+}

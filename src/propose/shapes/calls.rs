@@ -50,7 +50,7 @@ impl Reader<'_> {
         let result = match &*call.func {
             Expr::Name(name) => match self.scope.variables.get(name.id.as_str()).copied() {
                 Some(callable) => {
-                    self.insist(callable, &[Kind::Callable]);
+                    self.require_kinds(callable, &[Kind::Callable]);
                     self.shapes[callable].exact_length = Some(arguments.len());
                     Some(self.shapes.entry_of(callable))
                 }
@@ -177,7 +177,7 @@ impl Reader<'_> {
     }
 
     fn matched(&mut self, text: ShapeId, pattern: Option<String>) -> Option<ShapeId> {
-        self.insist(text, works_with::TEXT);
+        self.require_kinds(text, works_with::TEXT);
         pattern
             .into_iter()
             .for_each(|pattern| push_new(&mut self.shapes[text].patterns, pattern));
@@ -197,7 +197,7 @@ impl Reader<'_> {
             "range" => {
                 let number = self.fresh(Kind::Int);
                 for (bound, _) in &given.0 {
-                    self.insist(*bound, works_with::WHOLE);
+                    self.require_kinds(*bound, works_with::WHOLE);
                     self.shapes[*bound].is_index = true;
                 }
                 if let [(_, Some(Value::Int(end)))] = given.0[..] {
@@ -245,11 +245,11 @@ impl Reader<'_> {
                 first
             }
             "bin" | "hex" | "oct" | "chr" => {
-                self.insist(first, works_with::WHOLE);
+                self.require_kinds(first, works_with::WHOLE);
                 self.fresh(Kind::Str)
             }
             "ord" => {
-                self.insist(first, works_with::TEXT);
+                self.require_kinds(first, works_with::TEXT);
                 self.shapes[first].exact_length = Some(1);
                 self.fresh(Kind::Int)
             }
@@ -310,7 +310,7 @@ impl Reader<'_> {
     fn method(&mut self, receiver: ShapeId, name: &str, given: &Given) -> Option<ShapeId> {
         match name {
             "append" | "add" | "insert" | "remove" | "discard" | "appendleft" => {
-                self.insist(
+                self.require_kinds(
                     receiver,
                     if ["add", "discard"].contains(&name) {
                         &[Kind::Set]
@@ -326,7 +326,7 @@ impl Reader<'_> {
                 None
             }
             "sort" | "reverse" | "extend" => {
-                self.insist(receiver, &[Kind::List]);
+                self.require_kinds(receiver, &[Kind::List]);
                 let (element, added) = (
                     self.shapes.element_of(receiver),
                     self.iterated(given.shape(0)?),
@@ -337,7 +337,7 @@ impl Reader<'_> {
             "get" | "setdefault" | "pop"
                 if name != "pop" || !given.texts(0).is_empty() || given.0.len() > 1 =>
             {
-                self.insist(receiver, &[Kind::Dict]);
+                self.require_kinds(receiver, &[Kind::Dict]);
                 let entry = match given.value(0) {
                     Some(Value::Str(key)) => {
                         // A key that may be missing is, to search, one that is looked for.
@@ -353,11 +353,11 @@ impl Reader<'_> {
                 Some(entry)
             }
             "pop" | "popleft" => {
-                self.insist(receiver, &[Kind::List, Kind::Set, Kind::Dict]);
+                self.require_kinds(receiver, &[Kind::List, Kind::Set, Kind::Dict]);
                 Some(self.shapes.element_of(receiver))
             }
             "keys" | "values" | "items" | "update" => {
-                self.insist(receiver, &[Kind::Dict]);
+                self.require_kinds(receiver, &[Kind::Dict]);
                 let (key, entry) = (self.shapes.key_of(receiver), self.shapes.entry_of(receiver));
                 Some(match name {
                     "values" => self.list_of(entry),
@@ -397,7 +397,7 @@ impl Reader<'_> {
                 self.same(receiver, works_with::WHOLE).and(None)
             }
             _ => self.text_method(receiver, name, given).or_else(|| {
-                self.insist(receiver, &[Kind::Object]);
+                self.require_kinds(receiver, &[Kind::Object]);
                 Some(self.shapes.part(receiver, name, |shape, next| {
                     *shape.methods.entry(name.to_owned()).or_insert(next)
                 }))
@@ -406,7 +406,7 @@ impl Reader<'_> {
     }
 
     fn same(&mut self, receiver: ShapeId, kinds: &'static [Kind]) -> Option<ShapeId> {
-        self.insist(receiver, kinds);
+        self.require_kinds(receiver, kinds);
         Some(receiver)
     }
 
@@ -467,7 +467,7 @@ impl Reader<'_> {
             }
             "join" => {
                 let piece = self.iterated(given.shape(0)?);
-                self.insist(piece, works_with::TEXT);
+                self.require_kinds(piece, works_with::TEXT);
                 self.fresh(Kind::Str)
             }
             "find" | "rfind" | "replace" | "strip" | "lstrip" | "rstrip" => {
@@ -479,7 +479,7 @@ impl Reader<'_> {
                     .shape(0)
                     .filter(|_| given.value(0).is_none())
                     .into_iter()
-                    .for_each(|part| self.insist(part, works_with::TEXT));
+                    .for_each(|part| self.require_kinds(part, works_with::TEXT));
                 if name.ends_with("find") {
                     self.fresh(Kind::Int)
                 } else {
@@ -491,7 +491,7 @@ impl Reader<'_> {
             "format" | "encode" => self.shapes.add(""),
             _ => return None,
         };
-        self.insist(text, works_with::TEXT);
+        self.require_kinds(text, works_with::TEXT);
         Some(result)
     }
 }

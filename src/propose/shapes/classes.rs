@@ -121,16 +121,16 @@ impl Reader<'_> {
     }
 
     /// The class and those of its ancestors that the project defines, nearest first.
-    fn lineage(&self, class: usize) -> Vec<(Rc<Module>, StmtClassDef)> {
+    fn ancestors(&self, class: usize) -> Vec<(Rc<Module>, StmtClassDef)> {
         let mut names = vec![self.homes[class].clone()];
-        let mut lineage = Vec::new();
+        let mut ancestors = Vec::new();
         while let Some((module, name)) = names
-            .get(lineage.len())
-            .filter(|_| lineage.len() < MAX_ANCESTORS)
+            .get(ancestors.len())
+            .filter(|_| ancestors.len() < MAX_ANCESTORS)
             .cloned()
         {
             let Some(def) = module.class(&name) else {
-                names.remove(lineage.len());
+                names.remove(ancestors.len());
                 continue;
             };
             names.extend(
@@ -138,14 +138,14 @@ impl Reader<'_> {
                     .iter()
                     .filter_map(|base| module.definition(syntax::last_name(base)?, self.sources)),
             );
-            lineage.push((module.clone(), def.clone()));
+            ancestors.push((module.clone(), def.clone()));
         }
-        lineage
+        ancestors
     }
 
     fn constructor(&mut self, class: usize, instance: ShapeId) -> Vec<Parameter> {
-        let lineage = self.lineage(class);
-        for (module, def) in &lineage {
+        let ancestors = self.ancestors(class);
+        for (module, def) in &ancestors {
             if let Some(method) = ["__init__", "__new__"]
                 .iter()
                 .find_map(|name| syntax::function_in(&def.body, name))
@@ -160,9 +160,9 @@ impl Reader<'_> {
             }
         }
         let mut parameters = Vec::new();
-        for (module, def) in lineage.iter().rev().filter(|(_, def)| {
+        for (module, def) in ancestors.iter().rev().filter(|(_, def)| {
             is_record(def)
-                || lineage
+                || ancestors
                     .iter()
                     .any(|(_, other)| !other.bases().is_empty() && is_record(other))
         }) {
@@ -194,7 +194,7 @@ impl Reader<'_> {
 
     fn read_methods(&mut self, class: usize, instance: ShapeId) {
         let mut seen = Vec::new();
-        for (module, def) in self.lineage(class) {
+        for (module, def) in self.ancestors(class) {
             for method in methods(&def) {
                 let is_plain = Binding::of_method(method) == Binding::Instance
                     && !method.name.starts_with('_');
@@ -229,8 +229,8 @@ impl Reader<'_> {
         if !self.may_follow() {
             return None;
         }
-        let lineage = self.lineage(class);
-        let (module, method) = lineage
+        let ancestors = self.ancestors(class);
+        let (module, method) = ancestors
             .iter()
             .skip(skip)
             .find_map(|(module, def)| Some((module, syntax::function_in(&def.body, name)?)))?;
@@ -253,7 +253,7 @@ impl Reader<'_> {
             .iter()
             .find(|member| member.last_name() == Some(&attribute.attr))?
             .clone();
-        self.insist(subject, &[Kind::Object]);
+        self.require_kinds(subject, &[Kind::Object]);
         push_new(&mut self.shapes[subject].classes, class);
         Some(member)
     }

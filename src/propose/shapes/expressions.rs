@@ -290,12 +290,12 @@ impl Reader<'_> {
             "days" | "seconds" => &[Kind::Duration],
             _ => &[Kind::Object],
         };
-        self.insist(base, kinds);
+        self.require_kinds(base, kinds);
         self.shapes.attribute_of(base, &attribute.attr)
     }
 
     /// Records a use that works only with `kinds` and suggests the first of them.
-    pub fn insist(&mut self, shape: ShapeId, kinds: &'static [Kind]) {
+    pub fn require_kinds(&mut self, shape: ShapeId, kinds: &'static [Kind]) {
         self.shapes.require(shape, kinds);
         self.shapes.vote(shape, kinds[0], 2.0);
     }
@@ -304,7 +304,7 @@ impl Reader<'_> {
         let base = self.expression(&subscript.value);
         match (&*subscript.slice, self.constant(&subscript.slice)) {
             (_, Some(Value::Str(key))) => {
-                self.insist(base, works_with::KEYED);
+                self.require_kinds(base, works_with::KEYED);
                 self.shapes.field_of(base, &key)
             }
             (_, Some(Value::Int(index))) => {
@@ -336,7 +336,7 @@ impl Reader<'_> {
                 base
             }
             (Expr::Tuple(indexes), _) if !self.shapes[base].votes.contains_key(&Kind::Dict) => {
-                self.insist(base, &[Kind::Array, Kind::Dict]);
+                self.require_kinds(base, &[Kind::Array, Kind::Dict]);
                 self.shapes[base].is_grid = true;
                 indexes.elts.iter().fold(base, |outer, index| {
                     self.index(index);
@@ -364,7 +364,7 @@ impl Reader<'_> {
 
     pub fn index(&mut self, expression: &Expr) {
         let shape = self.expression(expression);
-        self.insist(shape, works_with::WHOLE);
+        self.require_kinds(shape, works_with::WHOLE);
     }
 
     pub fn binary(&mut self, left: &Expr, operator: Operator, right: &Expr) -> ShapeId {

@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use ruff_python_ast::{self as ast, ExceptHandler, Expr, Pattern, Stmt, StmtFunctionDef};
 
-use super::{Kind, Parameter, Passing, ShapeId, Shapes, Signature, push_new, ways, works_with};
+use super::{Kind, Parameter, Passing, ShapeId, Shapes, Signature, callers, push_new, works_with};
 use crate::propose::Scenario;
 use crate::python::{Binding, Function, Imports, Module, Sources, Value, syntax};
 
@@ -37,7 +37,7 @@ pub fn infer(function: &Function, sources: &dyn Sources, examples: &[Scenario]) 
             shapes: Vec::new(),
             merged_into: Vec::new(),
             classes: Vec::new(),
-            ways: Vec::new(),
+            entry_points: Vec::new(),
             imports: Imports::new(),
             ambient: Vec::new(),
         },
@@ -49,10 +49,10 @@ pub fn infer(function: &Function, sources: &dyn Sources, examples: &[Scenario]) 
     };
     for function in [function.clone()]
         .into_iter()
-        .chain(ways::public_callers(function))
+        .chain(callers::public_callers(function))
     {
-        let way = reader.way_to(&function);
-        reader.shapes.ways.push(way);
+        let entry_point = reader.entry_point(&function);
+        reader.shapes.entry_points.push(entry_point);
     }
     if let (Some(class), "__init__") = (reader.shapes.target().owner, function.name()) {
         reader.shapes.classes[class].mutators.clear();

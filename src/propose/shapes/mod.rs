@@ -5,12 +5,13 @@
 //! their kind and their constants.
 
 mod annotations;
+mod callers;
 mod calls;
 mod classes;
 mod conclude;
+mod entry_points;
 mod expressions;
 mod infer;
-mod ways;
 
 use std::collections::BTreeMap;
 use std::ops::{Index, IndexMut};
@@ -200,7 +201,7 @@ pub struct Class {
 }
 
 /// A function that a test can call to reach the target.
-pub struct Way {
+pub struct EntryPoint {
     pub function: Function,
     pub signature: Signature,
     /// The class of its receiver.
@@ -220,7 +221,7 @@ pub struct Shapes {
     merged_into: Vec<ShapeId>,
     pub classes: Vec<Class>,
     /// The target itself, and then its public callers if it is private.
-    pub ways: Vec<Way>,
+    pub entry_points: Vec<EntryPoint>,
     /// For the names that generated values use.
     pub imports: Imports,
     /// Every string and number in the code that was read.
@@ -250,20 +251,21 @@ impl Shapes {
         id
     }
 
-    pub fn target(&self) -> &Way {
-        &self.ways[0]
+    pub fn target(&self) -> &EntryPoint {
+        &self.entry_points[0]
     }
 
     fn signatures(&self) -> impl Iterator<Item = &Signature> {
-        let of_ways = self
-            .ways
-            .iter()
-            .flat_map(|way| [&way.signature].into_iter().chain(&way.closures));
+        let of_entry_points = self.entry_points.iter().flat_map(|entry_point| {
+            [&entry_point.signature]
+                .into_iter()
+                .chain(&entry_point.closures)
+        });
         let of_classes = self
             .classes
             .iter()
             .flat_map(|class| [&class.constructor].into_iter().chain(&class.mutators));
-        of_ways.chain(of_classes)
+        of_entry_points.chain(of_classes)
     }
 
     /// The signature that a call to this name most likely has.

@@ -20,7 +20,7 @@ use sqlx::{AssertSqlSafe, Postgres, Row, Sqlite};
 use crate::error::Problem;
 
 /// Less than the 10 s in which a forge wants its answer.
-const PATIENCE: Duration = Duration::from_secs(8);
+const DATABASE_TIMEOUT: Duration = Duration::from_secs(8);
 /// Any number that no other user of the database locks.
 const POSTGRES_LOCK: i64 = 0x7465_7374_6465_6369;
 
@@ -84,14 +84,16 @@ impl Database {
             .journal_mode(SqliteJournalMode::Wal)
             // An acknowledged delivery must outlast a power cut.
             .synchronous(SqliteSynchronous::Full)
-            .busy_timeout(PATIENCE);
+            .busy_timeout(DATABASE_TIMEOUT);
         // With one connection, writers wait in line and not in SQLite's sleeping retries.
         let pool = SqlitePoolOptions::new()
             .max_connections(1)
             .idle_timeout(None)
             .max_lifetime(None);
         Ok(Self::Sqlite(
-            pool.acquire_timeout(PATIENCE).connect_with(options).await?,
+            pool.acquire_timeout(DATABASE_TIMEOUT)
+                .connect_with(options)
+                .await?,
         ))
     }
 
@@ -101,7 +103,7 @@ impl Database {
             .options([("idle_in_transaction_session_timeout", "15s")]);
         let pool = PgPoolOptions::new()
             .max_connections(2)
-            .acquire_timeout(PATIENCE);
+            .acquire_timeout(DATABASE_TIMEOUT);
         Ok(Self::Postgres(pool.connect_with(options).await?))
     }
 
@@ -129,7 +131,7 @@ impl Database {
             }
             Ok(value)
         };
-        let outcome = tokio::time::timeout(PATIENCE, whole).await;
+        let outcome = tokio::time::timeout(DATABASE_TIMEOUT, whole).await;
         outcome.context("the job database does not answer")?
     }
 }

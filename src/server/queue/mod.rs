@@ -1,100 +1,27 @@
 //! Where jobs wait between a delivery and a worker.
 
 mod database;
+mod lease;
 mod rules;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use apalis_core::worker::context::WorkerContext;
 use jiff::Timestamp;
-use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
-use ulid::Ulid;
 
 use self::database::Database;
 use self::database::Value::{Number, Text};
+pub use self::lease::{Entry, Lane, Lease, Settlement, WorkerId};
 use self::rules::{admit, insert, lane_of, pull_request_row, settle};
 use crate::bot::Job;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Lane {
-    Desk,
-    Runs,
-}
-
-impl Lane {
-    pub const ALL: [Self; 2] = [Self::Desk, Self::Runs];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Desk => "desk",
-            Self::Runs => "runs",
-        }
-    }
-}
 
 #[derive(Clone)]
 pub struct Queue {
     database: Database,
     /// Wakes this process's workers. Those of other processes poll.
     changed: Arc<Notify>,
-}
-
-/// One worker thread, as the database knows it.
-#[derive(Clone)]
-pub struct Seat {
-    lane: Lane,
-    context: WorkerContext,
-}
-
-impl Seat {
-    pub fn new(lane: Lane) -> Self {
-        let name = format!(
-            "{}-{}-{}",
-            lane.name(),
-            std::process::id(),
-            Ulid::generate()
-        );
-        let context = WorkerContext::new(&name);
-        Self { lane, context }
-    }
-}
-
-/// A job as it is stored.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Entry {
-    pub job: Job,
-    /// Why the last try has failed.
-    pub last_error: Option<String>,
-    epoch: i64,
-    turn: i64,
-}
-
-/// A job that a worker has taken.
-#[derive(Clone)]
-pub struct Lease {
-    pub id: String,
-    pub entry: Entry,
-    /// Tries that have failed, or whose worker has died.
-    pub failures: u32,
-    /// It was begun earlier and has become pointless since, so it only needs tidying up.
-    pub is_pointless: bool,
-    seat: Seat,
-    epoch_at_start: i64,
-}
-
-pub enum Settlement {
-    Done {
-        note: String,
-        next: Option<Box<Job>>,
-    },
-    Failed {
-        reason: String,
-    },
-    /// Back into the queue, with the lease's entry and count of failures.
-    Later(Duration),
 }
 
 impl Queue {
@@ -133,12 +60,15 @@ impl Queue {
     }
 
     /// The next job that is due, if there is one.
-    pub async fn take(&self, seat: &Seat) -> Result<Option<Lease>> {
+    pub async fn take(&self, worker_id: &WorkerId) -> Result<Option<Lease>> {
         // Each job that is passed over gets its own transaction, so deliveries can come between.
         loop {
             let step = self.database.transact(async |transaction| {
-                match transaction.claim(seat.lane.name(), &seat.context).await? {
-                    Some(task) => admit(transaction, seat, task).await.map(Some),
+                match transaction
+                    .claim(worker_id.lane.name(), &worker_id.context)
+                    .await?
+                {
+                    Some(task) => admit(transaction, worker_id, task).await.map(Some),
                     None => Ok(None),
                 }
             });
@@ -153,7 +83,7 @@ impl Queue {
     pub async fn is_wanted(&self, lease: &Lease) -> Result<bool> {
         let held = "SELECT COUNT(*) FROM apalis.jobs WHERE id = $1 AND lock_by = $2";
         let check = self.database.transact(async |transaction| {
-            let values = [Text(&lease.id), Text(lease.seat.context.name())];
+            let values = [Text(&lease.id), Text(lease.worker_id.context.name())];
             let is_ours = transaction.numbers(held, &values).await? == [1];
             let row = pull_request_row(transaction, &lease.entry.job).await?;
             Ok(is_ours && row.epoch == lease.epoch_at_start)
@@ -173,12 +103,12 @@ impl Queue {
 
     /// Shows that the worker lives, and puts back the jobs of those that have been silent for
     /// `timeout`. Gives how many.
-    pub async fn beat(&self, seat: &Seat, timeout: Duration) -> Result<u64> {
+    pub async fn beat(&self, worker_id: &WorkerId, timeout: Duration) -> Result<u64> {
         let beat = self.database.transact(async |transaction| {
             transaction
-                .keep_alive(seat.lane.name(), &seat.context)
+                .keep_alive(worker_id.lane.name(), &worker_id.context)
                 .await?;
-            transaction.rescue(seat.lane.name(), timeout).await
+            transaction.rescue(worker_id.lane.name(), timeout).await
         });
         beat.await
     }

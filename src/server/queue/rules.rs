@@ -14,11 +14,11 @@ use ulid::Ulid;
 
 use super::database::Transaction;
 use super::database::Value::{Bytes, Number, Text};
-use super::{Entry, Lane, Lease, Seat, Settlement};
+use super::{Entry, Lane, Lease, Settlement, WorkerId};
 use crate::bot::{Job, Task};
 
 /// How long a job stands back when another has its pull request.
-const GIVE_WAY: Duration = Duration::from_secs(1);
+const BUSY_RETRY_DELAY: Duration = Duration::from_secs(1);
 /// apalis takes the highest priority first, and keeps it in 32 bits.
 const LAST_TURN: i64 = i32::MAX as i64;
 
@@ -162,7 +162,7 @@ async fn set_turn(
 /// `None` for a job that is settled on the spot, because it is pointless or must wait.
 pub async fn admit(
     transaction: &mut Transaction,
-    seat: &Seat,
+    worker_id: &WorkerId,
     task: apalis_core::task::Task<Vec<u8>>,
 ) -> Result<Option<Lease>> {
     let id = task.task_id().context("a job has no id")?.to_string();
@@ -171,7 +171,12 @@ pub async fn admit(
         Err(error) => {
             tracing::error!(job = id, "cannot read a stored job: {error}");
             transaction
-                .finish(&id, &seat.context, task.attempt(), Err(error.to_string()))
+                .finish(
+                    &id,
+                    &worker_id.context,
+                    task.attempt(),
+                    Err(error.to_string()),
+                )
                 .await?;
             return Ok(None);
         }
@@ -193,7 +198,7 @@ pub async fn admit(
         entry,
         failures: task.attempt().try_into()?,
         is_pointless,
-        seat: seat.clone(),
+        worker_id: worker_id.clone(),
         epoch_at_start: row.epoch,
     };
     let settlement = if is_pointless && !was_begun {
@@ -202,9 +207,9 @@ pub async fn admit(
             next: None,
         }
     } else if is_writer && !hold(transaction, &lease, &subject).await? {
-        Settlement::Later(GIVE_WAY)
+        Settlement::Later(BUSY_RETRY_DELAY)
     } else {
-        set_turn(transaction, seat.lane.name(), "", lease.entry.turn).await?;
+        set_turn(transaction, worker_id.lane.name(), "", lease.entry.turn).await?;
         return Ok(Some(lease));
     };
     settle(transaction, &lease, &settlement)
@@ -216,7 +221,11 @@ async fn hold(transaction: &mut Transaction, lease: &Lease, subject: &str) -> Re
     let hold = "UPDATE testdecision_pull_requests SET holder = $2 WHERE subject = $1
         AND NOT EXISTS (SELECT 1 FROM apalis.jobs WHERE id = holder AND id <> $2 AND status = 'Running')
         AND NOT EXISTS (SELECT 1 FROM apalis.jobs WHERE id = first_in_line AND job_type <> $3 AND status IN ('Pending', 'Running'))";
-    let values = [Text(subject), Text(&lease.id), Text(lease.seat.lane.name())];
+    let values = [
+        Text(subject),
+        Text(&lease.id),
+        Text(lease.worker_id.lane.name()),
+    ];
     Ok(transaction.execute(hold, &values).await? == 1)
 }
 
@@ -225,11 +234,11 @@ pub async fn settle(
     lease: &Lease,
     settlement: &Settlement,
 ) -> Result<()> {
-    let (Lease { id, seat, .. }, failures) = (lease, lease.failures as usize);
+    let (Lease { id, worker_id, .. }, failures) = (lease, lease.failures as usize);
     match settlement {
         Settlement::Done { note, next } => {
             let was_ours = transaction
-                .finish(id, &seat.context, failures, Ok(note.clone()))
+                .finish(id, &worker_id.context, failures, Ok(note.clone()))
                 .await?;
             if let Some(next) = next.clone().filter(|_| was_ours) {
                 insert(transaction, *next, None).await?;
@@ -237,7 +246,7 @@ pub async fn settle(
         }
         Settlement::Failed { reason } => {
             transaction
-                .finish(id, &seat.context, failures, Err(reason.clone()))
+                .finish(id, &worker_id.context, failures, Err(reason.clone()))
                 .await?;
         }
         Settlement::Later(wait) => {
@@ -248,7 +257,7 @@ pub async fn settle(
             let entry = serde_json::to_vec(&lease.entry)?;
             let values = [
                 Text(id),
-                Text(seat.context.name()),
+                Text(worker_id.context.name()),
                 Bytes(&entry),
                 Number(lease.failures.into()),
                 Number(due),

@@ -1,7 +1,8 @@
 //! What becomes of the follow-up when its parent is closed or merged.
 
-use super::harness::{FAKES, FOLLOW_UP, Harness, TEST_FILE, assert_holds};
+use super::harness::{FAKES, FOLLOW_UP, Harness, TEST_FILE};
 use crate::fake_forge::{BOT, Fault};
+use crate::tools::assert_holds;
 
 fn squash(bot: &Harness) {
     bot.forge

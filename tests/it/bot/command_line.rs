@@ -6,10 +6,11 @@ use serde_json::{Value, json};
 
 use testdecision::forge::Kind;
 
-use super::harness::{FOLLOW_UP, TEST_FILE, assert_holds, only, report, with_pull_request};
+use super::harness::{FOLLOW_UP, TEST_FILE, only, report, with_pull_request};
 use super::process::{Process, service, testdecision};
 use crate::fake_forge::{BOT, FakeForge, Fault, Key, PERSON, REPOSITORY};
 use crate::project::Project;
+use crate::tools::{assert_holds, exits};
 
 fn publish(github: &FakeForge, token: &str, report: &Value) -> Command {
     let file = github.folder.path().join("report.json");
@@ -27,15 +28,6 @@ fn current_report(github: &FakeForge) -> Value {
     let mut report = report("first");
     report.head = github.repository.tip("feature");
     json!(report)
-}
-
-/// Checks the exit code, and gives all that was printed.
-#[track_caller]
-pub fn exits(code: i32, command: &mut Command) -> String {
-    let output = command.output().unwrap();
-    let printed = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
-    assert_eq!(output.status.code(), Some(code), "{printed}");
-    printed
 }
 
 #[test]

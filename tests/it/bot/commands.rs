@@ -5,13 +5,11 @@ use std::sync::mpsc;
 use jiff::{SignedDuration, Timestamp};
 use testdecision::forge::Kind;
 
-use super::harness::{
-    FAKES, FOLLOW_UP, Harness, TEST_FILE, assert_holds, further_report, only, report,
-};
+use super::harness::{FAKES, FOLLOW_UP, Harness, TEST_FILE, further_report, only, report};
 use super::runs::wait_for_cancel;
 use crate::fake_forge::{BOT, Fault, MAINTAINER, OUTSIDER};
 use crate::project::Project;
-use crate::tools::wait_until;
+use crate::tools::{assert_holds, wait_until};
 
 const MORE: &str = "tests/test_more.py";
 

@@ -3,8 +3,9 @@
 use testdecision::forge::Kind;
 use testdecision::report::{Finding, FindingKind, TargetReport};
 
-use super::harness::{Harness, assert_holds, report};
+use super::harness::{Harness, report};
 use crate::fake_forge::Fault;
+use crate::tools::assert_holds;
 
 fn finding(message: &str) -> Finding {
     Finding {

@@ -5,11 +5,11 @@ use std::sync::mpsc;
 use testdecision::forge::Kind;
 
 use super::end_to_end::commit_shop;
-use super::harness::{FOLLOW_UP, assert_holds, only};
-use super::process::{Process, containers_of, service};
+use super::harness::{FOLLOW_UP, only};
+use super::process::{Process, service};
 use crate::fake_forge::{BOT, FakeForge, Fault};
 use crate::postgres::Postgres;
-use crate::tools::{wait_for, wait_until};
+use crate::tools::{assert_holds, containers_of, wait_for, wait_until};
 
 enum Stage {
     /// The forge has this request, and carries it out after the kill.

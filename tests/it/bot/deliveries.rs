@@ -3,13 +3,12 @@
 use base64::prelude::{BASE64_STANDARD, Engine};
 use http::HeaderMap;
 use serde_json::json;
-use testdecision::bot::{Job, Task};
-use testdecision::forge::{Kind, Webhook, github, gitlab};
+use testdecision::forge::{Kind, Webhook, gitlab};
 
 use super::endpoint::{SECRET, mac, proof};
-use super::harness::{FAKES, Harness, assert_holds};
-use crate::fake_forge::{Attempt, fixtures};
-use crate::tools::wait_until;
+use super::harness::{FAKES, Harness};
+use crate::fake_forge::Attempt;
+use crate::tools::{assert_holds, wait_until};
 
 #[test]
 fn a_delivery_without_the_right_signature_starts_nothing() {
@@ -184,81 +183,4 @@ fn a_late_delivery_is_judged_by_the_pull_request_as_it_is_now() {
     assert_eq!(bot.endpoint.deliver("pull_request", &event), 202);
     bot.endpoint.wait_until_idle();
     assert_eq!(bot.runs(), 0);
-}
-
-/// What each recorded payload leads to, if anything.
-fn outcomes(
-    folder: &str,
-    hook: &dyn Webhook,
-    header: impl Fn(&str) -> (&'static str, &str),
-) -> Option<Vec<String>> {
-    let mut outcomes = Vec::new();
-    for entry in std::fs::read_dir(fixtures()?.join("payloads").join(folder)).unwrap() {
-        let path = entry.unwrap().path();
-        let name = path.file_stem().unwrap().to_str().unwrap();
-        let (key, value) = header(name.split('.').next().unwrap());
-        let headers = HeaderMap::from_iter([(key.parse().unwrap(), value.parse().unwrap())]);
-        let read = hook.read(&headers, &std::fs::read(&path).unwrap());
-        if let Some(delivery) = read.unwrap_or_else(|error| panic!("{name}: {error}")) {
-            let outcome = match Job::for_event(delivery.event).map(|job| job.task) {
-                Ok(Task::Update { is_only_labels }) => {
-                    if is_only_labels { "labels" } else { "run" }.into()
-                }
-                Ok(task) => format!("{task:?}"),
-                Err(skip) => format!("{skip:?}"),
-            };
-            outcomes.push(format!("{name}: {outcome}"));
-        }
-    }
-    outcomes.sort();
-    Some(outcomes)
-}
-
-#[test]
-fn githubs_own_payloads_are_understood() {
-    let hook = github::webhook::Hook {
-        secret: SECRET.into(),
-    };
-    let Some(outcomes) = outcomes("github", &hook, |event| ("x-github-event", event)) else {
-        return;
-    };
-    let expected = [
-        "issue_comment.created.on_pull_request.derived: NoCommand",
-        "pull_request.closed: Retire",
-        "pull_request.labeled: labels",
-        "pull_request.opened.fork.derived: Fork",
-        "pull_request.opened.null_body: run",
-        "pull_request.opened: run",
-        "pull_request.ready_for_review: run",
-        "pull_request.reopened: run",
-        "pull_request.synchronize: run",
-    ];
-    assert_eq!(outcomes, expected);
-}
-
-#[test]
-fn gitlabs_own_payloads_are_understood() {
-    let hook = gitlab::webhook::Hook {
-        secret: SECRET.into(),
-    };
-    let name = |event: &str| {
-        if event == "note" {
-            "Note Hook"
-        } else {
-            "Merge Request Hook"
-        }
-    };
-    let Some(outcomes) = outcomes("gitlab", &hook, |event| ("x-gitlab-event", name(event))) else {
-        return;
-    };
-    let expected = [
-        "merge_request.close: Retire",
-        "merge_request.merge: Retire",
-        "merge_request.open: run",
-        "merge_request.reopen: run",
-        "merge_request.update.labels: labels",
-        "merge_request.update.oldrev: run",
-        "note.on_merge_request: NoCommand",
-    ];
-    assert_eq!(outcomes, expected);
 }

@@ -9,11 +9,11 @@ use testdecision::forge::Kind;
 use testdecision::report::TestFile;
 
 use super::endpoint::SECRET;
-use super::harness::{FOLLOW_UP, assert_holds, only};
+use super::harness::{FOLLOW_UP, only};
 use super::process::{Process, service};
 use crate::fake_forge::{BOT, FakeForge, MAINTAINER, OUTSIDER, Repository, TOKEN_PREFIX};
 use crate::gitea::{self, Gitea};
-use crate::tools::wait_for;
+use crate::tools::{assert_holds, wait_for};
 
 const MODEL: &str = "HuggingFaceTB/SmolLM2-135M-Instruct";
 
@@ -144,7 +144,7 @@ fn on_gitea_a_pull_request_gets_tests_and_then_more_and_they_pass_once_merged() 
 }
 
 #[test]
-fn a_signed_webhook_ends_in_one_follow_up_and_one_comment() {
+fn with_a_real_model_a_signed_webhook_ends_in_one_follow_up_and_one_comment() {
     let github = FakeForge::start(Kind::GitHub);
     let repository = &github.repository;
     commit_shop(repository);

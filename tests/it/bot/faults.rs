@@ -4,9 +4,10 @@ use std::sync::mpsc;
 
 use testdecision::forge::Kind;
 
-use super::harness::{FAKES, FOLLOW_UP, Harness, assert_holds, report};
+use super::harness::{FAKES, FOLLOW_UP, Harness, report};
 use super::runs::wait_for_cancel;
 use crate::fake_forge::{Comment, Fault, PERSON};
+use crate::tools::assert_holds;
 
 const WRITES: [&str; 4] = [
     "POST .*/(pulls|merge_requests)$",

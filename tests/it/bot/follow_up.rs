@@ -2,8 +2,9 @@
 
 use testdecision::report::Report;
 
-use super::harness::{FOLLOW_UP, Harness, TEST_FILE, assert_holds, further_report, report};
+use super::harness::{FOLLOW_UP, Harness, TEST_FILE, further_report, report};
 use crate::fake_forge::{BOT, Fault};
+use crate::tools::assert_holds;
 
 fn report_without_tests() -> Report {
     let mut report = report("");
@@ -151,4 +152,20 @@ fn a_report_with_anything_but_new_tests_is_refused() {
         assert_holds(&bot.only_comment(), flaw);
         assert_eq!(bot.forge.repository.tip(FOLLOW_UP), None);
     }
+}
+
+#[test]
+fn a_file_that_is_named_as_the_projects_pytest_settings_ask_is_published() {
+    let bot = Harness::start();
+    let settings = [("pytest.ini", "[pytest]\npython_files = it_*.py\n")];
+    bot.forge.repository.commit("feature", &settings);
+    let mut report = report("first");
+    report.files[0].path = "tests/it_cart.py".into();
+    bot.set_report(report);
+    bot.run("synchronize");
+    assert!(
+        bot.forge.repository.tip(FOLLOW_UP).is_some(),
+        "{}",
+        bot.only_comment()
+    );
 }

@@ -234,8 +234,3 @@ pub fn only<T: std::fmt::Debug>(mut items: Vec<T>) -> T {
     assert_eq!(items.len(), 1, "{items:#?}");
     items.remove(0)
 }
-
-#[track_caller]
-pub fn assert_holds(text: &str, part: &str) {
-    assert!(text.contains(part), "no {part:?} in:\n{text}");
-}

@@ -7,10 +7,9 @@ use std::process::Stdio;
 use serde_json::{Value, json};
 use testdecision::forge::Kind;
 
-use super::command_line::exits;
-use super::harness::assert_holds;
 use super::process::testdecision;
 use crate::fake_forge::{FakeForge, MANIFEST_CODE};
+use crate::tools::{assert_holds, exits};
 
 fn attribute(page: &str, name: &str) -> String {
     let value = page

@@ -14,4 +14,5 @@ pub mod harness;
 mod installing;
 pub mod process;
 mod queue;
+mod recorded_deliveries;
 mod runs;

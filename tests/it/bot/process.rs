@@ -35,19 +35,6 @@ pub fn service(github: &FakeForge, name: &str) -> Command {
     command
 }
 
-pub fn containers_of(process: u32) -> Vec<String> {
-    let filter = format!("label=testdecision.pid={process}");
-    let listing = Command::new("docker")
-        .args(["ps", "--all", "--quiet", "--filter", &filter])
-        .output()
-        .unwrap();
-    assert!(listing.status.success());
-    String::from_utf8_lossy(&listing.stdout)
-        .lines()
-        .map(str::to_owned)
-        .collect()
-}
-
 pub struct Process {
     child: Child,
     log: Arc<Mutex<Vec<Value>>>,

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use testdecision::bot::{Job, Request, Task};
 use testdecision::forge::{Kind, Repository};
-use testdecision::server::{Lane, Lease, Queue, Seat, Settlement};
+use testdecision::server::{Lane, Lease, Queue, Settlement, WorkerId};
 
 use crate::postgres::Postgres;
 
@@ -34,10 +34,10 @@ fn update(installation: u64, number: u64, head: &str) -> Job {
     }
 }
 
-async fn seat(queue: &Queue, lane: Lane) -> Seat {
-    let seat = Seat::new(lane);
-    queue.beat(&seat, NEVER).await.unwrap();
-    seat
+async fn worker_id(queue: &Queue, lane: Lane) -> WorkerId {
+    let worker_id = WorkerId::new(lane);
+    queue.beat(&worker_id, NEVER).await.unwrap();
+    worker_id
 }
 
 async fn push(queue: &Queue, jobs: impl IntoIterator<Item = Job>) {
@@ -60,10 +60,10 @@ async fn finish(queue: &Queue, lease: &Lease) {
 }
 
 /// Waits for the jobs that have stood back too.
-async fn drain(queue: &Queue, seat: &Seat) -> Vec<Job> {
+async fn drain(queue: &Queue, worker_id: &WorkerId) -> Vec<Job> {
     let mut jobs = Vec::new();
     while queue.load().await.unwrap()[1][0] > 0 {
-        match queue.take(seat).await.unwrap() {
+        match queue.take(worker_id).await.unwrap() {
             Some(lease) => {
                 finish(queue, &lease).await;
                 jobs.push(lease.entry.job);
@@ -74,7 +74,7 @@ async fn drain(queue: &Queue, seat: &Seat) -> Vec<Job> {
     jobs
 }
 
-async fn tenants_take_turns(queue: &Queue, worker: &Seat) {
+async fn tenants_take_turns(queue: &Queue, worker: &WorkerId) {
     push(queue, (0..20).map(|number| update(1, number, "a"))).await;
     push(queue, (0..20).map(|head| update(2, 1, &head.to_string()))).await;
     push(queue, [update(2, 2, "a")]).await;
@@ -83,8 +83,8 @@ async fn tenants_take_turns(queue: &Queue, worker: &Seat) {
     assert!(order[..2].contains(&update(2, 1, "19")) && order[2..4].contains(&update(2, 2, "a")));
 }
 
-async fn one_job_at_a_time_has_a_pull_request(queue: &Queue, worker: &Seat) {
-    let other = seat(queue, Lane::Runs).await;
+async fn one_job_at_a_time_has_a_pull_request(queue: &Queue, worker: &WorkerId) {
+    let other = worker_id(queue, Lane::Runs).await;
     push(queue, [update(3, 1, "a"), update(3, 1, "a")]).await;
     let first = queue.take(worker).await.unwrap().unwrap();
     assert!(queue.take(&other).await.unwrap().is_none());
@@ -95,7 +95,7 @@ async fn one_job_at_a_time_has_a_pull_request(queue: &Queue, worker: &Seat) {
     assert_eq!(drain(queue, &other).await, [update(3, 1, "b")]);
 }
 
-async fn a_stop_drops_only_what_came_before_it(queue: &Queue, worker: &Seat) {
+async fn a_stop_drops_only_what_came_before_it(queue: &Queue, worker: &WorkerId) {
     let extend = |id| {
         job(
             4,
@@ -121,7 +121,7 @@ async fn a_stop_drops_only_what_came_before_it(queue: &Queue, worker: &Seat) {
         "the stop goes first"
     );
     let stop = queue
-        .take(&seat(queue, Lane::Desk).await)
+        .take(&worker_id(queue, Lane::Desk).await)
         .await
         .unwrap()
         .unwrap();
@@ -129,10 +129,10 @@ async fn a_stop_drops_only_what_came_before_it(queue: &Queue, worker: &Seat) {
     assert_eq!(drain(queue, worker).await, [extend(3)]);
 }
 
-async fn a_silent_worker_loses_its_job(queue: &Queue, worker: &Seat) {
+async fn a_silent_worker_loses_its_job(queue: &Queue, worker: &WorkerId) {
     push(queue, [update(5, 1, "a")]).await;
     let lost = queue
-        .take(&seat(queue, Lane::Runs).await)
+        .take(&worker_id(queue, Lane::Runs).await)
         .await
         .unwrap()
         .unwrap();
@@ -150,7 +150,7 @@ async fn a_silent_worker_loses_its_job(queue: &Queue, worker: &Seat) {
     assert!(queue.take(worker).await.unwrap().is_none());
 }
 
-async fn only_what_has_ended_is_pruned(queue: &Queue, worker: &Seat) {
+async fn only_what_has_ended_is_pruned(queue: &Queue, worker: &WorkerId) {
     let is_new = async || {
         queue
             .push(update(6, 1, "a"), Some("key".into()))
@@ -172,7 +172,7 @@ async fn only_what_has_ended_is_pruned(queue: &Queue, worker: &Seat) {
 async fn keeps_the_rules(url: &str) {
     Queue::open(url).await.unwrap();
     let queue = &Queue::open(url).await.unwrap();
-    let worker = &seat(queue, Lane::Runs).await;
+    let worker = &worker_id(queue, Lane::Runs).await;
     tenants_take_turns(queue, worker).await;
     one_job_at_a_time_has_a_pull_request(queue, worker).await;
     a_stop_drops_only_what_came_before_it(queue, worker).await;

@@ -8,8 +8,9 @@ use testdecision::error::Problem;
 use testdecision::forge::Kind;
 use testdecision::git;
 
-use super::harness::{Harness, assert_holds, report};
+use super::harness::{Harness, report};
 use crate::fake_forge::TOKEN_PREFIX;
+use crate::tools::assert_holds;
 
 pub fn wait_for_cancel(cancel: &Cancel) {
     let runtime = tokio::runtime::Builder::new_current_thread().build();

@@ -2,9 +2,9 @@
 
 use testdecision::report::Strategy;
 
-use crate::bot::process::containers_of;
 use crate::extend::model::{GRADE, run};
 use crate::project::Project;
+use crate::tools::containers_of;
 
 const HAZARDS: [&str; 11] = [
     "import json\njson.dumps = None",

@@ -4,11 +4,11 @@ use std::os::unix::fs::PermissionsExt;
 
 use testdecision::forge::Kind;
 
-use crate::bot::command_line::exits;
-use crate::bot::harness::{assert_holds, only};
+use crate::bot::harness::only;
 use crate::bot::process::{Process, service};
 use crate::fake_forge::{BOT, FakeForge};
 use crate::project::{Project, SIGN, stdout_of};
+use crate::tools::{assert_holds, exits};
 
 /// A folder with a program that leaves the file `ran`, and settings that call it wherever git can.
 fn trap() -> (Project, String) {

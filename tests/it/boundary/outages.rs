@@ -8,10 +8,10 @@ use std::sync::{Arc, Mutex};
 use testdecision::forge::Kind;
 
 use crate::bot::end_to_end::commit_shop;
-use crate::bot::harness::{FOLLOW_UP, assert_holds, only};
-use crate::bot::process::{Process, containers_of, service};
+use crate::bot::harness::{FOLLOW_UP, only};
+use crate::bot::process::{Process, service};
 use crate::fake_forge::{BOT, FakeForge, MAINTAINER};
-use crate::tools::wait_until;
+use crate::tools::{assert_holds, containers_of, wait_until};
 
 /// Passes connections on to the tests' own Docker engine, and gives those that it has made.
 fn proxy(socket: &Path) -> Arc<Mutex<Vec<UnixStream>>> {

@@ -6,10 +6,9 @@ use std::os::unix::fs::symlink;
 use testdecision::extend::Options;
 use testdecision::report::Strategy;
 
-use crate::bot::command_line::exits;
-use crate::bot::harness::assert_holds;
 use crate::extend::model::{GRADE, run};
 use crate::project::{Project, SIGN, assert_fails, source_of};
+use crate::tools::{assert_holds, exits};
 
 const CANARY: &str = "canary-7f3a";
 

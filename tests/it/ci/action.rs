@@ -7,11 +7,10 @@ use serde_json::Value;
 use testdecision::forge::Kind;
 
 use super::{ACTIONS, AWKWARD, assert_no_canary, ours, shop, take_expected_refusals};
-use crate::bot::command_line::exits;
-use crate::bot::harness::{assert_holds, only};
+use crate::bot::harness::only;
 use crate::fake_forge::{MAINTAINER, REPOSITORY};
 use crate::project::Project;
-use crate::tools::tool;
+use crate::tools::{assert_holds, exits, tool};
 
 const VERSION: &str = concat!("v", env!("CARGO_PKG_VERSION"));
 

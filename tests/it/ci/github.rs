@@ -7,10 +7,10 @@ use serde_json::{Value, json};
 use testdecision::forge::Kind;
 
 use super::{ACTIONS, AWKWARD, shop, take_expected_refusals};
-use crate::bot::command_line::exits;
-use crate::bot::harness::{FOLLOW_UP, assert_holds, only};
+use crate::bot::harness::{FOLLOW_UP, only};
 use crate::fake_forge::{FakeForge, OUTSIDER, REPOSITORY, TOKEN_PREFIX};
 use crate::project::{Project, SIGN};
+use crate::tools::{assert_holds, exits};
 
 struct Runner {
     github: FakeForge,

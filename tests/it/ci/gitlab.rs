@@ -8,9 +8,9 @@ use tempfile::TempDir;
 use testdecision::forge::Kind;
 
 use super::{AWKWARD, assert_no_canary, ours, shop};
-use crate::bot::command_line::exits;
-use crate::bot::harness::{assert_holds, only};
+use crate::bot::harness::only;
 use crate::fake_forge::{BOT, FakeForge, JOB_TOKEN_LOGIN, REPOSITORY, REPOSITORY_ID};
+use crate::tools::{assert_holds, exits};
 
 const TOKEN: &str = "TESTDECISION_GITLAB_TOKEN";
 

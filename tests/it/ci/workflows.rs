@@ -3,9 +3,8 @@
 use std::process::Command;
 
 use super::ours;
-use crate::bot::command_line::exits;
 use crate::project::Project;
-use crate::tools::tool;
+use crate::tools::{exits, tool};
 
 #[test]
 fn actionlint_passes() {

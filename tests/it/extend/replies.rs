@@ -69,3 +69,28 @@ fn a_test_that_fakes_the_target_or_leaks_state_is_dropped() {
         source_of(&report)
     );
 }
+
+#[test]
+fn written_tests_keep_their_imports_and_their_own_helpers_in_one_file() {
+    let reply = |name: &str, word: &str, result: &str| {
+        format!(
+            "from unittest import TestCase\n\ndef word():\n    return '{word}'\n\n\
+             def test_{name}():\n    TestCase().assertEqual(unlock(word()), '{result}')\n"
+        )
+    };
+    let replies = [
+        reply("open", "sesame", "open"),
+        reply("ajar", "please", "ajar"),
+    ];
+    let (report, _) = run(
+        LOCK,
+        Strategy::Paper,
+        2,
+        &replies.each_ref().map(String::as_str),
+    );
+    assert_eq!(report.test_count(), 2, "{report:#?}");
+    assert_holds_all(
+        &source_of(&report),
+        &["from unittest import TestCase", "unlock(word_2())"],
+    );
+}

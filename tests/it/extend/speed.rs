@@ -1,25 +1,11 @@
 //! What makes a run quick changes none of its results.
 
-use std::process::Command;
-
 use anyhow::Result;
 use testdecision::model::{Model, Request};
 use testdecision::report::Report;
 
 use super::model::GRADE;
-use crate::project::{Project, source_of, stdout_of};
-use crate::tools::{ours, trainer_tool};
-
-#[test]
-fn both_ways_of_tracing_give_the_same_arcs() {
-    let mut python = Command::new(trainer_tool("python"));
-    python
-        .arg("-B")
-        .arg(ours("tests/it/extend/stepping_check.py"));
-    python.env("PYTHONPATH", ours("sandbox-image"));
-    python.envs(["WORK", "ENV", "TOOLS"].map(|name| (format!("TESTDECISION_{name}"), "unused")));
-    stdout_of(python.output().unwrap());
-}
+use crate::project::{Project, source_of};
 
 #[test]
 fn a_python_with_monitoring_gives_the_same_tests() {

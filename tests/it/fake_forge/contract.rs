@@ -1,31 +1,17 @@
-//! Checks traffic against GitHub's OpenAPI description, when a copy is at hand.
+//! Checks traffic against GitHub's description of its API, as `.ci/github_contract.py` writes it.
 
 use std::collections::HashMap;
-use std::path::PathBuf;
 use std::sync::{LazyLock, Mutex};
 
 use jsonschema::Validator;
 use serde_json::{Value, json};
 
 use super::Request;
+use crate::tools::forge_data;
 
-const VARIABLE: &str = "TESTDECISION_FORGE_FIXTURES";
-
-/// The folder with `contracts/` and `payloads/`. CI may not pass by leaving it out.
-pub fn fixtures() -> Option<PathBuf> {
-    let folder = std::env::var_os(VARIABLE).map(PathBuf::from);
-    let is_ci = std::env::var("CI").is_ok_and(|value| value == "true");
-    assert!(folder.is_some() || !is_ci, "{VARIABLE} must be set in CI");
-    folder
-}
-
-pub static CONTRACT: LazyLock<Option<Contract>> = LazyLock::new(|| {
-    let path = fixtures()?.join("contracts/github-rest.json");
-    let bytes = std::fs::read(&path).unwrap_or_else(|error| panic!("{path:?}: {error}"));
-    Some(Contract {
-        document: serde_json::from_slice(&bytes).unwrap(),
-        validators: Mutex::default(),
-    })
+pub static CONTRACT: LazyLock<Contract> = LazyLock::new(|| Contract {
+    document: forge_data("github-rest.json"),
+    validators: Mutex::default(),
 });
 
 pub struct Contract {
@@ -45,28 +31,23 @@ impl Contract {
         let operation = self.operation(request)?;
         for (name, text) in &request.query {
             let parameter = (operation["parameters"].as_array().into_iter().flatten())
-                .map(|parameter| self.resolve(parameter))
                 .find(|parameter| parameter["in"] == "query" && parameter["name"] == **name)
                 .ok_or(format!("no query parameter {name}"))?;
-            let value = text.parse::<i64>().map_or(json!(text), Value::from);
-            self.validate(&parameter["schema"], &value, Side::Request)?;
+            let validate = |value| self.validate(&parameter["schema"], &value, Side::Request);
+            validate(text.parse::<i64>().map_or(json!(text), Value::from))
+                .or_else(|_| validate(json!(text)))?;
         }
         match (json_schema(&operation["requestBody"]), request.json()) {
             (Some(schema), Some(body)) => self.validate(schema, &body, Side::Request),
             (None, Some(_)) => Err("the operation takes no body".into()),
-            (_, None) if operation["requestBody"]["required"] == true => Err("no body".into()),
-            (_, None) => Ok(()),
+            (Some(schema), None) => self.validate(schema, &json!({}), Side::Request),
+            (None, None) => Ok(()),
         }
     }
 
-    pub fn check_success(
-        &self,
-        request: &Request,
-        status: u16,
-        body: &Value,
-    ) -> Result<(), String> {
-        let response = self.resolve(&self.operation(request)?["responses"][status.to_string()]);
-        let schema = json_schema(response).ok_or(format!("no {status} response"))?;
+    pub fn check_success(&self, request: &Request, body: &Value) -> Result<(), String> {
+        let schema =
+            json_schema(&self.operation(request)?["response"]).ok_or("it has no response")?;
         self.validate(schema, body, Side::Response)
     }
 
@@ -101,13 +82,14 @@ impl Contract {
             .map_err(|error| format!("{}: {error}", error.instance_path()))
     }
 
-    /// OpenAPI's dialect as plain JSON Schema, in which an undeclared field is an error.
+    /// The schema in a form in which an undeclared field is an error.
     fn plain(&self, schema: &Value, side: Side) -> Value {
         let schema = self.resolve(schema);
         let mut plain = json!({});
         for (keyword, value) in schema.as_object().unwrap() {
             match keyword.as_str() {
                 "type" | "enum" | "maxLength" => plain[keyword] = value.clone(),
+                "const" => plain["enum"] = json!([value]),
                 "required" if side == Side::Request => plain[keyword] = value.clone(),
                 "items" => plain[keyword] = self.plain(value, side),
                 "oneOf" | "anyOf" => {
@@ -123,11 +105,7 @@ impl Contract {
                 _ => {}
             }
         }
-        if schema["nullable"] == true {
-            json!({"anyOf": [{"type": "null"}, plain]})
-        } else {
-            plain
-        }
+        plain
     }
 }
 
@@ -137,9 +115,8 @@ fn json_schema(message: &Value) -> Option<&Value> {
 
 #[test]
 fn requests_outside_the_contract_are_caught() {
-    let Some(contract) = &*CONTRACT else { return };
     let check = |path: &str, body: Value| {
-        contract.check_request(&Request {
+        CONTRACT.check_request(&Request {
             method: "POST".into(),
             path: format!("{}/repos/a/b/{path}", super::github::API_ROOT),
             body: body.to_string().into(),

@@ -18,7 +18,6 @@ use tempfile::TempDir;
 use testdecision::forge::{Connector, Kind};
 use tokio::runtime::Runtime;
 
-pub use contract::fixtures;
 pub use key::Key;
 pub use repository::Repository;
 pub use state::{Attempt, Comment, Fault, Pull, State};
@@ -57,7 +56,9 @@ pub struct FakeForge {
 impl FakeForge {
     pub fn start(kind: Kind) -> Self {
         // Read here, so that a missing contract fails the test and not a request.
-        std::sync::LazyLock::force(&contract::CONTRACT);
+        if kind == Kind::GitHub {
+            std::sync::LazyLock::force(&contract::CONTRACT);
+        }
         let folder = TempDir::new().unwrap();
         let key_file = folder.path().join("app.pem");
         std::fs::write(&key_file, &key::APP_KEY.private_pem).unwrap();

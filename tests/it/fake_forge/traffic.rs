@@ -152,10 +152,10 @@ impl State {
             Kind::GitLab => self.route_gitlab(request)?,
             _ => self.route_github(request)?,
         };
-        if let Some(contract) = CONTRACT.as_ref().filter(|_| self.kind == Kind::GitHub)
-            && let Err(breach) = contract
+        if self.kind == Kind::GitHub
+            && let Err(breach) = CONTRACT
                 .check_request(request)
-                .and_then(|()| contract.check_success(request, answer.status, &answer.body))
+                .and_then(|()| CONTRACT.check_success(request, &answer.body))
         {
             self.refusals.push(format!("{line}: contract: {breach}"));
         }

@@ -9,10 +9,9 @@ use testdecision::report::Status;
 
 use super::convert::to_gguf;
 use super::{REAL_MODEL, load, load_failure, request};
-use crate::bot::harness::assert_holds;
 use crate::extend::model::GRADE;
 use crate::project::Project;
-use crate::tools::{tool, wait_until};
+use crate::tools::{assert_holds, tool, wait_until};
 
 const KEY: &str = "only-for-tests";
 

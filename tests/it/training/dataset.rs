@@ -8,14 +8,13 @@ use testdecision::cancel::Cancel;
 use testdecision::extend;
 use testdecision::model::{Model, Request};
 use testdecision::report::Strategy;
-use testdecision::tasks::{Workplace, read_tasks};
+use testdecision::tasks::{TaskEnvironment, read_tasks};
 use testdecision::training::{Plan, build};
 
 use super::rewards::Server;
 use super::{GRADE, MODEL, OTHERS, read_lines, with_tasks};
-use crate::bot::harness::assert_holds;
 use crate::project::{Project, stdout_of};
-use crate::tools::{ours, trainer_tool};
+use crate::tools::{assert_holds, ours, trainer_tool};
 
 /// Gives the same three tests to any prompt, and keeps the prompts.
 #[derive(Default)]
@@ -52,7 +51,7 @@ fn a_models_samples_become_the_states_that_inference_shows() {
         candidates: 20,
         seed: 0,
         budget: Duration::from_secs(600),
-        workplace: Workplace::default(),
+        workplace: TaskEnvironment::default(),
         jobs: 1,
     };
     let (mut model, cancel) = (Examiner::default(), Cancel::default());

@@ -8,10 +8,8 @@ use testdecision::model::checkpoint::Checkpoint;
 use testdecision::model::{ModelOptions, Quantisation};
 
 use super::{GRADE, MODEL, OTHERS, read_lines, with_tasks};
-use crate::bot::command_line::exits;
-use crate::bot::harness::assert_holds;
 use crate::model::decoder::{error, exact_backend, read_prompt, tokens, transformers_logits};
-use crate::tools::{ours, trainer_tool, wait_until};
+use crate::tools::{assert_holds, exits, ours, trainer_tool, wait_until};
 
 const RECIPE: &str = "
 model: HuggingFaceTB/SmolLM2-135M-Instruct

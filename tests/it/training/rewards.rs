@@ -6,9 +6,8 @@ use reqwest::blocking::Client;
 use serde_json::{Value, json};
 
 use super::GRADE;
-use crate::bot::command_line::exits;
-use crate::bot::harness::assert_holds;
-use crate::bot::process::{Process, containers_of};
+use crate::bot::process::Process;
+use crate::tools::{assert_holds, containers_of, exits};
 
 pub struct Server {
     process: Process,

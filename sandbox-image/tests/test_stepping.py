@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import threading
 
+import pytest
 from testdecision_runner import stepping
 from testdecision_runner.focus import nested
 from testdecision_runner.guards import Stopped
@@ -69,7 +70,8 @@ def follow(stepper, function, codes, number):
     return stepper.arcs, stepper.steps
 
 
-for function in (branches, one_line_loops, errors, generators, waits, endless):
+@pytest.mark.parametrize("function", [branches, one_line_loops, errors, generators, waits, endless])
+def test_both_ways_of_tracing_agree(function):
     codes = list(nested(function.__code__))
     monitor = stepping.fastest(codes)
     assert type(monitor) is stepping.Monitor

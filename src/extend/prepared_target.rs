@@ -10,7 +10,7 @@ use crate::greedy::Checked;
 use crate::project::Project;
 use crate::project::baseline::{Baseline, SUITE_TIME, file_of};
 use crate::project::targets::Target;
-use crate::propose::{Dice, Scenario};
+use crate::propose::{Rng, Scenario};
 use crate::python::Function;
 use crate::python::mutation::{self, Mutant};
 use crate::sandbox::Sandbox;
@@ -20,7 +20,7 @@ use crate::sandbox::protocol::{
 
 const MAX_MUTANTS: usize = 300;
 
-pub struct Subject {
+pub struct PreparedTarget {
     pub target: Target,
     pub focus: Focus,
     /// Each with the index of the line that a test must reach to kill it.
@@ -35,7 +35,7 @@ pub struct Subject {
     pub seconds_for_a_test: f64,
 }
 
-impl Subject {
+impl PreparedTarget {
     pub fn new(id: usize, target: Target, project: &Project, baseline: &Baseline) -> Self {
         let mut subject = Self::measured(id, target, baseline.coverage[id].as_ref());
         subject.focus.test_folder = project.test_folder(&subject.target.path);
@@ -207,7 +207,7 @@ fn sample_mutants(target: &Target, lines: &[u32]) -> Vec<(Mutant, usize)> {
         .into_iter()
         .filter_map(placed)
         .collect();
-    Dice::new(0).shuffle(&mut mutants);
+    Rng::new(0).shuffle(&mut mutants);
     mutants.sort_by_key(|(mutant, _)| !target.changed_lines.contains(&mutant.line));
     mutants.truncate(MAX_MUTANTS);
     mutants
@@ -216,7 +216,7 @@ fn sample_mutants(target: &Target, lines: &[u32]) -> Vec<(Mutant, usize)> {
 /// Finds the mutants that the project's own tests kill.
 pub fn run_own_tests(
     sandbox: &mut Sandbox,
-    subjects: &mut [Subject],
+    subjects: &mut [PreparedTarget],
     budget: Duration,
 ) -> Result<()> {
     for subject in subjects.iter_mut() {

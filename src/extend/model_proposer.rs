@@ -16,7 +16,7 @@ use crate::python::depth::STACK_BYTES;
 const TEMPERATURE: f64 = 0.7;
 const TOKENS_FOR_A_TEST: usize = 256;
 
-pub struct Author<'a> {
+pub struct ModelProposer<'a> {
     model: Option<&'a mut dyn Model>,
     seed: u64,
     cancel: &'a Cancel,
@@ -28,7 +28,7 @@ pub struct Author<'a> {
     empty_replies: usize,
 }
 
-impl<'a> Author<'a> {
+impl<'a> ModelProposer<'a> {
     pub fn new<'model: 'a>(
         model: Option<&'a mut (dyn Model + 'model)>,
         seed: u64,

@@ -7,7 +7,7 @@ use anyhow::Result;
 use fixedbitset::FixedBitSet;
 
 use super::draft;
-use super::subject::Subject;
+use super::prepared_target::PreparedTarget;
 use crate::greedy::Checked;
 use crate::sandbox::Sandbox;
 use crate::sandbox::protocol::{Focus, Observation, Plan, Probe, Relation, Role, Trial};
@@ -15,26 +15,26 @@ use crate::sandbox::protocol::{Focus, Observation, Plan, Probe, Relation, Role, 
 /// Search tries thousands of inputs, so one that makes the code work hard is not worth waiting for.
 const QUICK_STEPS: u64 = 4_000;
 const QUICK_SECONDS: f64 = 0.1;
-const PATIENT_STEPS: u64 = 3_000_000;
+const CAREFUL_STEPS: u64 = 3_000_000;
 /// For a run whose answer is needed even when the budget is spent.
 const CAREFUL_SECONDS: f64 = 60.0;
 const MAX_REFINEMENTS: usize = 3;
 
-pub struct Lab<'a> {
+pub struct Executor<'a> {
     pub sandbox: &'a mut Sandbox,
-    pub subject: &'a Subject,
+    pub subject: &'a PreparedTarget,
     /// Mutants that have run into the time limit. They are not tried again.
     pub slow_mutants: FixedBitSet,
-    pub is_patient: bool,
+    pub allows_slow_runs: bool,
 }
 
-impl<'a> Lab<'a> {
-    pub fn new(sandbox: &'a mut Sandbox, subject: &'a Subject) -> Self {
+impl<'a> Executor<'a> {
+    pub fn new(sandbox: &'a mut Sandbox, subject: &'a PreparedTarget) -> Self {
         Self {
             sandbox,
             subject,
             slow_mutants: FixedBitSet::new(),
-            is_patient: false,
+            allows_slow_runs: false,
         }
     }
 
@@ -181,7 +181,7 @@ impl<'a> Lab<'a> {
 
     fn quick(&self, deadline: Instant) -> Plan {
         let careful = self.careful();
-        let (max_steps, seconds_each) = match self.is_patient {
+        let (max_steps, seconds_each) = match self.allows_slow_runs {
             true => (careful.max_steps, careful.seconds_each),
             false => (QUICK_STEPS, QUICK_SECONDS),
         };
@@ -212,7 +212,7 @@ pub fn careful_plan(seconds_each: f64) -> Plan {
         compare: false,
         isolate: true,
         shift_clock: false,
-        max_steps: PATIENT_STEPS,
+        max_steps: CAREFUL_STEPS,
         seconds_each,
         seconds: CAREFUL_SECONDS,
     }

@@ -8,17 +8,17 @@ use super::job::{Job, Request, Task};
 use super::{follow_up, render, retire};
 use crate::forge::{Forge, PullRequest, Remark, State};
 
-pub struct Attended {
+pub struct QuickJobDone {
     /// What was done, for the log.
     pub note: &'static str,
     pub next: Option<Job>,
 }
 
-fn done(note: &'static str) -> Result<Attended> {
-    Ok(Attended { note, next: None })
+fn done(note: &'static str) -> Result<QuickJobDone> {
+    Ok(QuickJobDone { note, next: None })
 }
 
-pub fn attend(forge: &dyn Forge, job: &Job) -> Result<Attended> {
+pub fn run_quick_job(forge: &dyn Forge, job: &Job) -> Result<QuickJobDone> {
     match &job.task {
         Task::Answer(remark) => answer(forge, job, remark),
         Task::Stop { comment } => stop(forge, job.number, *comment),
@@ -28,7 +28,7 @@ pub fn attend(forge: &dyn Forge, job: &Job) -> Result<Attended> {
                 let update = Task::Update {
                     is_only_labels: false,
                 };
-                Ok(Attended {
+                Ok(QuickJobDone {
                     note: "the pull request is open again",
                     next: Some(Job::new(job.repository.clone(), job.number, update)),
                 })
@@ -40,11 +40,11 @@ pub fn attend(forge: &dyn Forge, job: &Job) -> Result<Attended> {
             }
             closed => done(retire::retire(forge, &closed)?),
         },
-        Task::Update { .. } | Task::Extend(_) => bail!("a run is no job for the desk"),
+        Task::Update { .. } | Task::Extend(_) => bail!("a run is not a quick job"),
     }
 }
 
-fn answer(forge: &dyn Forge, job: &Job, remark: &Remark) -> Result<Attended> {
+fn answer(forge: &dyn Forge, job: &Job, remark: &Remark) -> Result<QuickJobDone> {
     if remark.author.login.eq_ignore_ascii_case(forge.login()) && !forge.is_login_shared() {
         return done("ignored our own comment");
     }
@@ -91,7 +91,7 @@ fn answer(forge: &dyn Forge, job: &Job, remark: &Remark) -> Result<Attended> {
             })
         }
     };
-    Ok(Attended {
+    Ok(QuickJobDone {
         note: "accepted a command",
         next: Some(Job::new(job.repository.clone(), pull_request.number, task)),
     })
@@ -104,7 +104,7 @@ fn head_when_written(pull_request: &PullRequest, remark: &Remark) -> Option<Stri
     })
 }
 
-fn stop(forge: &dyn Forge, number: u64, command: u64) -> Result<Attended> {
+fn stop(forge: &dyn Forge, number: u64, command: u64) -> Result<QuickJobDone> {
     let mut comment = Slot::find(forge, number)?;
     if comment.marker.command > Some(command) {
         return done("a later command has overtaken the stop");

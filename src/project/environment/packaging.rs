@@ -1,34 +1,19 @@
-//! What a project's packaging files declare, whichever tool they are written for.
-
-use std::collections::BTreeMap;
+//! Reads `pyproject.toml`, `setup.cfg`, `setup.py` and `Pipfile` into a [`Manifest`].
+//!
+//! The crate pyproject-toml is of no use here: it fills `${NAME}` in a requirement's URL from our
+//! own environment, which would hand a token to the pull request's install.
 
 use ruff_python_ast::Expr;
 use toml::Value as Toml;
 
 use super::poetry;
-use super::requirements::name_of;
+use super::requirements::{name_of, normal_extra};
 use crate::project::Project;
+use crate::project::manifest::Manifest;
 use crate::project::settings::{lines, lookup, strings};
 use crate::python::{Module, Value, syntax};
 
 const MAX_GROUP_DEPTH: usize = 4;
-
-#[derive(Debug, Default)]
-pub struct Manifest {
-    pub name: Option<String>,
-    /// There is something for `pip install .` to build.
-    pub is_package: bool,
-    /// Its build may well fail, as an application's does, and its dependencies are then enough.
-    pub may_not_build: bool,
-    pub dependencies: Vec<String>,
-    pub extras: BTreeMap<String, Vec<String>>,
-    /// Dependencies for development, by the name of their group.
-    pub groups: BTreeMap<String, Vec<String>>,
-    /// Folders that uv is told to take packages from.
-    pub source_paths: Vec<String>,
-    /// PEP 440 specifiers for Python, of which one must hold.
-    pub python: Vec<String>,
-}
 
 impl Manifest {
     pub fn of(project: &Project) -> Self {
@@ -83,12 +68,12 @@ impl Manifest {
             .extend(strings(get("project.dependencies")));
         (self.dependencies).extend(poetry::requirements(get("tool.poetry.dependencies"), &[]));
         for (name, list) in entries("project.optional-dependencies") {
-            self.extras.insert(name.clone(), strings(Some(list)));
+            self.extras.insert(normal_extra(name), strings(Some(list)));
         }
         for (name, list) in entries("tool.poetry.extras") {
             let listed =
                 poetry::requirements(get("tool.poetry.dependencies"), &strings(Some(list)));
-            self.extras.insert(name.clone(), listed);
+            self.extras.insert(normal_extra(name), listed);
         }
         for (name, _) in entries("dependency-groups") {
             self.add_group(name, dependency_group(file, name, 0));
@@ -129,7 +114,8 @@ impl Manifest {
             .extend(lines(options.get("install_requires")));
         self.add_group("test", lines(options.get("tests_require")));
         for (name, listed) in section("options.extras_require") {
-            self.extras.insert(name, lines(Some(&listed)));
+            self.extras
+                .insert(normal_extra(&name), lines(Some(&listed)));
         }
     }
 
@@ -163,11 +149,11 @@ impl Manifest {
                 (Some("python_requires"), Value::Str(python)) => self.python.push(python.clone()),
                 (Some("install_requires"), _) => self.dependencies.extend(listed(&value)),
                 (Some("tests_require"), _) => self.add_group("test", listed(&value)),
-                (Some("extras_require"), Value::Dict(pairs)) => self.extras.extend(
-                    pairs
-                        .iter()
-                        .filter_map(|(name, list)| Some((name.as_str()?.into(), listed(list)))),
-                ),
+                (Some("extras_require"), Value::Dict(pairs)) => {
+                    self.extras.extend(pairs.iter().filter_map(|(name, list)| {
+                        Some((normal_extra(name.as_str()?), listed(list)))
+                    }))
+                }
                 _ => {}
             }
         }

@@ -6,7 +6,7 @@ use anyhow::Result;
 use tempfile::TempDir;
 
 use crate::extend::Options;
-use crate::extend::arena::MODULE_FILE;
+use crate::extend::reward_sandbox::MODULE_FILE;
 use crate::sandbox::Backend;
 
 /// What the benchmarks' functions import.
@@ -14,7 +14,7 @@ const PACKAGES: [&str; 3] = ["numpy", "pandas", "sortedcontainers"];
 
 /// The same for every task of a run, so that they all share one cached environment.
 #[derive(Clone, Debug, Default, clap::Args)]
-pub struct Workplace {
+pub struct TaskEnvironment {
     /// Where the tasks' code runs
     #[arg(long, value_enum, default_value_t)]
     pub sandbox: Backend,
@@ -26,7 +26,7 @@ pub struct Workplace {
     pub packages: Vec<String>,
 }
 
-impl Workplace {
+impl TaskEnvironment {
     /// A project that lasts as long as the returned folder.
     pub fn project(&self, module: &str) -> Result<(TempDir, Options)> {
         let dir = TempDir::with_prefix("testdecision-task-")?;

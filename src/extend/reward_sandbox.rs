@@ -8,9 +8,9 @@ use anyhow::{Context, Result, ensure};
 
 use super::Options;
 use super::draft::written_probe;
-use super::lab::careful_plan;
+use super::executor::careful_plan;
 use super::part::start_sandbox;
-use super::subject::Subject;
+use super::prepared_target::PreparedTarget;
 use crate::cancel::Cancel;
 use crate::greedy::Checked;
 use crate::project::Project;
@@ -29,7 +29,7 @@ const SECONDS_FOR_A_TEST: f64 = 3.0;
 /// A function in a module named `mod`.
 pub struct Exercise {
     module: String,
-    subject: Subject,
+    subject: PreparedTarget,
 }
 
 impl Exercise {
@@ -51,7 +51,7 @@ impl Exercise {
             ..SpanCoverage::default()
         };
         let mut subject =
-            Subject::measured(0, Target::new(MODULE_FILE, function, &[]), Some(&coverage));
+            PreparedTarget::measured(0, Target::new(MODULE_FILE, function, &[]), Some(&coverage));
         subject.seconds_for_a_test = SECONDS_FOR_A_TEST;
         Ok(Self {
             module: module.into(),
@@ -101,9 +101,9 @@ impl Exercise {
 }
 
 /// One warm sandbox.
-pub struct Arena(Sandbox);
+pub struct RewardSandbox(Sandbox);
 
-impl Arena {
+impl RewardSandbox {
     /// The project in `options.dir` decides what is installed.
     pub fn start(options: &Options, cancel: &Cancel) -> Result<Self> {
         let project = Project::open(&options.dir, &options.config)?;

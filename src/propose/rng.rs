@@ -6,9 +6,9 @@ use rand::rngs::StdRng;
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
 
-pub struct Dice(StdRng);
+pub struct Rng(StdRng);
 
-impl Dice {
+impl Rng {
     pub fn new(seed: u64) -> Self {
         Self(StdRng::seed_from_u64(seed))
     }

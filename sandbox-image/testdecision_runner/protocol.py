@@ -1,0 +1,318 @@
+"""The messages between the host and the runner. `src/sandbox/` says what each field means.
+
+JSON has no tuples, so a pair is a list.
+"""
+
+from __future__ import annotations
+
+from typing import Literal, TypedDict, Union
+
+Arc = list[int]
+Role = Literal["main", "twin", "base"]
+
+
+class TestFile(TypedDict):
+    path: str
+    content: str
+
+
+class Span(TypedDict):
+    path: str
+    first: int
+    last: int
+
+
+class LayoutSpec(TypedDict):
+    folder: str
+    roots: list[str]
+    variables: dict[str, str]
+
+
+class InstallStep(TypedDict):
+    command: str
+    fallbacks: list[str]
+    is_required: bool
+
+
+class InstallJob(TypedDict):
+    python: str
+    folder: str
+    steps: list[InstallStep]
+    locked: list[str]
+    version: str
+    variables: dict[str, str]
+    seconds: int
+
+
+class InstallFailure(TypedDict):
+    command: str
+    output: str
+
+
+class RelayAnswer(TypedDict):
+    status: int
+    content_type: str
+    body: str
+
+
+class FocusSpec(TypedDict):
+    id: int
+    module: str
+    path: str
+    test_folder: str
+    name: str
+    first_line: int
+    def_line: int
+    last_line: int
+    source: str
+    instrumented: str
+    mutants: list[list[int | str]]
+    lines: list[int]
+    branches: list[Arc]
+
+
+class FocusChoice(TypedDict):
+    id: int
+    test_folder: str
+    spec: FocusSpec | None
+
+
+class WrittenTest(TypedDict):
+    function: str
+    case: int | None
+
+
+class Probe(TypedDict):
+    imports: str
+    fixtures: list[str]
+    setup: str
+    call: str
+    watch: list[str]
+    unstable: list[str]
+    returns_value: bool
+    written: WrittenTest | None
+
+
+class Plan(TypedDict):
+    observations: int
+    mutants: list[list[int]]
+    compare: bool
+    isolate: bool
+    shift_clock: bool
+    max_steps: int
+    seconds_each: float
+    seconds: float
+
+
+class RaisedError(TypedDict):
+    kind: str
+    message: str
+    line: int | None
+
+
+class CheckSpec(TypedDict):
+    subject: str
+    relation: Literal["equals", "is", "instance"]
+    expected: str
+
+
+Consumption = Literal["plain", "await", "list", "first", "async_list", "enter"]
+
+
+class Observed(TypedDict):
+    checks: list[CheckSpec]
+    raises: str | None
+    message: str
+    warns: str | None
+    printed: str
+    imports: list[list[str]]
+    consumption: Consumption
+    needs_scratch: bool
+    needs_loop: bool
+    unstable: list[str]
+
+
+class _TrialOutcome(TypedDict):
+    outcome: Literal["returned", "raised", "crashed", "failed", "stopped", "refused", "unrun"]
+
+
+class Trial(_TrialOutcome, total=False):
+    reason: str
+    lines: list[int]
+    branches: list[int]
+    comparisons: list[list[float | str]]
+    error: RaisedError
+    observation: Observed
+    killed: list[int]
+    slow_mutants: list[int]
+
+
+class ExampleMismatch(TypedDict):
+    source: str
+    expected: str
+    got: str
+
+
+class SuiteJob(TypedDict):
+    paths: list[str]
+    left_out: list[str]
+    new_files: list[TestFile]
+    hash_seed: int
+    measure: list[Span]
+    seconds: float
+    seconds_each: float | None
+    may_give_up: bool
+
+
+class TestRun(TypedDict):
+    id: str
+    result: Literal["passed", "failed", "skipped", "uncollected"]
+    seconds: float
+    cause: str
+
+
+class SpanCoverage(TypedDict):
+    covered_lines: list[int]
+    missing_lines: list[int]
+    covered_branches: list[Arc]
+    missing_branches: list[Arc]
+    reached_by: list[list[int | list[str]]]
+    arcs_by_test: dict[str, list[Arc]]
+
+
+class SuiteEvent(TypedDict, total=False):
+    """From a run of pytest to the supervisor."""
+
+    collected: list[str]
+    test: TestRun
+    coverage: list[SpanCoverage | None]
+
+
+class SuiteRun(TypedDict):
+    tests: list[TestRun]
+    unfinished: list[str]
+    coverage: list[SpanCoverage | None] | None
+    dirtied: list[str]
+    exit_code: int | None
+    output: str
+
+
+class RecordingJob(TypedDict):
+    paths: list[str]
+    tests: list[str]
+    sources: list[str]
+    spans: list[Span]
+    budget: float
+    seconds: float
+
+
+class RecordedCall(TypedDict):
+    target: int
+    source: str
+
+
+class ReachingTest(TypedDict):
+    id: str
+    seconds: float
+    lines: list[int]
+
+
+class MutantTarget(TypedDict):
+    focus: FocusSpec
+    mutants: list[list[int]]
+    tests: list[ReachingTest]
+
+
+class MutantJob(TypedDict):
+    paths: list[str]
+    targets: list[MutantTarget]
+    budget: float
+    seconds: float
+
+
+class MutantVerdict(TypedDict):
+    focus: int
+    mutant: int
+    is_killed: bool
+
+
+class Run(TypedDict):
+    op: Literal["run"]
+    probes: list[Probe]
+    plan: Plan
+
+
+class Examples(TypedDict):
+    op: Literal["examples"]
+    docstring: str
+
+
+class Statements(TypedDict):
+    op: Literal["statements"]
+    module: str
+
+
+class Exercise(TypedDict):
+    op: Literal["exercise"]
+    module: str
+    spec: FocusSpec
+    probes: list[Probe]
+    plan: Plan
+
+
+class SetFocus(TypedDict):
+    """From the supervisor to a worker."""
+
+    op: Literal["focus"]
+    spec: FocusSpec
+
+
+WorkerRequest = Union[Run, Examples, Statements, Exercise]
+
+
+class Unpack(TypedDict):
+    op: Literal["unpack"]
+    tree: Literal["project", "base"]
+    archive: str
+
+
+class Install(TypedDict):
+    op: Literal["install"]
+    job: InstallJob
+
+
+class Configure(TypedDict):
+    op: Literal["configure"]
+    layout: LayoutSpec
+
+
+class Tidy(TypedDict):
+    op: Literal["tidy"]
+    files: list[TestFile]
+    style: list[str]
+
+
+class Record(TypedDict):
+    op: Literal["record"]
+    job: RecordingJob
+
+
+class Suite(TypedDict):
+    op: Literal["suite"]
+    job: SuiteJob
+
+
+class SuiteMutants(TypedDict):
+    op: Literal["suite_mutants"]
+    job: MutantJob
+
+
+class AskWorker(TypedDict):
+    op: Literal["worker"]
+    role: Role
+    focus: FocusChoice | None
+    request: WorkerRequest
+    seconds: float
+
+
+Request = Union[Unpack, Install, Configure, Tidy, Record, Suite, SuiteMutants, AskWorker]

@@ -1,0 +1,227 @@
+//! One CI job's task, whichever forge it runs on.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+
+use crate::bot::{
+    self, Bot, Delivery, FollowUp, Job, Outcome, Place, Publication, Published, Request, Skip,
+    retry,
+};
+use crate::cancel::Cancel;
+use crate::forge::{self, Dialect, Forge, PullRequest};
+use crate::git::remote::Remote;
+use crate::report::Report;
+use crate::sandbox::Backend;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+pub enum Mode {
+    /// A follow-up pull request with the tests, and a comment
+    #[default]
+    FollowUp,
+    /// A comment that holds the tests as a patch
+    Comment,
+    /// Files and a summary; nothing is written to the forge
+    Report,
+}
+
+impl Mode {
+    pub(super) fn delivery(self) -> Delivery {
+        match self {
+            Self::FollowUp => Delivery::FollowUp,
+            Self::Comment | Self::Report => Delivery::Comment,
+        }
+    }
+}
+
+/// One job's task.
+pub struct Assignment<'a> {
+    pub bot: Bot,
+    pub mode: Mode,
+    /// A report from another job, to publish in place of a run.
+    pub from_report: Option<PathBuf>,
+    /// For an event that names none.
+    pub pull_request: Option<u64>,
+    pub cancel: &'a Cancel,
+}
+
+pub struct Conclusion {
+    /// One line for the log.
+    pub note: String,
+    pub report: Option<Report>,
+    /// In Markdown.
+    pub summary: Option<String>,
+    pub follow_up_url: Option<String>,
+}
+
+impl Conclusion {
+    pub(super) fn nothing(note: impl ToString) -> Self {
+        Self {
+            note: note.to_string(),
+            report: None,
+            summary: None,
+            follow_up_url: None,
+        }
+    }
+
+    pub(super) fn with(
+        note: impl ToString,
+        report: Report,
+        dialect: &Dialect,
+        pull_request: &PullRequest,
+        follow_up: &FollowUp,
+    ) -> Self {
+        let place = Place {
+            dialect,
+            repository_url: pull_request.repository_url(),
+            head: report.head.as_ref().unwrap_or(&pull_request.head_commit),
+        };
+        Self {
+            note: note.to_string(),
+            summary: Some(bot::summary(&report, &place, follow_up)),
+            follow_up_url: match follow_up {
+                FollowUp::Open { url, .. } => Some(url.clone()),
+                _ => None,
+            },
+            report: Some(report),
+        }
+    }
+}
+
+impl Assignment<'_> {
+    /// Whether the project's code would run beside this process, where it can read our variables.
+    pub(super) fn is_exposed(&self) -> bool {
+        self.from_report.is_none() && self.bot.options.sandbox == Backend::Process
+    }
+
+    /// Runs on exactly the head of `pull_request`, and writes nothing to the forge.
+    pub(super) fn report_only(
+        &mut self,
+        remote: &Remote,
+        dialect: &Dialect,
+        pull_request: &PullRequest,
+        request: Option<&Request>,
+    ) -> Result<Conclusion> {
+        let report = retry::in_place(self.cancel, || {
+            self.bot
+                .report(remote, dialect, pull_request, request, self.cancel)
+        })?;
+        let follow_up = if pull_request.is_from_fork {
+            FollowUp::Fork
+        } else {
+            FollowUp::NotAsked
+        };
+        Ok(match report {
+            Ok(report) => Conclusion::with(
+                "wrote the report and the patch",
+                report,
+                dialect,
+                pull_request,
+                &follow_up,
+            ),
+            Err(skip) => Conclusion::nothing(skip),
+        })
+    }
+
+    /// Does what the server would do with `job`.
+    pub(super) fn run_job(&mut self, forge: &dyn Forge, mut job: Job) -> Result<Conclusion> {
+        while !job.is_run() {
+            let attended = match retry::in_place(self.cancel, || bot::run_quick_job(forge, &job)) {
+                Err(error) if job.task == bot::Task::Retire && forge::is_forbidden(&error) => {
+                    return Ok(Conclusion::nothing(READ_ONLY));
+                }
+                attended => attended?,
+            };
+            match attended.next {
+                Some(next) => job = next,
+                None => return Ok(Conclusion::nothing(attended.note)),
+            }
+        }
+        let mut pull_request = retry::in_place(self.cancel, || forge.pull_request(job.number))?;
+        if self.mode == Mode::Report {
+            let approved = job.request().and_then(|request| request.approved.clone());
+            if pull_request.is_from_fork && approved.is_none() {
+                return Ok(Conclusion::nothing(Skip::Fork));
+            }
+            pull_request.head_commit = approved.unwrap_or(pull_request.head_commit);
+            return self.report_only(
+                &forge.remote(&pull_request)?,
+                forge.dialect(),
+                &pull_request,
+                job.request(),
+            );
+        }
+        let published = retry::in_place(self.cancel, || self.bot.run(forge, &mut job, self.cancel));
+        let report = match job.outcome {
+            Some(Outcome::Tested(publication)) => Some(publication.whole()),
+            // Running the job again must give the same figures, or `--fail-under` would pass then.
+            _ if matches!(
+                published,
+                Ok(Published::Nothing(Skip::UpToDate) | Published::Comment(_))
+            ) =>
+            {
+                retry::in_place(self.cancel, || bot::last_report(forge, job.number))?
+            }
+            _ => None,
+        };
+        conclude(forge, &pull_request, report, published)
+    }
+
+    /// `head` must come from the CI system, since the report's author could have written any.
+    pub(super) fn publish_report(
+        &self,
+        forge: &dyn Forge,
+        report: Report,
+        number: u64,
+        head: String,
+    ) -> Result<Conclusion> {
+        let report = Report {
+            head: Some(head.clone()),
+            ..report
+        };
+        let publication = Publication::new(number, head, report, self.mode.delivery());
+        let pull_request = retry::in_place(self.cancel, || forge.pull_request(number))?;
+        let published = retry::in_place(self.cancel, || bot::publish(forge, &publication));
+        conclude(forge, &pull_request, Some(publication.report), published)
+    }
+
+    /// `Err` holds the conclusion for a first job that had no reason to run, and so left no report.
+    pub(super) fn stored_report(&self) -> Result<Option<Result<Report, Conclusion>>> {
+        let read = |path: &PathBuf| match path.exists() {
+            true => bot::read_report(path).map(Ok),
+            false => Ok(Err(Conclusion::nothing(format!(
+                "nothing to publish: there is no {}",
+                path.display()
+            )))),
+        };
+        self.from_report.as_ref().map(read).transpose()
+    }
+}
+
+const READ_ONLY: &str = "nothing published: the token may only read";
+
+fn conclude(
+    forge: &dyn Forge,
+    pull_request: &PullRequest,
+    report: Option<Report>,
+    published: Result<Published>,
+) -> Result<Conclusion> {
+    let Some(report) = report else {
+        return published.map(Conclusion::nothing);
+    };
+    let (note, follow_up) = match published {
+        Err(error) if forge::is_forbidden(&error) => (READ_ONLY.into(), FollowUp::NotPushed),
+        Err(error) => return Err(error),
+        Ok(published) => match &published {
+            Published::Comment(follow_up) => (published.to_string(), follow_up.clone()),
+            _ => (published.to_string(), FollowUp::NotAsked),
+        },
+    };
+    Ok(Conclusion::with(
+        note,
+        report,
+        forge.dialect(),
+        pull_request,
+        &follow_up,
+    ))
+}

@@ -1,0 +1,73 @@
+//! Every operation of the runner. `protocol.py` in the runner declares the same messages, and
+//! `sandbox-image/tests/samples.json` holds the two sides to one form.
+
+use serde::Serialize;
+
+use super::install::InstallJob;
+use super::protocol::{Focus, Layout, MutantJob, Plan, Probe, RecordingJob, Role, SuiteJob, Tree};
+use crate::report::TestFile;
+
+#[derive(Serialize)]
+#[serde(tag = "op", rename_all = "snake_case")]
+pub enum Request<'a> {
+    Unpack {
+        tree: Tree,
+        /// A tar file, in Base64.
+        archive: &'a str,
+    },
+    Install {
+        job: InstallJob<'a>,
+    },
+    Configure {
+        layout: &'a Layout,
+    },
+    Tidy {
+        files: &'a [TestFile],
+        style: &'a [String],
+    },
+    Record {
+        job: &'a RecordingJob<'a>,
+    },
+    Suite {
+        job: &'a SuiteJob<'a>,
+    },
+    SuiteMutants {
+        job: &'a MutantJob<'a>,
+    },
+    Worker {
+        role: Role,
+        focus: Option<FocusChoice<'a>>,
+        request: &'a WorkerRequest<'a>,
+        seconds: f64,
+    },
+}
+
+#[derive(Serialize)]
+pub struct FocusChoice<'a> {
+    pub id: usize,
+    pub test_folder: &'a str,
+    /// It is large, so it is left out once the worker has it.
+    pub spec: Option<&'a Focus>,
+}
+
+/// For a process in which the project is imported.
+#[derive(Serialize)]
+#[serde(tag = "op", rename_all = "snake_case")]
+pub enum WorkerRequest<'a> {
+    Run {
+        probes: &'a [Probe],
+        plan: &'a Plan,
+    },
+    Examples {
+        docstring: &'a str,
+    },
+    Statements {
+        module: &'a str,
+    },
+    Exercise {
+        module: &'a str,
+        spec: &'a Focus,
+        probes: &'a [Probe],
+        plan: &'a Plan,
+    },
+}
