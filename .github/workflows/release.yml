@@ -40,8 +40,17 @@ jobs:
           name: ${{ matrix.name }}
           path: "*.tar.gz"
 
+  packages:
+    runs-on: ubuntu-latest
+    steps:
+      - uses: actions/checkout@v5
+        with:
+          persist-credentials: false
+      - uses: dtolnay/rust-toolchain@stable
+      - run: .ci/packages
+
   release:
-    needs: binary
+    needs: [binary, packages]
     runs-on: ubuntu-latest
     permissions:
       contents: write
@@ -58,6 +67,7 @@ jobs:
           GH_TOKEN: ${{ github.token }}
 
   image:
+    needs: packages
     strategy:
       matrix:
         flavour: [cpu, cuda]
