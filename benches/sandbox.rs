@@ -12,11 +12,13 @@ use anyhow::{Context, Result, ensure};
 use clap::Parser;
 use serde::Deserialize;
 use testdecision::cancel::Cancel;
-use testdecision::extend::internals::{Executor, PreparedTarget, run_own_tests, start_sandbox};
+use testdecision::extend::internals::{
+    Budget, Care, CaseSpec, Job, PreparedTarget, SandboxExecutor, run_own_tests, start_sandbox,
+};
 use testdecision::extend::{Options, TargetSpec};
 use testdecision::project::baseline::Baseline;
 use testdecision::project::{Project, targets};
-use testdecision::sandbox::protocol::{Outcome, Probe, WrittenTest};
+use testdecision::sandbox::protocol::Outcome;
 
 const REPEATS: usize = 20;
 const STARTS: usize = 9;
@@ -124,44 +126,34 @@ fn ours(peers: &Peers) -> Result<[f64; 5]> {
     let [whole, start] = [whole, start].map(|times| spread(times)[1]);
 
     let subject = subject();
-    let suite = Vec::from_iter(
-        subject
-            .reaching
+    let suite = Vec::from_iter(subject.reaching.iter().map(|test| case(&project, &test.id)));
+    let candidate = case(&project, &peers.candidate);
+    let mut executor = SandboxExecutor::new(&mut sandbox, &subject, project.async_style(), &[]);
+    let mut run = |cases: &[CaseSpec], job: &Job| {
+        let runs = executor.run_cases(cases, job)?;
+        let has_passed = runs
             .iter()
-            .map(|test| probe(&project, &test.id)),
-    );
-    let candidate = probe(&project, &peers.candidate);
-    let mut executor = Executor::new(&mut sandbox, &subject);
-    executor.allows_slow_runs = true;
-    let alone = |executor: &mut Executor<'_>| {
-        let trial = executor
-            .isolate(std::slice::from_ref(&candidate), &Default::default())?
-            .remove(0);
-        ensure!(
-            trial.outcome == Outcome::Returned && !trial.lines.is_empty(),
-            "{trial:?}"
-        );
-        Ok(())
+            .all(|run| run.trial.outcome == Outcome::Returned && !run.trial.lines.is_empty());
+        ensure!(has_passed, "{runs:?}");
+        Ok(runs)
     };
+    let mut alone = || run(std::slice::from_ref(&candidate), &Job::isolated()).map(drop);
     // The first starts the worker, which then serves a whole run.
-    alone(&mut executor)?;
-    let singly = seconds(|| (0..REPEATS).try_for_each(|_| alone(&mut executor)))?;
-    let batched = seconds(|| {
-        let trials = executor.trace(&vec![candidate.clone(); BATCH], Instant::now() + AMPLE)?;
-        ensure!(
-            trials
-                .iter()
-                .all(|trial| trial.outcome == Outcome::Returned)
-        );
-        Ok(())
-    })?;
+    alone()?;
+    let singly = seconds(|| (0..REPEATS).try_for_each(|_| alone()))?;
+    let job = Job {
+        compare: true,
+        ..Job::batch(Care::Patient, Budget::of(AMPLE))
+    };
+    let batched = seconds(|| run(&vec![candidate.clone(); BATCH], &job).map(drop))?;
     let mut state = subject.start();
     let mutation = seconds(|| {
         for test in suite.chunks(1) {
-            let trial = executor
-                .isolate(test, &subject.live_mutants(&state))?
-                .remove(0);
-            state.add(&executor.checked(&trial));
+            let job = Job {
+                mutants: subject.live_mutants(&state),
+                ..Job::isolated()
+            };
+            state.add(&subject.checked(&run(test, &job)?[0].trial));
         }
         Ok(())
     })?;
@@ -177,17 +169,13 @@ fn ours(peers: &Peers) -> Result<[f64; 5]> {
     ])
 }
 
-/// All cases of a parametrised test run as one.
-fn probe(project: &Project, id: &str) -> Probe {
+fn case(project: &Project, id: &str) -> CaseSpec {
     let (file, name) = id.split_once("::").expect("a test's id");
-    let function = name.split('[').next().unwrap_or(name).to_owned();
-    Probe {
-        setup: project.text(file),
-        written: Some(WrittenTest {
-            function,
-            case: None,
-        }),
-        ..Probe::default()
+    CaseSpec {
+        source: project.text(file),
+        names: vec![name.into()],
+        is_contained: true,
+        ..CaseSpec::default()
     }
 }
 

@@ -161,9 +161,10 @@ def _compiled(expression: str) -> Any:
     return compile(expression, "<check>", "eval")
 
 
-def holds(check: Check, expected: Any, namespace: dict[str, Any]) -> bool:
+def holds(check: Check, imported: dict[str, Any], namespace: dict[str, Any]) -> bool:
+    """A value can differ from its own literal, as one with its own `__eq__` may."""
     try:
-        value = eval(_compiled(check.subject), namespace)
+        value, expected = eval(_compiled(check.subject), namespace), eval(check.expected, imported)
         if check.relation == "equals":
             return bool(value == expected)
         return value is expected if check.relation == "is" else isinstance(value, expected)

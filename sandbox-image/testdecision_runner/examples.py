@@ -7,9 +7,9 @@ import doctest
 from contextlib import suppress
 from typing import Any
 
+from .failures import describe_error, is_in_project
 from .focus import Focus
 from .guards import Guards
-from .observation import describe_error, is_in_project
 from .protocol import ExampleMismatch
 
 FLAGS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE | doctest.IGNORE_EXCEPTION_DETAIL
@@ -55,6 +55,9 @@ def mismatches(focus: Focus, docstring: str) -> list[ExampleMismatch]:
         examples = doctest.DocTestParser().get_doctest(
             docstring, dict(vars(focus.module)), "", "", 0
         )
-        Guards().arm(SECONDS)
+        guards = Guards()
+        # doctest saves and restores it.
+        guards.allowed = ["tracer"]
+        guards.arm(SECONDS)
         collector.run(examples)
     return collector.mismatches

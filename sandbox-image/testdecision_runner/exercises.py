@@ -11,13 +11,13 @@ import coverage
 from coverage.python import PythonFileReporter
 
 from . import forking, places, trees
-from .protocol import Trial
+from .protocol import CaseRun
 
 # Importing one takes longer than a hundred tests, so the worker keeps it once it is needed.
 SLOW_IMPORTS = ("numpy", "pandas")
 IMPORT_SECONDS = 20
 
-Attempt = Callable[[], list[Trial]]
+Attempt = Callable[[], list[CaseRun]]
 
 
 def statements(module: str) -> list[int]:
@@ -26,7 +26,7 @@ def statements(module: str) -> list[int]:
     return sorted(reporter.lines())
 
 
-def run(module: str, prepare: Callable[[], Attempt], seconds: float) -> list[Trial]:
+def run(module: str, prepare: Callable[[], Attempt], seconds: float) -> list[CaseRun]:
     """`prepare` imports the module, in a fork that takes all of its effects along when it ends."""
     _write(module)
     for name in SLOW_IMPORTS:
@@ -34,7 +34,7 @@ def run(module: str, prepare: Callable[[], Attempt], seconds: float) -> list[Tri
             with suppress(ImportError):
                 importlib.import_module(name)
 
-    def in_fork(heartbeat: forking.Heartbeat) -> list[Trial] | str:
+    def in_fork(heartbeat: forking.Heartbeat) -> list[CaseRun] | str:
         sys.dont_write_bytecode = True
         try:
             attempt = prepare()
@@ -43,7 +43,7 @@ def run(module: str, prepare: Callable[[], Attempt], seconds: float) -> list[Tri
         heartbeat.beat(0, patience=seconds)
         return attempt()
 
-    def on_loss(note: int) -> list[Trial] | str:
+    def on_loss(note: int) -> list[CaseRun] | str:
         return "its import hangs or ends Python" if note < 0 else "its process was lost"
 
     result = forking.in_a_fork(in_fork, IMPORT_SECONDS, on_loss)

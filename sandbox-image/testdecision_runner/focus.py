@@ -68,7 +68,7 @@ class Focus:
     def holds(self, code: CodeType) -> bool:
         """Whether it claims to be the target's code, or to be defined within that."""
         first, last = self.spec["first_line"], self.spec["last_line"]
-        return bool(code.co_filename == self.file and first <= code.co_firstlineno <= last)
+        return code.co_filename == self.file and first <= code.co_firstlineno <= last
 
     def _is_target(self, code: CodeType) -> bool:
         return bool(

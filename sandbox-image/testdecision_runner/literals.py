@@ -39,6 +39,10 @@ class Writer:
             raise UnwritableError
         return text
 
+    def import_names(self) -> list[list[str]]:
+        """The module and the name of each import."""
+        return [[_public_home(kind), name] for name, kind in self.imports.items()]
+
     def name(self, kind: type) -> str:
         if kind.__module__ == "builtins":
             if kind.__name__ not in vars(sys.modules["builtins"]):
@@ -46,7 +50,8 @@ class Writer:
             return kind.__name__
         outermost = kind.__qualname__.split(".")[0]
         owner = getattr(sys.modules.get(kind.__module__), outermost, None)
-        if "<" in kind.__qualname__ or not isinstance(owner, type):
+        is_tests_own = kind.__module__.endswith(places.CANDIDATE_FILE.removesuffix(".py"))
+        if "<" in kind.__qualname__ or is_tests_own or not isinstance(owner, type):
             raise UnwritableError
         if self.imports.setdefault(outermost, owner) is not owner:
             raise UnwritableError
@@ -136,6 +141,13 @@ def is_portable(text: str) -> bool:
         and not any(str(place) in text for place in (places.WORK, places.ENV))
         and not any("\ud800" <= character <= "\udfff" for character in text)
     )
+
+
+def _public_home(kind: type) -> str:
+    """The shortest module path under which the class can be imported."""
+    parts = kind.__module__.split(".")
+    homes = (".".join(parts[: count + 1]) for count in range(len(parts)))
+    return next(home for home in homes if getattr(sys.modules.get(home), kind.__name__, 0) is kind)
 
 
 def _compared_fields(value: Any) -> list[str] | None:

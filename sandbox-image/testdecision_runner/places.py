@@ -16,10 +16,16 @@ BUILT = ENV / "built"
 # Where this process was started, which a fixture may since have left.
 START = Path.cwd()
 _TREES = (f"{HEAD}{os.sep}", f"{BASE}{os.sep}")
+# What pytest takes for the file of each candidate. It is never written.
+CANDIDATE_FILE = "test_testdecision_candidate.py"
+
+
+def is_in_a_tree(file: str) -> bool:
+    return file.startswith(_TREES)
 
 
 def is_in_repository(file: str) -> bool:
-    return file.startswith(_TREES)
+    return is_in_a_tree(file) and not file.endswith(CANDIDATE_FILE)
 
 
 def environment(import_path: Sequence[Path] = ()) -> dict[str, str]:

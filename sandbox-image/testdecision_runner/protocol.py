@@ -77,30 +77,34 @@ class FocusChoice(TypedDict):
     spec: FocusSpec | None
 
 
-class WrittenTest(TypedDict):
-    function: str
-    case: int | None
-
-
-class Probe(TypedDict):
-    imports: str
-    fixtures: list[str]
-    setup: str
-    call: str
+class ObserveSpec(TypedDict):
     watch: list[str]
     unstable: list[str]
     returns_value: bool
-    written: WrittenTest | None
 
 
-class Plan(TypedDict):
-    observations: int
+Permission = Literal["process", "loopback", "tracer"]
+
+
+class CaseSpec(TypedDict):
+    source: str
+    names: list[str]
+    observe: ObserveSpec | None
+    allowed: list[Permission]
+    is_contained: bool
+
+
+class RunPlan(TypedDict):
+    repeats: int
     mutants: list[list[int]]
+    spans: list[Span]
     compare: bool
     isolate: bool
     shift_clock: bool
+    explain: bool
     max_steps: int
     seconds_each: float
+    mutant_seconds: float
     seconds: float
 
 
@@ -127,8 +131,6 @@ class Observed(TypedDict):
     printed: str
     imports: list[list[str]]
     consumption: Consumption
-    needs_scratch: bool
-    needs_loop: bool
     unstable: list[str]
 
 
@@ -137,7 +139,6 @@ class _TrialOutcome(TypedDict):
 
 
 class Trial(_TrialOutcome, total=False):
-    reason: str
     lines: list[int]
     branches: list[int]
     comparisons: list[list[float | str]]
@@ -145,6 +146,48 @@ class Trial(_TrialOutcome, total=False):
     observation: Observed
     killed: list[int]
     slow_mutants: list[int]
+
+
+Phase = Literal["collect", "setup", "call", "teardown"]
+
+
+class Frame(TypedDict):
+    path: str | None
+    line: int
+    source: str
+
+
+class Failure(TypedDict):
+    phase: Phase
+    kind: str
+    message: str
+    frames: list[Frame]
+    output: str
+
+
+Misconduct = Literal[
+    "starts_process", "uses_network", "writes_outside", "writes_working_folder", "touches_tracer"
+]
+Refusal = Union[
+    Misconduct, Literal["changes_state", "fails_when_repeated", "unstable", "unwritable"]
+]
+
+
+class Recorded(TypedDict):
+    site: int
+    value: str | None
+    imports: list[list[str]]
+
+
+class _CaseTrial(TypedDict):
+    trial: Trial
+
+
+class CaseRun(_CaseTrial, total=False):
+    failure: Failure
+    refusal: Refusal
+    recorded: list[Recorded]
+    reached: list[list[int]]
 
 
 class ExampleMismatch(TypedDict):
@@ -238,8 +281,8 @@ class MutantVerdict(TypedDict):
 
 class Run(TypedDict):
     op: Literal["run"]
-    probes: list[Probe]
-    plan: Plan
+    cases: list[CaseSpec]
+    plan: RunPlan
 
 
 class Examples(TypedDict):
@@ -256,8 +299,8 @@ class Exercise(TypedDict):
     op: Literal["exercise"]
     module: str
     spec: FocusSpec
-    probes: list[Probe]
-    plan: Plan
+    cases: list[CaseSpec]
+    plan: RunPlan
 
 
 class SetFocus(TypedDict):
@@ -290,6 +333,7 @@ class Tidy(TypedDict):
     op: Literal["tidy"]
     files: list[TestFile]
     style: list[str]
+    only_imports: bool
 
 
 class Record(TypedDict):

@@ -22,6 +22,24 @@ NEUTRALISERS = {
 }
 
 
+class _ExitOnImport:
+    """A script that is named like a test may exit when it is imported, which would end pytest."""
+
+    @pytest.hookimpl(tryfirst=True)
+    def pytest_collectstart(self, collector: Any) -> None:
+        if type(collector) is not pytest.Module:
+            return
+        load: Callable[[], Any] = collector._getobj
+
+        def load_or_fail() -> Any:
+            try:
+                return load()
+            except SystemExit as error:
+                raise ImportError(f"it calls sys.exit({error.code!r}) when imported") from error
+
+        vars(collector)["_getobj"] = load_or_fail
+
+
 def run_pytest(arguments: Sequence[str], plugins: Sequence[object] = ()) -> int:
     options = [
         "--quiet",
@@ -33,7 +51,7 @@ def run_pytest(arguments: Sequence[str], plugins: Sequence[object] = ()) -> int:
     for module, flags in NEUTRALISERS.items():
         if find_spec(module):
             options += flags
-    return int(pytest.main([*options, *arguments], list(plugins)))
+    return int(pytest.main([*options, *arguments], [_ExitOnImport(), *plugins]))
 
 
 def read_job() -> tuple[Any, Callable[[object], None]]:

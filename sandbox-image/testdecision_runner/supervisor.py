@@ -32,12 +32,14 @@ from .worker_link import WorkerLink
 PR_SET_DUMPABLE = 4
 # For an interrupted pytest to tear down its fixtures and write the coverage report.
 WRAP_UP_SECONDS = 20
+MAX_WORKERS = 6
 
 
 class Supervisor:
     def __init__(self) -> None:
         self._layout = Layout()
-        self._workers: dict[str, WorkerLink] = {}
+        self._workers: dict[tuple[Role, str], WorkerLink] = {}
+        """For each test folder, the least recently used first."""
 
     def answer(self, request: Request) -> object:
         if request["op"] == "unpack":
@@ -50,7 +52,10 @@ class Supervisor:
             return None
         if request["op"] == "tidy":
             home = self._layout.home()
-            return [trees.tidy(file, request["style"], home) for file in request["files"]]
+            return [
+                trees.tidy(file, request["style"], request["only_imports"], home)
+                for file in request["files"]
+            ]
         if request["op"] == "record":
             return self._pytest("recording", request["job"], hash_seed=0)[0]
         if request["op"] == "suite":
@@ -87,11 +92,15 @@ class Supervisor:
     def _ask_worker(
         self, role: Role, focus: FocusChoice | None, request: WorkerRequest, seconds: float
     ) -> object:
-        link, folder = self._workers.get(role), focus["test_folder"] if focus else ""
-        if link is None or not link.is_alive() or link.test_folder != folder:
+        key = role, focus["test_folder"] if focus else ""
+        link = self._workers.pop(key, None)
+        if link is None or not link.is_alive():
             if link is not None:
                 link.close()
-            link = self._workers[role] = WorkerLink(role, self._layout, folder)
+            if len(self._workers) >= MAX_WORKERS:
+                self._workers.pop(next(iter(self._workers))).close()
+            link = WorkerLink(role, self._layout, key[1])
+        self._workers[key] = link
         return link.ask(focus, request, seconds)
 
     def close(self) -> None:

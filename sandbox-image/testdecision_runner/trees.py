@@ -60,14 +60,16 @@ def write(path: Path, content: str) -> None:
     shutil.rmtree(path.parent / "__pycache__", ignore_errors=True)
 
 
-def tidy(file: TestFile, style: list[str], project: Path) -> TestFile:
+def tidy(file: TestFile, style: list[str], only_imports: bool, project: Path) -> TestFile:
     """Sorts imports and formats, under the project's ruff settings if ruff can read them.
 
     `style` holds further settings, for a project that is formatted with another tool.
     """
     content = file["content"]
     options = [f"--stdin-filename={file['path']}", *(f"--config={setting}" for setting in style)]
-    for action in (["check", "--select", "I,F401", "--fix-only"], ["format"]):
+    # To ruff, an imported fixture looks unused.
+    check = ["check", "--select", "I" if only_imports else "I,F401", "--fix-only"]
+    for action in [check] if only_imports else [check, ["format"]]:
         for settings in ([], ["--isolated"]):
             if (tidied := _ruff([*action, *settings, *options], content, project)) is not None:
                 content = tidied

@@ -2,273 +2,309 @@
 
 from __future__ import annotations
 
-import os
 import random
 import sys
 import time
-import warnings
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from types import CodeType
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass
 from typing import Any
 
-import pytest
-
-from . import places, tampering
-from .execution import STAND_INS, Candidate, Run
-from .fixtures import Fixtures
-from .focus import Focus, nested
+from . import leaks
+from .collection import Collected, Collector
+from .failures import describe_error, describe_failure, is_deliberate, is_in_project
+from .focus import Focus
 from .forking import Heartbeat
 from .guards import Guards, Stopped
-from .observation import Observation, describe_error, is_deliberate, is_in_project, observe
-from .protocol import Plan, Probe, Trial
-from .tracing import Comparisons, Tracer
+from .literals import UnwritableError
+from .observation import Observation, observe
+from .probing import Probe
+from .protocol import CaseRun, CaseSpec, Observed, ObserveSpec, Refusal, RunPlan
+from .running import Raised, Runner, Supervision
+from .tracing import Calls, Comparisons, Tracer
 
 # A mutant that works this many times as hard as the original is taken to loop for ever.
 HANG_FACTOR = 20
 MIN_MUTANT_SECONDS = 0.05
+IMPORT_SECONDS = 10
+# Such as a database's migrations.
+FIXTURE_SECONDS = 120
+TEARDOWN_SECONDS = 10
 MAX_REFINEMENTS = 4
 # Two runs agree on the toss of a coin half of the time.
 REPEATS_WITH_CHANCE = 16
+# A slow test gets only the repeats that fit into this time, and those that it needs.
+REPEAT_SECONDS = 1
 # A year, a month, some days and some hours, so that every field of a date moves.
 CLOCK_STRIDE_SECONDS = 400 * 86400 + 5 * 3600 + 7 * 60 + 11
 
 
 class RefusedError(Exception):
-    """The candidate cannot become a test."""
+    def __init__(self, refusal: Refusal) -> None:
+        self.refusal = refusal
 
 
-class Trials:
-    """The trials of one request."""
+@dataclass
+class Equipment:
+    """What the trials of one worker and one target share."""
 
+    collector: Collector
+    runner: Runner
+    focus: Focus
+    tracer: Tracer
+    comparisons: Comparisons
+
+
+class Trial:
     def __init__(
         self,
-        focus: Focus,
-        tracer: Tracer,
-        plan: Plan,
-        instrumented: CodeType | None,
-        request: pytest.FixtureRequest,
+        case: CaseSpec,
+        plan: RunPlan,
+        equipment: Equipment,
+        guards: Guards,
+        heartbeat: Heartbeat,
     ) -> None:
-        self.slow_mutants: set[int] = set()
-        self._focus = focus
-        self._tracer = tracer
-        self._plan = plan
-        self._instrumented = instrumented
-        self._fixtures = Fixtures(request)
-        self._guards: Guards | None = None
-        self._comparisons = Comparisons()
+        self._case, self._plan, self._guards, self._heartbeat = case, plan, guards, heartbeat
+        self._collector, self._runner = equipment.collector, equipment.runner
+        self._focus, self._tracer = equipment.focus, equipment.tracer
+        self._comparisons = equipment.comparisons
+        self._probe = Probe(guards.stdout, self._tracer.set_aside)
+        self._limit = plan["seconds_each"]
+        self._mutant = -1
+        self._seconds = 0.0
+        """The longest that the candidate's own code has run at a stretch."""
+        self._is_inside = False
+        self._following: Callable[[], AbstractContextManager[Any]] = nullcontext
+        self._is_unchanged: Callable[[], bool] | None = None
+        self._needs_fresh_module = False
+        self._result: CaseRun = {"trial": {"outcome": "returned"}}
 
-    def may_clash(self, probes: list[Probe]) -> bool:
-        """The project's fixtures have no guards, so two at once could meet in a file."""
-        names = {name for probe in probes for name in probe["fixtures"]}
-        return self._fixtures.has_autouse() or not names <= STAND_INS
-
-    def run(self, probe: Probe, heartbeat: Heartbeat) -> Trial:
-        guards = self._guards = self._guards or Guards()
+    def measure(self, slow_mutants: set[int]) -> CaseRun:
+        trial = self._result["trial"]
+        self._guards.allowed = self._case["allowed"]
         try:
-            return self._measure(probe, Candidate(probe, guards, self._fixtures), guards, heartbeat)
-        except RefusedError as refusal:
-            return {"outcome": "refused", "reason": str(refusal)}
+            self._measure(slow_mutants)
+        except RefusedError as refused:
+            trial["outcome"], self._result["refusal"] = "refused", refused.refusal
         except Stopped:
-            return {"outcome": "stopped"}
-        except Exception as error:
-            return {"outcome": "refused", "reason": f"cannot be stated: {error!r}"[:200]}
+            trial["outcome"] = "stopped"
+        except UnwritableError:
+            trial["outcome"], self._result["refusal"] = "refused", "unwritable"
         finally:
-            guards.disarm()
+            self._guards.disarm()
             self._focus.use(self._focus.original)
+        return self._result
 
-    def _measure(
-        self, probe: Probe, candidate: Candidate, guards: Guards, heartbeat: Heartbeat
-    ) -> Trial:
-        if candidate.is_written and tampering.is_in(probe["imports"], candidate.setup):
-            raise RefusedError("it reaches for the tracer")
-        surroundings = _surroundings(self._focus, candidate) if self._plan["isolate"] else None
-        random_state = _random_state() if self._plan["observations"] else None
-        started = time.monotonic()
-        run = self._trace(candidate, guards)
-        seconds = time.monotonic() - started
-        lines, branches = self._tracer.reached()
-        result: Trial = {"outcome": "returned", "lines": lines, "branches": branches}
+    def _measure(self, slow_mutants: set[int]) -> None:
+        trial, spec, repeats = self._result["trial"], self._case["observe"], self._plan["repeats"]
+        self._guards.clear()
+        if (raised := self._collect()) is None:
+            random_state = _random_state() if repeats else None
+            with self._clock(0):
+                raised = self._trace()
+            if repeats and _random_state() != random_state:
+                repeats = REPEATS_WITH_CHANCE
+            if repeats and self._seconds:
+                least = self._plan["repeats"] if spec else 1
+                repeats = min(repeats, max(least, int(REPEAT_SECONDS / self._seconds)))
+        self._check_guards(raised)
+        if raised:
+            trial["error"] = describe_error(raised.error, self._focus.file)
+            is_result = self._probe.has_reached_call and raised.phase == "call"
+            if not (is_result and is_in_project(raised.error)):
+                trial["outcome"] = "failed"
+                return self._note_failure(raised)
+            trial["outcome"] = "raised" if is_deliberate(raised.error) else "crashed"
+        if trial["outcome"] == "crashed":
+            return self._note_failure(raised)
+        if self._is_unchanged and not self._is_unchanged():
+            raise RefusedError("changes_state")
+        self._is_unchanged = None
+        if recorded := self._probe.recorded():
+            self._result["recorded"] = recorded
+        if spec and repeats:
+            trial["observation"] = self._observe_stably(spec, repeats)
+        elif not spec:
+            self._repeat(max(repeats, 1 if self._plan["mutants"] else 0))
+            trial["killed"] = self._kills(set(trial["lines"]), slow_mutants)
+            trial["slow_mutants"] = sorted(slow_mutants)
+        return None
+
+    def _collect(self) -> Raised | None:
+        try:
+            self._heartbeat.beat(self._mutant, IMPORT_SECONDS)
+            self._guards.arm(IMPORT_SECONDS)
+            module = self._collector.load(self._case["source"], self._plan["explain"])
+            self._guards.disarm()
+            is_searching = self._case["observe"] and not self._plan["isolate"]
+            item = self._runner.reuse_item(module.test_candidate) if is_searching else None
+            self._run_first = self._runner.rerun if item else self._runner.run
+            self._tests = (
+                Collected(module, item.nodeid, [item])
+                if item
+                else self._collector.collect(module, self._case["names"])
+            )
+        except BaseException as error:
+            self._guards.disarm()
+            return Raised("collect", error)
+        if is_searching:
+            # A parametrised fixture multiplies the test, and one case tells search enough.
+            del self._tests.items[1:]
+        self._probe.module_names = vars(module)
+        self._runner.supervision = Supervision(
+            self._tests.node_id,
+            self._candidates_code,
+            self._projects_fixture,
+            lambda: self._heartbeat.beat(self._mutant, TEARDOWN_SECONDS),
+        )
+        return None
+
+    def _trace(self) -> Raised | None:
+        trial = self._result["trial"]
+        if self._plan["isolate"]:
+            self._watch_state()
         if self._plan["compare"]:
-            result["comparisons"] = self._comparisons.take()
-        if run.error is not None:
-            result["error"] = describe_error(run.error, self._focus.file)
-            if candidate.is_written or not run.has_reached_call or not is_in_project(run.error):
-                return {**result, "outcome": "failed"}
-            result["outcome"] = "raised" if is_deliberate(run.error) else "crashed"
-        if result["outcome"] == "crashed" or not self._plan["observations"]:
-            return result
-        if surroundings and not surroundings():
-            raise RefusedError("it changes global state")
-
-        seen = Observation()
-        if not candidate.is_written:
-            uses_chance = _random_state() != random_state
-            seen, unstable = self._observe_stably(probe, candidate, uses_chance, guards, heartbeat)
-            result["observation"] = seen.to_message(candidate, unstable)
-        limit = max(MIN_MUTANT_SECONDS, HANG_FACTOR * seconds)
-        result["killed"] = self._kills(candidate, seen, set(lines), limit, guards, heartbeat)
-        result["slow_mutants"] = sorted(self.slow_mutants)
-        return result
-
-    def _trace(self, candidate: Candidate, guards: Guards) -> Run:
-        if self._plan["compare"]:
-            self._focus.use(self._instrumented)
+            self._focus.use(self._tracer.instrumented)
             self._comparisons.take()
         self._focus.refresh(0)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            guards.arm(self._plan["seconds_each"])
-            is_wary = candidate.is_written and not self._plan["compare"]
-            self._tracer.start(self._plan["max_steps"], is_wary)
-            guards.forbidden_events = tampering.EVENTS if candidate.is_written else ()
-            try:
-                run = candidate.run(before_call=self._tracer.set_aside)
-            finally:
-                guards.forbidden_events = ()
-                self._tracer.stop()
-                guards.disarm()
+        self._tracer.reset(self._plan["max_steps"])
+        self._following = self._tracer.following
+        raised = self._run_first(self._tests.items)
+        self._following = nullcontext
         self._focus.use(self._focus.original)
-        if guards.objection == "working_folder" and not (
-            candidate.needs_scratch or candidate.is_written
-        ):
-            candidate.needs_scratch = True
-            return self._trace(candidate, guards)
-        if _lacks_loop(run.error) and not (candidate.needs_loop or candidate.is_written):
-            candidate.needs_loop = True
-            return self._trace(candidate, guards)
-        if guards.objection in ("outside", "working_folder"):
-            raise RefusedError("it starts a process, uses the network or writes outside tmp_path")
-        is_spent = isinstance(run.error, (Stopped, MemoryError))
-        if guards.objection or is_spent or self._tracer.steps > self._plan["max_steps"]:
+        if self._tracer.steps > self._plan["max_steps"]:
             raise Stopped
-        return run
+        if not self._guards.objection:
+            trial["lines"], trial["branches"] = self._tracer.reached()
+            if self._plan["compare"]:
+                trial["comparisons"] = self._comparisons.take()
+        return raised
 
-    def _observe_stably(
-        self,
-        probe: Probe,
-        candidate: Candidate,
-        uses_chance: bool,
-        guards: Guards,
-        heartbeat: Heartbeat,
-    ) -> tuple[Observation, set[str]]:
-        unstable = set(probe["unstable"])
+    @contextmanager
+    def _candidates_code(self) -> Iterator[None]:
+        if self._is_inside:
+            yield
+            return
+        started, self._is_inside = time.monotonic(), True
+        self._heartbeat.beat(self._mutant)
+        with self._following():
+            self._guards.arm(self._limit)
+            try:
+                yield
+            finally:
+                self._guards.disarm()
+                self._is_inside = False
+                self._seconds = max(self._seconds, time.monotonic() - started)
+
+    @contextmanager
+    def _projects_fixture(self, is_lasting: bool) -> Iterator[None]:
+        # A mutant can make a fixture hang.
+        patience = FIXTURE_SECONDS if self._mutant < 0 else TEARDOWN_SECONDS
+        self._heartbeat.beat(self._mutant, patience)
+        with self._guards.paused(), nullcontext() if is_lasting else self._following():
+            yield
+        self._heartbeat.beat(self._mutant)
+        if is_lasting and self._is_unchanged:
+            # What it has set up stays, and is not the test's doing.
+            self._watch_state()
+
+    def _watch_state(self) -> None:
+        source, module = self._case["source"], self._tests.module
+        self._is_unchanged = leaks.watch(source, module, self._focus.module)
+
+    def _check_guards(self, raised: Raised | None) -> None:
+        objection = self._guards.objection
+        if objection and objection != "time":
+            raise RefusedError(objection)
+        if objection or (raised and isinstance(raised.error, (Stopped, MemoryError))):
+            raise Stopped
+
+    def _note_failure(self, raised: Raised | None) -> None:
+        if raised:
+            output = self._guards.stdout.take() + self._guards.stderr.take()
+            self._result["failure"] = describe_failure(raised.phase, raised.error, output)
+
+    def _again(self, loop_rounds: int = 0) -> Raised | None:
+        self._guards.clear()
+        self._focus.refresh(loop_rounds)
+        if self._needs_fresh_module:
+            return self._collect() or self._runner.run(self._tests.items)
+        return self._runner.rerun(self._tests.items)
+
+    def _repeat(self, repeats: int) -> None:
+        calls = Calls(self._plan["spans"])
+        for repeat in range(repeats):
+            self._following = calls.following if repeat == 0 and calls.spans else nullcontext
+            with self._other_conditions(repeat):
+                raised = self._again()
+                if raised and not self._needs_fresh_module:
+                    # It may only have used up its own module's data, which a real run makes anew.
+                    self._needs_fresh_module = True
+                    raised = self._again()
+            self._following = nullcontext
+            self._check_guards(raised)
+            if raised:
+                self._note_failure(raised)
+                raise RefusedError("fails_when_repeated")
+        self._result["reached"] = calls.reached()
+
+    def _other_conditions(self, repeat: int) -> AbstractContextManager[Any]:
+        random.seed(random.getrandbits(32) + repeat)
+        return self._clock(repeat + 1)
+
+    def _clock(self, run: int) -> AbstractContextManager[Any]:
+        if not self._plan["shift_clock"]:
+            return nullcontext()
+        moment = time.time() + (run + 1) * CLOCK_STRIDE_SECONDS
+        travel: AbstractContextManager[Any] = sys.modules["time_machine"].travel(moment)
+        return travel
+
+    def _observe_stably(self, spec: ObserveSpec, repeats: int) -> Observed:
+        unstable, items = set(spec["unstable"]), self._tests.items
 
         def once(repeat: int) -> Observation:
-            heartbeat.beat()
-            self._focus.refresh(0)
-            random.seed(random.getrandbits(32) + repeat)
-            with _clock(repeat) if self._plan["shift_clock"] else nullcontext():
-                guards.arm(self._plan["seconds_each"])
-                seen = observe(candidate, probe["watch"], unstable, guards)
-                guards.disarm()
-            if guards.objection:
-                raise Stopped
-            return seen
+            def run() -> BaseException | None:
+                self._guards.clear()
+                self._focus.refresh(0)
+                raised = self._runner.rerun([items[repeat % len(items)]])
+                self._check_guards(raised)
+                return raised.error if raised else None
 
-        repeats = REPEATS_WITH_CHANCE if uses_chance else self._plan["observations"]
+            with self._other_conditions(repeat):
+                return observe(run, self._probe, spec, unstable, self._guards.stdout)
+
         for _ in range(MAX_REFINEMENTS):
-            first, *others = [once(repeat) for repeat in range(repeats)]
-            # Checking is far cheaper than describing, and nearly every candidate is stable.
-            if not others and not _meets(candidate, first, guards, self._plan["seconds_each"]):
-                others = [once(1)]
-            if any(
-                (other.error, other.warning) != (first.error, first.warning) for other in others
-            ):
+            first, *others = [once(repeat) for repeat in range(max(repeats, len(items)))]
+            if any((each.error, each.warning) != (first.error, first.warning) for each in others):
                 break
             facts = first.facts().items()
-            differing = {
-                subject for other in others for subject, _ in facts ^ other.facts().items()
-            }
+            differing = {subject for each in others for subject, _ in facts ^ each.facts().items()}
             if not differing:
-                if not (first.checks or first.error or first.printed or first.warning):
-                    raise RefusedError("it shows nothing that a test could assert")
-                return first, unstable
+                return first.to_message(self._probe.consumption, unstable)
             unstable |= differing
-        raise RefusedError("it behaves differently from run to run")
+        raise RefusedError("unstable")
 
-    def _kills(
-        self,
-        candidate: Candidate,
-        seen: Observation,
-        lines: set[int],
-        limit: float,
-        guards: Guards,
-        heartbeat: Heartbeat,
-    ) -> list[int]:
+    def _kills(self, lines: set[int], slow_mutants: set[int]) -> list[int]:
         killed = []
         loop_rounds = HANG_FACTOR * self._tracer.steps + 100
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always" if seen.warning else "ignore")
-            for mutant, line in self._plan["mutants"]:
-                code = self._focus.mutant(mutant)
-                if code is None or line not in lines or mutant in self.slow_mutants:
-                    continue
-                heartbeat.beat(mutant)
-                self._focus.use(code)
-                self._focus.refresh(loop_rounds)
-                caught.clear()
-                is_met = _meets(candidate, seen, guards, min(limit, self._plan["seconds_each"]))
-                if guards.objection == "time":
-                    self.slow_mutants.add(mutant)
-                if not is_met or (seen.warning and not caught):
-                    killed.append(mutant)
+        self._limit = min(self._limit, max(MIN_MUTANT_SECONDS, HANG_FACTOR * self._seconds))
+        deadline = time.monotonic() + self._plan["mutant_seconds"]
+        for mutant, line in self._plan["mutants"]:
+            if time.monotonic() > deadline:
+                break
+            code = self._focus.mutant(mutant)
+            if code is None or line not in lines or mutant in slow_mutants:
+                continue
+            self._mutant = mutant
+            self._focus.use(code)
+            if self._again(loop_rounds) or self._guards.objection:
+                killed.append(mutant)
+            if self._guards.objection == "time":
+                slow_mutants.add(mutant)
         return killed
-
-
-def _meets(candidate: Candidate, seen: Observation, guards: Guards, seconds: float) -> bool:
-    verdicts: list[bool] = []
-    try:
-        guards.arm(seconds)
-        candidate.run(lambda run: verdicts.append(seen.is_met_by(run, guards)))
-        guards.disarm()
-    except (Stopped, Exception):
-        guards.disarm()
-    return verdicts == [True] and not guards.objection
-
-
-def _lacks_loop(error: BaseException | None) -> bool:
-    return type(error) is RuntimeError and any(
-        words in str(error) for words in ("no running event loop", "no current event loop")
-    )
 
 
 def _random_state() -> object:
     """The state of the shared random generators, which moves when the code draws from one."""
     numpy = sys.modules.get("numpy.random")
     return random.getstate(), numpy and numpy.get_state()[2:]
-
-
-def _clock(repeat: int) -> AbstractContextManager[Any]:
-    if str(places.TOOLS) not in sys.path:
-        sys.path.append(str(places.TOOLS))
-    import time_machine
-
-    moment = time.time() + (repeat + 1) * CLOCK_STRIDE_SECONDS
-    travel: AbstractContextManager[Any] = time_machine.travel(moment)
-    return travel
-
-
-def _surroundings(focus: Focus, candidate: Candidate) -> Callable[[], bool]:
-    """Gives a function that tells whether state which other tests share is still as it is now."""
-    modules, environment, folder = dict(sys.modules), dict(os.environ), os.getcwd()
-    path = list(sys.path)
-    # A test that replaces a library's function for good would bring pytest down with it.
-    named = {name for code in nested(candidate.setup) for name in code.co_names} & modules.keys()
-    routines = [
-        (namespace, name, value)
-        for namespace in map(vars, [focus.module, *filter(None, map(modules.get, named))])
-        for name, value in namespace.items()
-        if callable(value)
-    ]
-
-    def is_unchanged() -> bool:
-        added = [sys.modules[name] for name in sys.modules.keys() - modules.keys()]
-        return (
-            all(sys.modules.get(name) is module for name, module in modules.items())
-            and not any("Mock" in type(module).__name__ for module in added)
-            and all(namespace.get(name) is value for namespace, name, value in routines)
-            and (dict(os.environ), os.getcwd(), sys.path) == (environment, folder, path)
-        )
-
-    return is_unchanged

@@ -18,14 +18,8 @@ ENVIRONMENTS = {
     "base": {"PYTHONHASHSEED": "0"},
     "twin": {"PYTHONHASHSEED": "3", "TZ": "XXX-9:30"},
 }
-# Serving from inside a test gives candidates the project's conftest.py, plugins, autouse
-# fixtures and warning filters, exactly as its own tests have them.
-HOST_TEST = """
-def test_worker(request):
-    from testdecision_runner.worker import serve
-
-    serve(request)
-"""
+# Collecting it loads the folder's conftest.py files and finds its package.
+HOST_TEST = "def test_host(): pass\n"
 
 
 class WorkerError(Exception):
@@ -34,7 +28,6 @@ class WorkerError(Exception):
 
 class WorkerLink:
     def __init__(self, role: Role, layout: Layout, test_folder: str) -> None:
-        self.test_folder = test_folder
         tree = places.BASE if role == "base" else places.HEAD
         host_test = layout.home(tree) / test_folder / f"test_testdecision_{role}.py"
         trees.write(host_test, HOST_TEST)

@@ -17,10 +17,10 @@ REPLIES = {
     "record": list[protocol.RecordedCall],
     "suite": protocol.SuiteRun,
     "suite_mutants": list[protocol.MutantVerdict],
-    "run": list[protocol.Trial],
+    "run": list[protocol.CaseRun],
     "examples": list[protocol.ExampleMismatch],
     "statements": list[int],
-    "exercise": list[protocol.Trial],
+    "exercise": list[protocol.CaseRun],
 }
 
 
@@ -42,4 +42,4 @@ def test_the_samples_have_the_declared_types(name):
 
 def test_a_misspelt_key_is_caught():
     with pytest.raises(TypeCheckError):
-        check([{"outcome": "returned", "kiled": [0]}], REPLIES["run"])
+        check([{"trial": {"outcome": "returned", "kiled": [0]}}], REPLIES["run"])

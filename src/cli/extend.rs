@@ -30,6 +30,12 @@ pub struct Args {
     /// How the tests are proposed and chosen
     #[arg(long, default_value = "best", value_parser = strategies())]
     strategy: Strategy,
+    /// Offer the tests of this pytest file, or of a folder that is laid out like the project
+    #[arg(long, value_name = "PATH")]
+    candidates: Vec<PathBuf>,
+    /// Choose among the offered tests alone, with no search and no model
+    #[arg(long, requires = "candidates")]
+    only_candidates: bool,
     /// The most tests for one function
     #[arg(long, value_name = "K", default_value_t = DEFAULT_STEPS, value_parser = value_parser!(u32).range(1..=1000))]
     steps: u32,
@@ -105,6 +111,15 @@ pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
         .map(output::Pending::at)
         .transpose()?;
     let change = Change::find(&options)?;
+    ensure!(
+        options.strategy == Strategy::Best || args.candidates.is_empty(),
+        Problem::misuse(
+            "`--strategy paper` takes no offered tests",
+            "leave out `--strategy` or `--candidates`"
+        )
+    );
+    let mut offers = change.read_offers(&args.candidates)?;
+    offers.are_alone = args.only_candidates;
     let mut model = None;
     if !change.targets.found.is_empty() {
         ensure!(
@@ -115,24 +130,28 @@ pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
             )
         );
         sandbox::check(options.sandbox, cancel)?;
-        model = model::load(&args.model, cancel)?;
+        if !args.only_candidates {
+            model = model::load(&args.model, cancel)?;
+        }
     }
-    let report = extend::extend_change(
+    let whole = extend::extend_with_offers(
         change,
+        offers,
         &options,
         model.as_mut().map(|model| &mut **model as &mut dyn Model),
         cancel,
     )?;
 
     cancel.check()?;
+    let report = &whole.report;
     if let Some(file) = report_file {
-        file.replace_with(&serde_json::to_vec_pretty(&report)?)?;
+        file.replace_with(&serde_json::to_vec_pretty(&whole.to_json())?)?;
     }
     if !args.dry_run {
         output::write_tests(&args.checkout.dir, &report.files)?;
     }
-    output::print(&summary::render(&report, args.dry_run))?;
-    check_threshold(&report, args.fail_under)
+    output::print(&summary::render(report, &whole.candidates, args.dry_run))?;
+    check_threshold(report, args.fail_under)
 }
 
 pub fn check_threshold(report: &Report, fail_under: Option<f64>) -> Result<()> {

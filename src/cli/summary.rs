@@ -3,12 +3,14 @@
 use console::style;
 
 use super::output::plain;
+use crate::report::offered::{CandidateReport, Verdict};
 use crate::report::{AddedTest, Measure, Report, TargetReport, line_ranges};
 
 const MAX_SURVIVORS: usize = 3;
 
-pub fn render(report: &Report, is_dry_run: bool) -> String {
+pub fn render(report: &Report, candidates: &[CandidateReport], is_dry_run: bool) -> String {
     let mut paragraphs = Vec::from_iter(report.targets.iter().map(target));
+    paragraphs.extend(section("Offered tests", candidates.iter().map(candidate)));
     let findings = report.findings.iter().map(|finding| {
         plain(&format!(
             "{}::{}: {}",
@@ -83,6 +85,23 @@ fn target(target: &TargetReport) -> String {
         lines.into_iter(),
     )
     .unwrap_or_default()
+}
+
+fn candidate(candidate: &CandidateReport) -> String {
+    let verdict = match candidate.verdict {
+        Verdict::Kept => style("kept    ").green(),
+        Verdict::NoGain => style("no gain ").dim(),
+        Verdict::Failed => style("failed  ").red(),
+        Verdict::Flaky => style("flaky   ").yellow(),
+        Verdict::Rejected => style("rejected").yellow(),
+    };
+    let separator = if candidate.name.is_empty() { "" } else { "::" };
+    let reason = candidate
+        .reason
+        .as_ref()
+        .map_or(String::new(), |reason| format!(": {reason}"));
+    let line = format!("{}{separator}{}{reason}", candidate.path, candidate.name);
+    format!("{verdict}  {}", plain(&line.replace('\n', " ")))
 }
 
 fn step(test: &AddedTest) -> String {

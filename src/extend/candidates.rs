@@ -1,11 +1,12 @@
 //! Single tests for one function, as the pool that a training set is made from.
 
 use std::collections::BTreeSet;
-use std::time::Instant;
 
 use anyhow::{Context, Result};
 
-use super::model_proposer::ModelProposer;
+use super::budget::Budget;
+use super::model_client::{ModelClient, Question};
+use super::offered::Offers;
 use super::part::start_sandbox;
 use super::prepared_target::PreparedTarget;
 use super::{Change, Options, grow, write};
@@ -13,7 +14,6 @@ use crate::cancel::Cancel;
 use crate::model::Model;
 use crate::project::baseline::Baseline;
 use crate::propose::prompt::{Feedback, Prompt};
-use crate::propose::reply::WrittenTest;
 use crate::report::Strategy;
 
 /// Up to `options.steps` files, each with one test for the last of `options.targets`. They have not
@@ -32,7 +32,7 @@ pub fn candidates(
         ..
     } = Change::find(options)?;
     let targets = [targets.found.pop().context("there is no such function")?];
-    let mut proposer = ModelProposer::new(model, options.seed, cancel);
+    let mut client = ModelClient::new(model, options.seed, cancel);
     let tests = if options.strategy == Strategy::Best {
         let mut sandbox = start_sandbox(&project, &targets, options, cancel)?;
         let baseline = Baseline::measure(
@@ -46,9 +46,10 @@ pub fn candidates(
             &mut sandbox,
             &project,
             &subjects,
-            &mut proposer,
+            &mut client,
+            &Offers::default(),
             options,
-            Instant::now() + options.budget,
+            Budget::of(options.budget),
         )?;
         let alone = |test| {
             write::files(
@@ -72,35 +73,17 @@ pub fn candidates(
             example: None,
             sources: Some(&project),
         };
-        let (feedback, deadline) = (
-            Feedback::Marked(&BTreeSet::new()),
-            Instant::now() + options.budget,
-        );
-        let replies = proposer.ask(
-            &project,
-            &prompt,
-            &feedback,
-            options.steps as usize,
-            deadline,
-        )?;
-        Vec::from_iter(
-            replies
-                .iter()
-                .filter_map(|reply| reply.tests.first())
-                .map(whole),
-        )
+        let question = Question {
+            prompt: &prompt,
+            feedback: &Feedback::Marked(&BTreeSet::new()),
+            addition: "",
+            samples: options.steps as usize,
+            budget: Budget::of(options.budget),
+        };
+        let replies = client.ask(&project, &question)?.into_iter();
+        Vec::from_iter(replies.filter_map(|reply| Some(reply.cases.into_iter().next()?.source)))
     };
     // Without this, a server that went down would leave a set of tasks that seem to have no tests.
-    proposer.check()?;
+    client.check()?;
     Ok(tests)
-}
-
-fn whole(test: &WrittenTest) -> String {
-    let imports = test.imports.iter().map(ToString::to_string);
-    Vec::from_iter(
-        imports
-            .chain(test.support.iter().cloned())
-            .chain([test.source.clone()]),
-    )
-    .join("\n")
 }

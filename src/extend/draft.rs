@@ -1,11 +1,30 @@
-//! A test on its way: as a proposer gave it, and as the runner needs it.
+//! A test on its way, from a proposer's recipe to the text that ships.
 
 use crate::greedy::Checked;
-use crate::propose::reply::WrittenTest;
+use crate::propose::test_case::{Author, TestCase};
 use crate::propose::{Scenario, Search, Step};
-use crate::python::{Function, Import, Value, syntax};
+use crate::python::{Function, Import, Value};
 use crate::report::Origin;
-use crate::sandbox::protocol::{self, Observation, Probe};
+use crate::sandbox::cases::Needs;
+use crate::sandbox::protocol::{Observation, Probe};
+
+/// What an executor can run.
+#[derive(Clone, Copy)]
+pub enum Draft<'a> {
+    /// Enough for tracing.
+    Scenario(&'a Scenario),
+    Staged(&'a Staged),
+    Finished(&'a Body),
+}
+
+impl<'a> Draft<'a> {
+    pub fn body(self) -> Option<&'a Body> {
+        match self {
+            Self::Finished(body) => Some(body),
+            _ => None,
+        }
+    }
+}
 
 /// A test that the loop has chosen.
 #[derive(Clone)]
@@ -14,23 +33,32 @@ pub struct Test {
     pub step: u32,
     pub origin: Origin,
     pub checked: Checked,
+    /// The ids of all targets that it enters.
+    pub reached: Vec<usize>,
     pub body: Body,
 }
 
+/// A test with its assertions.
 #[derive(Clone)]
 pub enum Body {
+    /// Search's, which gets its name and its layout beside the others of its file.
     Observed(Box<Staged>, Observation),
-    Written(WrittenTest),
+    Written(TestCase),
 }
 
 impl Body {
-    pub fn probe(&self) -> Probe {
+    pub fn written(&self) -> Option<&TestCase> {
         match self {
-            Self::Observed(staged, seen) => Probe {
-                unstable: seen.unstable.clone(),
-                ..staged.probe()
-            },
-            Self::Written(test) => written_probe(test),
+            Self::Written(case) => Some(case),
+            Self::Observed(..) => None,
+        }
+    }
+
+    /// Its position among the offered tests.
+    pub fn offer(&self) -> Option<usize> {
+        match self.written()?.author {
+            Author::Offered(index) => Some(index),
+            Author::Model => None,
         }
     }
 }
@@ -41,6 +69,9 @@ pub struct Staged {
     pub scenario: Scenario,
     /// The parameter that takes each argument of the call, where that is known.
     pub parameters: Vec<Option<String>>,
+    pub needs: Needs,
+    /// Subjects that are known to differ between runs.
+    pub unstable: Vec<String>,
     watch: Vec<String>,
     returns_value: bool,
 }
@@ -84,13 +115,20 @@ impl Staged {
                 .chain(getters)
                 .collect(),
             scenario: staged,
+            needs: Needs::default(),
+            unstable: Vec::new(),
             parameters,
             returns_value: function.returns_value(),
         }
     }
 
+    pub fn with_needs(self, needs: Needs) -> Self {
+        Self { needs, ..self }
+    }
+
     pub fn probe(&self) -> Probe {
         Probe {
+            unstable: self.unstable.clone(),
             watch: self.watch.clone(),
             returns_value: self.returns_value,
             ..plain_probe(&self.scenario)
@@ -105,7 +143,6 @@ fn lines<T: ToString>(items: impl IntoIterator<Item = T>) -> String {
         .collect()
 }
 
-/// Enough for tracing, where nothing is observed.
 pub fn plain_probe(scenario: &Scenario) -> Probe {
     Probe {
         imports: lines(scenario.imports()),
@@ -114,39 +151,6 @@ pub fn plain_probe(scenario: &Scenario) -> Probe {
         call: scenario.call.to_string(),
         ..Probe::default()
     }
-}
-
-pub fn written_probe(test: &WrittenTest) -> Probe {
-    Probe {
-        imports: lines(&test.imports),
-        setup: lines(test.support.iter().chain([&test.source])),
-        written: Some(protocol::WrittenTest {
-            function: test.name.clone(),
-            case: None,
-        }),
-        ..Probe::default()
-    }
-}
-
-/// Whether all that the runner has sent as code is one expression, or one name, where one belongs.
-pub fn is_well_formed(seen: &Observation) -> bool {
-    let is_expression =
-        |text: &String| !text.contains(['\n', '\r']) && Value::parse(text).is_some();
-    let is_import = |(module, name): &(String, String)| {
-        module
-            .split('.')
-            .chain([&**name])
-            .all(syntax::is_identifier)
-    };
-    let expressions = seen
-        .checks
-        .iter()
-        .flat_map(|check| [&check.subject, &check.expected]);
-    expressions
-        .chain(&seen.raises)
-        .chain(&seen.warns)
-        .all(is_expression)
-        && seen.imports.iter().all(is_import)
 }
 
 pub fn imports_of(seen: &Observation) -> impl Iterator<Item = Import> {

@@ -8,14 +8,14 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::prepared_target::PreparedTarget;
+use super::prepared_target::{PreparedTarget, spans};
 use crate::project::Project;
 use crate::project::baseline::{SUITE_TIME, file_of};
 use crate::propose::harvest::{self, TestSource};
 use crate::propose::prompt::MAX_EXAMPLE_BYTES;
 use crate::propose::{Fixture, Scenario};
 use crate::sandbox::Sandbox;
-use crate::sandbox::protocol::{RecordingJob, Span};
+use crate::sandbox::protocol::RecordingJob;
 
 const MAX_TESTS: usize = 40;
 const MAX_SCENARIOS: usize = 250;
@@ -141,16 +141,11 @@ pub fn record(
     if tests.is_empty() {
         return Ok(());
     }
-    let span = |subject: &PreparedTarget| Span {
-        path: subject.focus.path.clone(),
-        first: subject.focus.first_line,
-        last: subject.focus.last_line,
-    };
     let calls = sandbox.record(&RecordingJob {
         paths: Vec::from_iter(BTreeSet::from_iter(tests.iter().map(|test| file_of(test)))),
         tests,
         sources: project.source_files().collect(),
-        spans: subjects.iter().map(span).collect(),
+        spans: spans(subjects),
         budget: budget.as_secs_f64(),
         seconds: (budget + SUITE_TIME).as_secs_f64(),
     })?;

@@ -1,17 +1,22 @@
 //! What a reviewer should see before trusting assertions that were taken from the code itself.
 
 use std::collections::{BTreeMap, HashSet};
-use std::time::Instant;
 
 use anyhow::Result;
 use fixedbitset::FixedBitSet;
 
-use super::pool::{Candidates, Entry};
+use super::budget::Budget;
+use super::confirm;
+use super::draft::Draft;
+use super::entry::Entry;
+use super::evaluator::Evaluator;
+use super::executor::Job;
+use super::tuning::TUNING;
 use crate::propose::Scenario;
 use crate::python::Value;
 use crate::report::{Finding, FindingKind};
 use crate::sandbox::RunnerError;
-use crate::sandbox::protocol::{Focus, Observation, Outcome, Relation, Trial};
+use crate::sandbox::protocol::{Observation, Outcome, Relation, Role, Trial};
 
 /// Of one kind, for one function.
 const MAX_FINDINGS: usize = 2;
@@ -33,8 +38,8 @@ const EXPECTED_ERRORS: [&str; 9] = [
     "EOFError",
 ];
 
-fn finding(pool: &Candidates<'_>, kind: FindingKind, message: String) -> Finding {
-    let target = &pool.executor.subject.target;
+fn finding(evaluator: &Evaluator<'_>, kind: FindingKind, message: String) -> Finding {
+    let target = &evaluator.subject.target;
     Finding {
         kind,
         path: target.path.clone(),
@@ -57,8 +62,8 @@ fn quote(code: impl ToString) -> String {
 }
 
 /// Also keeps tests from pinning the results in question.
-pub fn in_docstring(pool: &mut Candidates<'_>) -> Result<Vec<Finding>> {
-    let subject = pool.executor.subject;
+pub fn in_docstring(evaluator: &mut Evaluator<'_>) -> Result<Vec<Finding>> {
+    let subject = evaluator.subject;
     let Some(docstring) = subject
         .function()
         .docstring()
@@ -67,20 +72,17 @@ pub fn in_docstring(pool: &mut Candidates<'_>) -> Result<Vec<Finding>> {
         return Ok(Vec::new());
     };
     let mut findings = Vec::new();
-    for mismatch in pool
-        .executor
-        .sandbox
-        .check_examples(&subject.focus, docstring)?
-    {
+    for mismatch in evaluator.executor.check_examples(docstring)? {
         let example = Value::parse(&mismatch.source)
             .map(|example| example.to_string())
             .unwrap_or_default();
-        if let Some(id) = pool
-            .entries
-            .iter()
-            .rposition(|entry| example.contains(&entry.scenario.call.to_string()))
-        {
-            pool.exclude_path(id);
+        let is_example = |scenario: &Scenario| example.contains(&scenario.call.to_string());
+        let found = evaluator
+            .archive
+            .all()
+            .rfind(|(_, entry)| entry.scenario.as_ref().is_some_and(is_example));
+        if let Some(id) = found.map(|(id, _)| id) {
+            evaluator.archive.exclude_path(id);
         }
         let got = if mismatch.got.is_empty() {
             "None"
@@ -93,15 +95,15 @@ pub fn in_docstring(pool: &mut Candidates<'_>) -> Result<Vec<Finding>> {
             quote(&mismatch.expected),
             quote(got)
         );
-        findings.push(finding(pool, FindingKind::DocstringMismatch, message));
+        findings.push(finding(evaluator, FindingKind::DocstringMismatch, message));
     }
     findings.truncate(MAX_FINDINGS);
     Ok(findings)
 }
 
-pub fn crashes(pool: &mut Candidates<'_>) -> Result<Vec<Finding>> {
-    let function = pool.executor.subject.function();
-    let changed = pool.executor.subject.changed_statements();
+pub fn crashes(evaluator: &mut Evaluator<'_>) -> Result<Vec<Finding>> {
+    let function = evaluator.subject.function();
+    let changed = evaluator.subject.changed_statements();
     let place = |entry: &Entry| {
         let error = entry.error.as_ref().filter(|_| {
             entry.outcome == Outcome::Crashed && !entry.checked.lines.is_disjoint(&changed)
@@ -119,50 +121,57 @@ pub fn crashes(pool: &mut Candidates<'_>) -> Result<Vec<Finding>> {
         ))
     };
     // No input is to blame for an undefined name.
-    let is_codes_fault = |pool: &Candidates<'_>, id: usize| {
-        let entry = &pool.entries[id];
+    let is_codes_fault = |evaluator: &Evaluator<'_>, id: usize| {
+        let entry = &evaluator.archive[id];
         entry
             .error
             .as_ref()
             .is_some_and(|error| error.kind == "NameError")
-            || pool.search.is_vouched_for(&entry.scenario)
+            || entry
+                .scenario
+                .as_ref()
+                .is_some_and(|scenario| evaluator.search.is_vouched_for(scenario))
     };
     let mut plainest = BTreeMap::new();
-    for id in by_cost(pool, |entry| place(entry).is_some()) {
-        let entry = &pool.entries[id];
-        if !plainest.contains_key(&place(entry)) && is_codes_fault(pool, id) {
+    for id in by_cost(evaluator, |entry| place(entry).is_some()) {
+        let entry = &evaluator.archive[id];
+        if !plainest.contains_key(&place(entry)) && is_codes_fault(evaluator, id) {
             plainest.insert(place(entry), id);
         }
     }
     let mut findings = Vec::new();
     for (wanted, id) in plainest.into_iter().take(MAX_FINDINGS) {
-        let id = shrink(pool, id, |pool, variants| {
-            let is_alike =
-                |id: &usize| place(&pool.entries[*id]) == wanted && is_codes_fault(pool, *id);
+        let id = shrink(evaluator, id, |evaluator, variants| {
+            let is_alike = |id: &usize| {
+                place(&evaluator.archive[*id]) == wanted && is_codes_fault(evaluator, *id)
+            };
             Ok(variants.iter().copied().find(is_alike))
         })?;
         // In a batch, it may have met what another candidate left behind.
-        let alone = pool
+        let Some(staged) = evaluator.staged(id) else {
+            continue;
+        };
+        let alone = evaluator
             .executor
-            .isolate(&pool.probes(&[id]), &FixedBitSet::new())?
-            .remove(0);
+            .run_one(Draft::Staged(&staged), &Job::isolated())?
+            .trial;
         if let (Some((line, _)), Outcome::Crashed) = (wanted, alone.outcome) {
             let message = format!(
                 "{} {} at line {line}",
-                quote(&pool.entries[id].scenario),
+                call_of(evaluator, id),
                 raising(&alone, "raises")
             );
-            findings.push(finding(pool, FindingKind::Crash, message));
+            findings.push(finding(evaluator, FindingKind::Crash, message));
         }
     }
     Ok(findings)
 }
 
-pub fn behaviour_changes(pool: &mut Candidates<'_>) -> Result<Vec<Finding>> {
-    let Some(base) = pool.executor.subject.earlier_focus() else {
+pub fn behaviour_changes(evaluator: &mut Evaluator<'_>) -> Result<Vec<Finding>> {
+    if evaluator.subject.earlier_focus().is_none() {
         return Ok(Vec::new());
-    };
-    match compare_with_base(pool, &base) {
+    }
+    match compare_with_base(evaluator) {
         Err(error) if error.is::<RunnerError>() => {
             tracing::warn!(
                 "The base commit's version cannot be run, so it is not compared: {error:#}"
@@ -173,9 +182,9 @@ pub fn behaviour_changes(pool: &mut Candidates<'_>) -> Result<Vec<Finding>> {
     }
 }
 
-fn compare_with_base(pool: &mut Candidates<'_>, base: &Focus) -> Result<Vec<Finding>> {
-    let changed = pool.executor.subject.changed_statements();
-    let mutants = &pool.executor.subject.mutants;
+fn compare_with_base(evaluator: &mut Evaluator<'_>) -> Result<Vec<Finding>> {
+    let changed = evaluator.subject.changed_statements();
+    let mutants = &evaluator.subject.mutants;
     let on_changed = FixedBitSet::from_iter(
         (0..mutants.len()).filter(|mutant| changed.contains(mutants[*mutant].1)),
     );
@@ -186,75 +195,89 @@ fn compare_with_base(pool: &mut Candidates<'_>, base: &Focus) -> Result<Vec<Find
     };
 
     // An input that tells a changed line from its mutants is likely to tell it from its earlier self.
-    let all = by_cost(pool, reaches_change);
+    let all = by_cost(evaluator, reaches_change);
     let (mut paths, mut kills) = (HashSet::new(), HashSet::new());
     let (mut batch, mut rest): (Vec<usize>, Vec<usize>) = all.iter().partition(|id| {
-        let checked = &pool.entries[**id].checked;
+        let checked = &evaluator.archive[**id].checked;
         kills.insert(Vec::from_iter(checked.mutants.intersection(&on_changed)))
             || (paths.len() < SAMPLE && paths.insert(&checked.branches))
     });
-    pool.search.rng().shuffle(&mut rest);
+    evaluator.search.rng().shuffle(&mut rest);
     let mut differing = Vec::new();
     for round in 0..SEARCH_ROUNDS {
         if round > 0 {
-            batch = pool.run_offspring(&batch, &all, pool.deadline)?;
-            batch.retain(|id| reaches_change(&pool.entries[*id]));
+            batch = evaluator.run_offspring(&batch, &all, evaluator.budget)?;
+            batch.retain(|id| reaches_change(&evaluator.archive[*id]));
         }
         batch.extend(rest.drain(..rest.len().min(SAMPLE)));
-        differing = differences(pool, base, &batch)?;
-        if !differing.is_empty() || batch.is_empty() || Instant::now() > pool.deadline {
+        differing = differences(evaluator, &batch)?;
+        if !differing.is_empty() || batch.is_empty() || evaluator.budget.is_spent() {
             break;
         }
     }
 
-    differing.sort_by_key(|(id, kind)| (*kind, pool.entries[*id].cost));
+    differing.sort_by_key(|(id, kind)| (*kind, evaluator.archive[*id].cost));
     differing.dedup_by_key(|(_, kind)| *kind);
     let mut findings = Vec::new();
     for (id, kind) in differing.into_iter().take(MAX_FINDINGS) {
-        let id = shrink(pool, id, |pool, variants| {
-            Ok(differences(pool, base, variants)?
+        let id = shrink(evaluator, id, |evaluator, variants| {
+            Ok(differences(evaluator, variants)?
                 .into_iter()
                 .find(|(_, other)| *other == kind)
                 .map(|(id, _)| id))
         })?;
-        let mut probe = pool.staged(id).probe();
-        let head = match pool.entries[id].outcome {
-            Outcome::Crashed => pool
-                .executor
-                .isolate(std::slice::from_ref(&probe), &FixedBitSet::new())?
-                .pop(),
-            _ => pool.executor.confirm(probe.clone(), &FixedBitSet::new())?,
+        let Some(mut staged) = evaluator.staged(id) else {
+            continue;
         };
-        probe.unstable = head
-            .iter()
-            .flat_map(|trial| &trial.observation)
-            .flat_map(|seen| seen.unstable.clone())
-            .collect();
-        let earlier = pool.executor.on_base(base, &[probe], None)?.remove(0);
-        if let Some((_, change)) = head.and_then(|head| difference(&earlier, &head)) {
-            let message = format!("{} {change}", quote(&pool.entries[id].scenario));
-            findings.push(finding(pool, FindingKind::BehaviourChange, message));
+        let head = match evaluator.archive[id].outcome {
+            Outcome::Crashed => Ok(evaluator
+                .executor
+                .run_one(Draft::Staged(&staged), &Job::isolated())?),
+            _ => confirm::observe_stably(evaluator.executor, &mut staged)?,
+        };
+        staged.unstable.extend(
+            head.iter()
+                .flat_map(|run| &run.trial.observation)
+                .flat_map(|seen| seen.unstable.clone()),
+        );
+        let earlier = evaluator
+            .executor
+            .run_one(Draft::Staged(&staged), &Job::repeated(Role::Base))?;
+        if let Some((_, change)) = head
+            .ok()
+            .and_then(|head| difference(&earlier.trial, &head.trial))
+        {
+            let message = format!("{} {change}", call_of(evaluator, id));
+            findings.push(finding(evaluator, FindingKind::BehaviourChange, message));
         }
     }
     Ok(findings)
 }
 
-fn by_cost(pool: &Candidates<'_>, is_wanted: impl Fn(&Entry) -> bool) -> Vec<usize> {
-    let mut ids =
-        Vec::from_iter((0..pool.entries.len()).filter(|id| is_wanted(&pool.entries[*id])));
-    ids.sort_by_key(|id| pool.entries[*id].cost);
+fn call_of(evaluator: &Evaluator<'_>, id: usize) -> String {
+    String::from_iter(evaluator.archive[id].scenario.as_ref().map(quote))
+}
+
+/// Of the scenarios, since a written test is more than one call.
+fn by_cost(evaluator: &Evaluator<'_>, is_wanted: impl Fn(&Entry) -> bool) -> Vec<usize> {
+    let entries = evaluator
+        .archive
+        .all()
+        .filter(|(_, entry)| entry.scenario.is_some() && is_wanted(entry));
+    let mut ids = Vec::from_iter(entries.map(|(id, _)| id));
+    ids.sort_by_key(|id| evaluator.archive[*id].cost);
     ids
 }
 
 /// `choose` takes plainer variants, the plainest first, and gives one that still shows the finding.
 fn shrink(
-    pool: &mut Candidates<'_>,
+    evaluator: &mut Evaluator<'_>,
     mut id: usize,
-    choose: impl Fn(&mut Candidates<'_>, &[usize]) -> Result<Option<usize>>,
+    choose: impl Fn(&mut Evaluator<'_>, &[usize]) -> Result<Option<usize>>,
 ) -> Result<usize> {
     for _ in 0..SHRINK_ROUNDS {
-        let variants = pool.plainer(id, pool.deadline)?;
-        match choose(pool, &variants)? {
+        let variants = evaluator.plainer(id, evaluator.budget)?;
+        match choose(evaluator, &variants)? {
             Some(plainer) => id = plainer,
             None => break,
         }
@@ -271,31 +294,35 @@ enum Difference {
     NoLongerRaises,
 }
 
-fn differences(
-    pool: &mut Candidates<'_>,
-    base: &Focus,
-    ids: &[usize],
-) -> Result<Vec<(usize, Difference)>> {
-    let probes = pool.probes(ids);
-    let deadline = pool
-        .after_share(0.4)
-        .max(Instant::now() + std::time::Duration::from_millis(300));
-    let head = pool
-        .executor
-        .judge(&probes, &FixedBitSet::new(), deadline)?;
-    let earlier = pool.executor.on_base(
-        base,
-        &probes,
-        Some(deadline + std::time::Duration::from_millis(300)),
-    )?;
+fn differences(evaluator: &mut Evaluator<'_>, ids: &[usize]) -> Result<Vec<(usize, Difference)>> {
+    let staged = Vec::from_iter(ids.iter().filter_map(|id| evaluator.staged(*id)));
+    let drafts = Vec::from_iter(staged.iter().map(Draft::Staged));
+    let time = evaluator
+        .budget
+        .part(TUNING.shares.comparing)
+        .left()
+        .max(TUNING.limits.comparing);
+    let job = |role| Job {
+        role,
+        repeats: 2,
+        ..Job::batch(evaluator.care, Budget::of(time))
+    };
+    let head = evaluator.executor.run(&drafts, &job(Role::Main))?;
+    let earlier = evaluator.executor.run(&drafts, &job(Role::Base))?;
     let is_fair = |scenario: &Scenario| {
-        !scenario.sets_attributes() && !pool.search.breaks_annotations(scenario)
+        !scenario.sets_attributes() && !evaluator.search.breaks_annotations(scenario)
     };
     let compared = ids.iter().zip(earlier.iter().zip(&head));
-    let found =
-        compared.filter_map(|(id, (earlier, head))| Some((*id, difference(earlier, head)?.0)));
+    let found = compared.filter_map(|(id, (earlier, head))| {
+        Some((*id, difference(&earlier.trial, &head.trial)?.0))
+    });
     Ok(found
-        .filter(|(id, _)| is_fair(&pool.entries[*id].scenario))
+        .filter(|(id, _)| {
+            evaluator.archive[*id]
+                .scenario
+                .as_ref()
+                .is_some_and(is_fair)
+        })
         .collect())
 }
 

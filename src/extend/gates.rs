@@ -1,18 +1,21 @@
 //! The last word on each test, from real pytest on the files as they will ship.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use anyhow::{Context, Result};
 
 use super::draft::Test;
-use super::executor::Executor;
+use super::executor::Job;
 use super::prepared_target::PreparedTarget;
+use super::rejection::Rejection;
+use super::sandbox_executor::{SandboxExecutor, permissions};
 use super::write::{self, Placement, Written};
 use crate::greedy::Checked;
-use crate::project::Project;
 use crate::project::baseline::{Baseline, file_of};
+use crate::project::{Project, folder_of};
 use crate::report::TestFile;
-use crate::sandbox::protocol::{Outcome, Probe, SuiteJob, SuiteRun, TestResult, WrittenTest};
+use crate::sandbox::cases::CaseSpec;
+use crate::sandbox::protocol::{Outcome, SuiteJob, SuiteRun, TestResult};
 use crate::sandbox::{RunnerError, Sandbox};
 
 /// With the run of the whole suite, that makes five.
@@ -33,14 +36,13 @@ pub struct AcceptedTests {
     pub tests: Vec<AcceptedTest>,
     /// For each subject, what the whole suite covers with the new tests in it.
     pub covered: Vec<Checked>,
-    /// For a subject that has lost a test, why.
-    pub rejections: BTreeMap<usize, &'static str>,
+    pub rejections: Vec<(Test, Rejection)>,
 }
 
 pub struct AcceptedTest {
     pub test: Test,
     pub file: String,
-    /// As pytest prints them. There are several only if the model has parametrised its test.
+    /// As pytest prints them. There are several if a written test or a fixture is parametrised.
     pub names: Vec<String>,
     /// For each subject.
     pub checked: Vec<Checked>,
@@ -48,15 +50,15 @@ pub struct AcceptedTest {
 
 enum Verdict {
     Pass(AcceptedTests),
-    Reject(Vec<usize>, &'static str),
+    Reject(Vec<usize>, Rejection),
 }
 
 impl Gates<'_> {
     /// Taking a test out changes its file, so the others then start again.
     pub fn pass(mut self, mut tests: Vec<Test>) -> Result<AcceptedTests> {
-        let mut rejections = BTreeMap::new();
+        let mut rejections = Vec::new();
         while !tests.is_empty() {
-            tracing::info!("Putting {} tests through the gates", tests.len());
+            tracing::info!("Putting the new tests through the gates ({})", tests.len());
             match self.judge(&tests)? {
                 Verdict::Pass(accepted) => {
                     return Ok(AcceptedTests {
@@ -65,8 +67,12 @@ impl Gates<'_> {
                     });
                 }
                 Verdict::Reject(rejected, reason) => {
-                    tracing::info!("Dropping {}: {reason}", rejected.len());
-                    rejections.extend(rejected.iter().map(|index| (tests[*index].subject, reason)));
+                    tracing::info!("Dropping {}, because each {reason}", rejected.len());
+                    rejections.extend(
+                        rejected
+                            .iter()
+                            .map(|index| (tests[*index].clone(), reason.clone())),
+                    );
                     tests = tests
                         .into_iter()
                         .enumerate()
@@ -87,43 +93,31 @@ impl Gates<'_> {
         let paths = Vec::from_iter(written.files.iter().map(|file| file.path.clone()));
         let measured = self.run(&written, paths.clone(), 1, true)?;
         if let Some(failing) = failures(&written, &measured) {
-            return Ok(Verdict::Reject(failing, "it does not pass under pytest"));
+            return Ok(Verdict::Reject(failing, Rejection::FailsInItsFile));
         }
         let shipped = self.measure(tests, &written, &measured)?;
         let needless = self.needless(&shipped);
         if !needless.is_empty() {
-            return Ok(Verdict::Reject(
-                needless,
-                "other tests check all that it does",
-            ));
+            return Ok(Verdict::Reject(needless, Rejection::AddsNothing));
         }
         for hash_seed in HASH_SEEDS {
             if let Some(failing) = failures(
                 &written,
                 &self.run(&written, paths.clone(), hash_seed, false)?,
             ) {
-                return Ok(Verdict::Reject(
-                    failing,
-                    "it depends on the order of tests or on the hash seed",
-                ));
+                return Ok(Verdict::Reject(failing, Rejection::DependsOnOrder));
             }
         }
 
         // The baseline's hash seed, so that the project's own tests differ only by ours.
         let whole = self.run(&written, self.baseline.paths_with(&paths), 0, true)?;
         if let Some(failing) = failures(&written, &whole) {
-            return Ok(Verdict::Reject(
-                failing,
-                "it does not pass as part of the project's suite",
-            ));
+            return Ok(Verdict::Reject(failing, Rejection::FailsInSuite));
         }
         if let Some(broken_files) = self.harm(&whole) {
             let harmful_tests = self.harmful_tests(tests, &broken_files)?;
             if !harmful_tests.is_empty() {
-                return Ok(Verdict::Reject(
-                    harmful_tests,
-                    "it breaks another test or leaves files behind",
-                ));
+                return Ok(Verdict::Reject(harmful_tests, Rejection::HarmsSuite));
             }
         }
         let coverage = whole
@@ -142,21 +136,30 @@ impl Gates<'_> {
             files: written.files,
             tests: shipped,
             covered: covered.collect(),
-            rejections: BTreeMap::new(),
+            rejections: Vec::new(),
         }))
     }
 
     fn write(&mut self, tests: &[Test]) -> Result<Written> {
         let mut written = write::files(tests, self.subjects, self.project, self.taken);
-        // Only the text comes from the sandbox; the paths stay ours.
-        let tidied = self
-            .sandbox
-            .tidy(&written.files, &self.project.ruff_settings())?;
-        written
-            .files
-            .iter_mut()
-            .zip(tidied)
-            .for_each(|(file, tidied)| file.content = tidied.content);
+        let style = self.project.ruff_settings();
+        for (index, file) in written.files.iter_mut().enumerate() {
+            let mut own = tests
+                .iter()
+                .zip(&written.placements)
+                .filter(|(_, place)| place.file == index);
+            let tidied = match own.any(|(test, _)| test.body.offer().is_some()) {
+                true => self
+                    .sandbox
+                    .sort_imports(std::slice::from_ref(file), &style)?,
+                false => self.sandbox.tidy(std::slice::from_ref(file), &style)?,
+            };
+            // Only the text comes from the sandbox; the path stays ours.
+            tidied
+                .into_iter()
+                .take(1)
+                .for_each(|tidied| file.content = tidied.content);
+        }
         Ok(written)
     }
 
@@ -227,23 +230,34 @@ impl Gates<'_> {
                     .collect(),
             });
         }
+        let async_style = self.project.async_style();
         for subject in self.subjects {
-            let mut executor = Executor::new(self.sandbox, subject);
-            let reaching = shipped
-                .iter_mut()
-                .zip(&written.placements)
-                .filter(|(test, _)| !test.checked[subject.id()].lines.is_clear());
-            for (test, place) in reaching {
-                let trial = match executor.isolate(
-                    &[source_probe(written, place)],
-                    &subject.live_mutants(&subject.start()),
-                ) {
-                    Err(error) if error.is::<RunnerError>() => break,
-                    trials => trials?.remove(0),
-                };
-                if trial.outcome == Outcome::Returned {
-                    test.checked[subject.id()].mutants = executor.checked(&trial).mutants;
-                }
+            let mutants = subject.live_mutants(&subject.start());
+            let can_kill = |test: &&mut AcceptedTest| {
+                let lines = &test.checked[subject.id()].lines;
+                mutants
+                    .ones()
+                    .any(|mutant| lines.contains(subject.mutants[mutant].1))
+            };
+            let reaching = Vec::from_iter(shipped.iter_mut().filter(can_kill));
+            let cases = Vec::from_iter(reaching.iter().map(|test| shipped_case(written, test)));
+            let mut executor = SandboxExecutor::new(self.sandbox, subject, async_style, &[]);
+            let runs = match executor.run_cases(
+                &cases,
+                &Job {
+                    mutants,
+                    ..Job::isolated()
+                },
+            ) {
+                Err(error) if error.is::<RunnerError>() => continue,
+                runs => runs?,
+            };
+            for (test, run) in reaching
+                .into_iter()
+                .zip(runs)
+                .filter(|(_, run)| run.trial.outcome == Outcome::Returned)
+            {
+                test.checked[subject.id()].mutants = subject.checked(&run.trial).mutants;
             }
         }
         Ok(shipped)
@@ -346,16 +360,29 @@ fn failures(written: &Written, run: &SuiteRun) -> Option<Vec<usize>> {
     let failing = Vec::from_iter(
         (0..written.placements.len()).filter(|index| !has_passed(&written.placements[*index])),
     );
-    (!failing.is_empty()).then_some(failing)
+    // A test that a class inherits is in the file without having been chosen.
+    let has_failed = |place: &Placement| {
+        let path = &written.files[place.file].path;
+        run.tests
+            .iter()
+            .any(|test| file_of(&test.id) == path && test.result == TestResult::Failed)
+    };
+    let in_failing_file = || Vec::from_iter(written.placements.iter().rposition(has_failed));
+    Some(if failing.is_empty() {
+        in_failing_file()
+    } else {
+        failing
+    })
+    .filter(|failing| !failing.is_empty())
 }
 
-fn source_probe(written: &Written, place: &Placement) -> Probe {
-    Probe {
-        setup: written.files[place.file].content.clone(),
-        written: Some(WrittenTest {
-            function: place.function.clone(),
-            case: place.case.as_ref().map(|(index, _)| *index),
-        }),
-        ..Probe::default()
+fn shipped_case(written: &Written, test: &AcceptedTest) -> CaseSpec {
+    let file = written.files.iter().filter(|file| file.path == test.file);
+    CaseSpec {
+        source: file.map(|file| file.content.as_str()).collect(),
+        names: test.names.clone(),
+        allowed: permissions(test.test.body.written().map(|case| case.author)),
+        folder: Some(folder_of(&test.file).to_owned()),
+        ..CaseSpec::default()
     }
 }

@@ -1,13 +1,14 @@
 //! What growing one target's suite takes and gives, whatever the strategy.
 
-use std::time::Instant;
-
 use super::Options;
+use super::budget::Budget;
 use super::draft::Test;
 use super::examples::Examples;
-use super::model_proposer::ModelProposer;
+use super::model_client::ModelClient;
+use super::rejection::Rejection;
 use crate::greedy::Checked;
 use crate::project::Project;
+use crate::propose::test_case::TestCase;
 use crate::report::{CandidateCounts, Finding};
 
 #[derive(Default)]
@@ -17,6 +18,8 @@ pub struct Growth {
     pub counts: CandidateCounts,
     /// What stood in the way of a test, if anything is known to have.
     pub obstacle: Option<String>,
+    /// Offered tests, by their position, that were left out although they might add something.
+    pub passed_over: Vec<(usize, Rejection)>,
     pub has_run: bool,
 }
 
@@ -24,8 +27,11 @@ pub struct Growth {
 pub struct GrowthContext<'a, 'model> {
     pub project: &'a Project,
     pub options: &'a Options,
-    pub proposer: &'a mut ModelProposer<'model>,
+    pub model: &'a mut ModelClient<'model>,
     pub examples: Examples,
+    /// The offered tests that enter the target, each with a checksum of its way through it.
+    pub offered: Vec<(TestCase, u32)>,
+    pub only_offered: bool,
     pub start: Checked,
-    pub deadline: Instant,
+    pub budget: Budget,
 }

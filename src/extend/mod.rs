@@ -1,22 +1,38 @@
 //! The half of the pipeline that runs untrusted code: from a change to a [`Report`].
 
+mod archive;
+mod best;
+#[cfg(test)]
+mod best_tests;
+mod budget;
 mod candidates;
+mod confirm;
 mod draft;
+mod entry;
+mod evaluator;
 mod examples;
 mod executor;
 mod findings;
+mod frontier;
 mod gates;
 mod grow;
 mod growth;
-mod model_proposer;
+mod model_client;
+mod offered;
 mod options;
 mod paper;
 mod part;
-mod pool;
 mod prepared_target;
+mod proposers;
+mod quality;
+mod rejection;
 pub mod reward_sandbox;
+mod sandbox_executor;
 mod tally;
+mod tuning;
 mod write;
+
+use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 
@@ -35,13 +51,18 @@ pub mod arena {
 /// For the benchmarks, and no part of the interface.
 #[doc(hidden)]
 pub mod internals {
-    pub use super::executor::Executor;
+    pub use super::budget::Budget;
+    pub use super::executor::{Care, Job};
     pub use super::part::start_sandbox;
     pub use super::prepared_target::{PreparedTarget, run_own_tests};
+    pub use super::sandbox_executor::SandboxExecutor;
+    pub use crate::sandbox::cases::CaseSpec;
 }
 
-use self::model_proposer::ModelProposer;
+use self::model_client::ModelClient;
+pub(crate) use self::offered::Offers;
 use self::part::start_sandbox;
+use self::rejection::Rejection;
 use crate::cancel::Cancel;
 use crate::error::{self, Problem};
 use crate::git::history;
@@ -49,6 +70,7 @@ use crate::model::Model;
 use crate::project::baseline::SUITE_TIME;
 use crate::project::targets::{self, Target, Targets};
 use crate::project::{Project, join};
+use crate::report::offered::FullReport;
 use crate::report::{Report, Strategy, TargetReport, TestFile};
 use crate::sandbox::protocol::{SuiteJob, TestResult};
 
@@ -85,6 +107,15 @@ impl Change {
             targets,
         })
     }
+
+    /// The tests in these files and folders that the project lacks.
+    pub(crate) fn read_offers(&self, paths: &[PathBuf]) -> Result<Offers> {
+        if paths.is_empty() {
+            return Ok(Offers::default());
+        }
+        let first = self.targets.found.first().map_or("", |target| &target.path);
+        Offers::read(paths, &self.project, &self.project.test_folder(first))
+    }
 }
 
 /// Grows a suite for each target. It blocks, so call it off any async runtime's own threads.
@@ -99,6 +130,16 @@ pub fn extend_change(
     model: Option<&mut dyn Model>,
     cancel: &Cancel,
 ) -> Result<Report> {
+    extend_with_offers(change, Offers::default(), options, model, cancel).map(|whole| whole.report)
+}
+
+pub(crate) fn extend_with_offers(
+    change: Change,
+    mut offers: Offers,
+    options: &Options,
+    model: Option<&mut dyn Model>,
+    cancel: &Cancel,
+) -> Result<FullReport> {
     let Change {
         project,
         base,
@@ -107,16 +148,42 @@ pub fn extend_change(
             notes,
         },
     } = change;
-    let mut report = Report {
+    let report = Report {
         base,
         head: history::head(&project.root),
         model: model.as_ref().map(|model| model.name().to_owned()),
-        notes,
+        notes: [notes, offers.notes.clone()].concat(),
         ..Report::empty(options.strategy, options.seed)
     };
-    if targets.is_empty() {
-        return Ok(report);
+    let mut whole = FullReport {
+        report,
+        candidates: Vec::new(),
+        corrections: Vec::new(),
+    };
+    if !targets.is_empty() {
+        extend_parts(
+            project,
+            targets,
+            &mut offers,
+            options,
+            model,
+            &mut whole,
+            cancel,
+        )?;
     }
+    whole.candidates = offers.all.iter().map(|offer| offer.report()).collect();
+    Ok(whole)
+}
+
+fn extend_parts(
+    project: Project,
+    targets: Vec<Target>,
+    offers: &mut Offers,
+    options: &Options,
+    model: Option<&mut dyn Model>,
+    whole: &mut FullReport,
+    cancel: &Cancel,
+) -> Result<()> {
     ensure!(
         targets.len() <= MAX_TARGETS,
         targets::too_much(format!(
@@ -133,11 +200,14 @@ pub fn extend_change(
 
     let share = options.budget.min(MAX_BUDGET).div_f64(targets.len() as f64);
     let parts = project.split(targets);
-    let mut proposer = ModelProposer::new(model, options.seed, cancel);
+    offers.share_out(&Vec::from_iter(
+        parts.iter().map(|part| part.folder.as_str()),
+    ));
+    let mut model = ModelClient::new(model, options.seed, cancel);
     let mut failures = 0;
     for part in &parts {
         let budget = share.mul_f64(part.targets.len() as f64);
-        let Err(error) = part::extend(part, budget, options, &mut proposer, &mut report, cancel)
+        let Err(error) = part::extend(part, budget, options, &mut model, offers, whole, cancel)
         else {
             continue;
         };
@@ -154,13 +224,26 @@ pub fn extend_change(
             reason: Some("its package's tests cannot be run; see the notes".into()),
             ..TargetReport::default()
         };
-        report.targets.extend(part.targets.iter().map(skipped));
-        report
+        for offer in offers
+            .all
+            .iter_mut()
+            .filter(|offer| offer.package == part.folder && offer.case.is_some())
+        {
+            offer.reached.clear();
+            offer.rejection =
+                Rejection::CannotRun("its package's tests do not run; see the notes".into());
+        }
+        whole
+            .report
+            .targets
+            .extend(part.targets.iter().map(skipped));
+        whole
+            .report
             .notes
             .push(format!("In ./{}: {}", part.folder, error::describe(&error)));
     }
-    report.notes.extend(proposer.notes());
-    Ok(report)
+    whole.report.notes.extend(model.notes());
+    Ok(())
 }
 
 /// Runs `files` under pytest in the sandbox, against the project in `options.dir`, and gives the

@@ -3,48 +3,69 @@
 use std::collections::VecDeque;
 
 use anyhow::Result;
-use fixedbitset::FixedBitSet;
 
-use super::draft::{Body, Test, written_probe};
-use super::executor::Executor;
+use super::draft::{Body, Draft, Test};
+use super::executor::{Executor, Job};
 use super::growth::{Growth, GrowthContext};
+use super::model_client::Question;
+use super::prepared_target::PreparedTarget;
+use super::quality;
 use crate::greedy::{self, Candidate, Checked, Pool, Suite, Utility};
 use crate::propose::prompt::{Feedback, Prompt};
-use crate::propose::reply::WrittenTest;
+use crate::propose::test_case::TestCase;
+use crate::python::Module;
 use crate::report::{CandidateCounts, Origin, Strategy};
 use crate::sandbox::protocol::Outcome;
 
-struct Samples<'a, 'model> {
-    executor: Executor<'a>,
-    context: GrowthContext<'a, 'model>,
+struct Samples<'a, 'context, 'model> {
+    executor: &'a mut dyn Executor,
+    subject: &'a PreparedTarget,
+    context: GrowthContext<'context, 'model>,
     counts: CandidateCounts,
     /// Tests of the last reply that have not had their step.
-    waiting: VecDeque<WrittenTest>,
-    tried: Vec<(WrittenTest, Option<Checked>)>,
+    waiting: VecDeque<TestCase>,
+    tried: Vec<(TestCase, Option<Checked>)>,
 }
 
-pub fn grow<'a>(executor: Executor<'a>, context: GrowthContext<'a, '_>) -> Result<Growth> {
+pub fn grow(
+    executor: &mut dyn Executor,
+    subject: &PreparedTarget,
+    context: GrowthContext<'_, '_>,
+) -> Result<Growth> {
     let (mut suite, steps) = (Suite::new(context.start.clone()), context.options.steps);
     let mut samples = Samples {
         executor,
+        subject,
         context,
         counts: CandidateCounts::default(),
         waiting: VecDeque::new(),
         tried: Vec::new(),
     };
     suite.grow(&mut samples, steps)?;
-    let tests = suite.choices.into_iter().map(|choice| Test {
-        subject: samples.executor.subject.id(),
-        step: choice.step,
-        origin: Origin::Model,
-        checked: choice.test.checked,
-        body: Body::Written(samples.tried[choice.test.id].0.clone()),
-    });
+    let mut tests = Vec::new();
+    for choice in suite.choices {
+        let body = Body::Written(samples.tried[choice.test.id].0.clone());
+        let job = Job {
+            repeats: 1,
+            ..Job::isolated()
+        };
+        tests.push(Test {
+            subject: subject.id(),
+            step: choice.step,
+            origin: Origin::Model,
+            checked: choice.test.checked,
+            reached: samples
+                .executor
+                .run_one(Draft::Finished(&body), &job)?
+                .entered(),
+            body,
+        });
+    }
     let CandidateCounts {
         proposed, passed, ..
     } = samples.counts;
     Ok(Growth {
-        tests: tests.collect(),
+        tests,
         counts: samples.counts,
         obstacle: (proposed > 0 && passed == 0).then(|| {
             format!("none of the model's {proposed} tests passes; `--strategy best` repairs them")
@@ -53,18 +74,22 @@ pub fn grow<'a>(executor: Executor<'a>, context: GrowthContext<'a, '_>) -> Resul
     })
 }
 
-impl Samples<'_, '_> {
+impl Samples<'_, '_, '_> {
     fn ask(&mut self, state: &Checked) -> Result<()> {
         let GrowthContext {
             project,
             options,
-            proposer,
+            model,
             examples,
-            deadline,
+            budget,
             ..
         } = &mut self.context;
-        let uncovered = self.executor.subject.uncovered_lines(state);
-        let history = Vec::from_iter(self.tried.iter().map(|(test, _)| test.source.clone()));
+        let uncovered = self.subject.uncovered_lines(state);
+        let function_of = |(case, _): &(TestCase, _)| {
+            let module = Module::parse(&case.source).ok()?;
+            Some(module.dedented(case.function_in(&module)?))
+        };
+        let history = Vec::from_iter(self.tried.iter().filter_map(function_of));
         let feedback = match options.strategy {
             _ if uncovered.is_empty() => return Ok(()),
             Strategy::Direct if self.counts.proposed > 0 => return Ok(()),
@@ -79,21 +104,28 @@ impl Samples<'_, '_> {
             1
         };
         let prompt = Prompt {
-            function: self.executor.subject.function(),
+            function: self.subject.function(),
             example: examples.nearest_test.as_deref(),
             sources: Some(*project),
         };
-        for reply in proposer.ask(project, &prompt, &feedback, 1, *deadline)? {
+        let question = Question {
+            prompt: &prompt,
+            feedback: &feedback,
+            addition: "",
+            samples: 1,
+            budget: *budget,
+        };
+        for reply in model.ask(project, &question)? {
             self.counts.proposed += reply.attempts.min(wanted);
-            self.counts.parsed += reply.parsed.min(wanted);
+            self.counts.parsed += wanted.min(reply.cases.len() as u32);
             self.waiting
-                .extend(reply.tests.into_iter().take(wanted as usize));
+                .extend(reply.cases.into_iter().take(wanted as usize));
         }
         Ok(())
     }
 }
 
-impl Pool for Samples<'_, '_> {
+impl Pool for Samples<'_, '_, '_> {
     const UTILITY: Utility = Utility::Lines;
     const IS_EXHAUSTIVE: bool = false;
 
@@ -101,26 +133,22 @@ impl Pool for Samples<'_, '_> {
         if self.waiting.is_empty() {
             self.ask(state)?;
         }
-        let Some(test) = self.waiting.pop_front() else {
+        let Some(case) = self.waiting.pop_front() else {
             return Ok(Vec::new());
         };
-        let trial = self
-            .executor
-            .isolate(&[written_probe(&test)], &FixedBitSet::new())?
-            .remove(0);
-        let has_passed = trial.outcome == Outcome::Returned;
-        self.counts.passed += u32::from(has_passed);
-        let checked = (has_passed && test.is_honest).then(|| self.executor.checked(&trial));
+        let run = self.executor.run_one(
+            Draft::Finished(&Body::Written(case.clone())),
+            &Job::isolated(),
+        )?;
+        self.counts.passed += u32::from(run.trial.outcome == Outcome::Returned);
+        let verdict = quality::of_written(&case, self.subject.function(), &run);
+        let checked = verdict.ok().map(|_| self.subject.checked(&run.trial));
         tracing::debug!(
             "Reward {:.2}",
-            greedy::reward(
-                state,
-                checked.as_ref(),
-                self.executor.subject.focus.lines.len()
-            )
+            greedy::reward(state, checked.as_ref(), self.subject.focus.lines.len())
         );
         let id = self.tried.len();
-        self.tried.push((test, checked.clone()));
+        self.tried.push((case, checked.clone()));
         Ok(Vec::from_iter(checked.map(|checked| Candidate {
             id,
             checked,

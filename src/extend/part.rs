@@ -1,25 +1,26 @@
 //! The pipeline for one project with one environment: baseline, loop and gates.
 
 use std::collections::BTreeSet;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::Result;
 
+use super::budget::Budget;
 use super::gates::Gates;
-use super::model_proposer::ModelProposer;
+use super::model_client::ModelClient;
+use super::offered::{self, Offers};
 use super::prepared_target::{self, PreparedTarget};
+use super::tuning::TUNING;
 use super::{Options, examples, grow, tally};
 use crate::cancel::Cancel;
 use crate::project::baseline::Baseline;
 use crate::project::targets::Target;
 use crate::project::{Part, Project, join};
-use crate::report::{Report, Strategy};
+use crate::report::Strategy;
+use crate::report::offered::FullReport;
 use crate::sandbox::Sandbox;
 use crate::timing::measure;
 
-/// The parts of the budget in which the project's own tests run against mutants, and are recorded.
-const MUTANT_SHARE: f64 = 0.25;
-const RECORDING_SHARE: f64 = 0.05;
 const NO_PYTEST: &str = "The project's own tests do not use pytest. The new ones need it.";
 
 /// Adds the part's results to `report`.
@@ -27,8 +28,9 @@ pub fn extend(
     part: &Part,
     budget: Duration,
     options: &Options,
-    proposer: &mut ModelProposer<'_>,
-    report: &mut Report,
+    model: &mut ModelClient<'_>,
+    offers: &mut Offers,
+    whole: &mut FullReport,
     cancel: &Cancel,
 ) -> Result<()> {
     let Part {
@@ -36,6 +38,7 @@ pub fn extend(
         folder,
         targets,
     } = part;
+    let report = &mut whole.report;
     let mut sandbox = measure("starting the sandbox", || {
         start_sandbox(project, targets, options, cancel)
     })?;
@@ -56,21 +59,28 @@ pub fn extend(
         )
     })?;
 
-    let deadline = Instant::now() + budget;
     let subject = |(id, target): (usize, &Target)| {
         PreparedTarget::new(id, target.clone(), project, &baseline)
     };
     let mut subjects = Vec::from_iter(targets.iter().enumerate().map(subject));
-    measure("their mutants", || {
-        prepared_target::run_own_tests(&mut sandbox, &mut subjects, budget.mul_f64(MUTANT_SHARE))
+    measure("the offered tests", || {
+        offered::screen(&mut sandbox, part, &subjects, offers)
     })?;
-    if options.strategy == Strategy::Best {
+    let budget = Budget::of(budget);
+    measure("their mutants", || {
+        prepared_target::run_own_tests(
+            &mut sandbox,
+            &mut subjects,
+            budget.part(TUNING.shares.projects_mutants).left(),
+        )
+    })?;
+    if options.strategy == Strategy::Best && !offers.are_alone {
         measure("recording their calls", || {
             examples::record(
                 &mut sandbox,
                 project,
                 &mut subjects,
-                budget.mul_f64(RECORDING_SHARE),
+                budget.part(TUNING.shares.recording).left(),
             )
         })?;
     }
@@ -79,9 +89,10 @@ pub fn extend(
             &mut sandbox,
             project,
             &subjects,
-            proposer,
+            model,
+            offers,
             options,
-            deadline,
+            budget,
         )
     })?;
 
@@ -96,6 +107,10 @@ pub fn extend(
     let tests = growths.iter().flat_map(|growth| growth.tests.clone());
     let accepted = measure("the gates", || gates.pass(tests.collect()))?;
 
+    tally::offers(offers, &growths, &accepted, folder);
+    whole
+        .corrections
+        .extend(tally::corrections(&accepted, folder));
     let mut notes = baseline.notes.clone();
     notes.extend((!accepted.files.is_empty() && !project.uses_pytest()).then(|| NO_PYTEST.into()));
     let place = if folder.is_empty() {

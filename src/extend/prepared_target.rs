@@ -15,7 +15,7 @@ use crate::python::Function;
 use crate::python::mutation::{self, Mutant};
 use crate::sandbox::Sandbox;
 use crate::sandbox::protocol::{
-    Arc, Focus, MutantJob, MutantTarget, ReachingTest, SpanCoverage, Trial,
+    Arc, Focus, MutantJob, MutantTarget, ReachingTest, Span, SpanCoverage, Trial,
 };
 
 const MAX_MUTANTS: usize = 300;
@@ -180,6 +180,16 @@ impl PreparedTarget {
         };
         self.target.changed_lines.iter().map(statement).collect()
     }
+}
+
+/// Each from its first decorator.
+pub fn spans(subjects: &[PreparedTarget]) -> Vec<Span> {
+    let span = |PreparedTarget { focus, .. }: &PreparedTarget| Span {
+        path: focus.path.clone(),
+        first: focus.first_line,
+        last: focus.last_line,
+    };
+    subjects.iter().map(span).collect()
 }
 
 fn locate(id: usize, target: &Target, version: &Function) -> Focus {

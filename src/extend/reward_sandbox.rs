@@ -6,19 +6,20 @@ use std::rc::Rc;
 
 use anyhow::{Context, Result, ensure};
 
-use super::Options;
-use super::draft::written_probe;
-use super::executor::careful_plan;
+use super::executor::Job;
 use super::part::start_sandbox;
 use super::prepared_target::PreparedTarget;
+use super::sandbox_executor::{plan, written_case};
+use super::{Options, quality};
 use crate::cancel::Cancel;
 use crate::greedy::Checked;
 use crate::project::Project;
 use crate::project::targets::Target;
 use crate::propose::prompt::{Feedback, Prompt};
 use crate::propose::reply;
+use crate::propose::test_case::TestCase;
 use crate::python::{Function, Module, NoSources};
-use crate::sandbox::protocol::{Outcome, Plan, SpanCoverage};
+use crate::sandbox::protocol::{Outcome, SpanCoverage};
 use crate::sandbox::{RunnerError, Sandbox};
 
 pub const MODULE_NAME: &str = "mod";
@@ -125,37 +126,41 @@ impl RewardSandbox {
         with_mutants: bool,
     ) -> Result<Vec<Option<Checked>>> {
         let subject = &exercise.subject;
-        let probe = |text: &&str| {
-            let reply = reply::read(text, subject.function(), |module| module == MODULE_NAME);
-            reply
-                .tests
-                .first()
-                .filter(|test| test.is_honest)
-                .map(written_probe)
+        let case = |text: &&str| {
+            let tests = reply::tests_in(text, subject.function(), |module| module == MODULE_NAME);
+            let first = tests.cases.into_iter().next();
+            first.filter(|case| quality::of_source(case, subject.function().name()).is_ok())
         };
-        let probes = Vec::from_iter(replies.iter().map(probe));
-        let runnable = Vec::from_iter(probes.iter().flatten().cloned());
-        let mutants = subject.mutants.iter().map(|(_, line)| *line).enumerate();
-        let mut plan = Plan {
-            mutants: mutants.filter(|_| with_mutants).collect(),
-            ..careful_plan(SECONDS_FOR_A_TEST)
-        };
-        plan.seconds +=
-            (runnable.len() * (1 + plan.mutants.len())) as f64 * 2.0 * SECONDS_FOR_A_TEST;
-        let trials = self
+        let cases = Vec::from_iter(replies.iter().map(case));
+        let runnable = Vec::from_iter(cases.iter().flatten().map(written_case));
+        let mutants = (0..subject.mutants.len())
+            .filter(|_| with_mutants)
+            .collect();
+        let mut plan = plan(
+            subject,
+            &runnable,
+            &Job {
+                mutants,
+                ..Job::isolated()
+            },
+        );
+        // A reward must not depend on the machine's speed, so every mutant gets its turn.
+        plan.mutant_seconds = plan.mutants.len() as f64 * 2.0 * SECONDS_FOR_A_TEST;
+        plan.seconds += runnable.len() as f64 * plan.mutant_seconds;
+        let runs = self
             .0
-            .try_exercise(&exercise.module, &subject.focus, &runnable, &plan)?;
+            .run_exercise(&exercise.module, &subject.focus, &runnable, &plan)?;
         ensure!(
-            trials.len() == runnable.len()
-                && trials.iter().all(|trial| trial.outcome != Outcome::Unrun),
+            runs.iter().all(|run| run.trial.outcome != Outcome::Unrun),
             RunnerError("the sandbox has not run every test".into())
         );
-        let mut verdicts = trials
-            .iter()
-            .map(|trial| (trial.outcome == Outcome::Returned).then(|| subject.checked(trial)));
-        Ok(probes
-            .iter()
-            .map(|probe| probe.as_ref().and_then(|_| verdicts.next()?))
-            .collect())
+        let mut runs = runs.iter();
+        let verdict = |case: &Option<TestCase>| {
+            let (case, run) = (case.as_ref()?, runs.next()?);
+            quality::of_written(case, subject.function(), run)
+                .ok()
+                .map(|_| subject.checked(&run.trial))
+        };
+        Ok(cases.iter().map(verdict).collect())
     }
 }

@@ -1,11 +1,16 @@
-//! One target's entry in the report.
+//! The report's entries for the targets and the offered tests.
 
 use fixedbitset::FixedBitSet;
 
 use super::gates::AcceptedTests;
 use super::growth::Growth;
+use super::offered::Offers;
 use super::prepared_target::PreparedTarget;
+use super::rejection::Rejection;
 use crate::greedy::Checked;
+use crate::project::join;
+use crate::propose::test_case::Correction;
+use crate::report::offered::CorrectionReport;
 use crate::report::{AddedTest, Gain, Measure, Status, Survivor, TargetReport};
 
 pub fn target(subject: &PreparedTarget, growth: &Growth, accepted: &AcceptedTests) -> TargetReport {
@@ -92,8 +97,9 @@ fn status(
         .gain_over(&after.with([&subject.start()]));
     let rejection = accepted
         .rejections
-        .get(&subject.id())
-        .map(|reason| format!("its test was dropped, because {reason}"));
+        .iter()
+        .rfind(|(test, _)| test.subject == subject.id())
+        .map(|(_, reason)| format!("its test was dropped, because it {reason}"));
     let (status, reason) = match left {
         _ if has_tests => return (Status::Extended, None),
         _ if subject.focus.lines.is_empty() => (
@@ -142,4 +148,61 @@ fn survivors(subject: &PreparedTarget, after: &Checked) -> Vec<Survivor> {
         .collect();
     survivors.sort_by_key(|survivor| survivor.line);
     survivors
+}
+
+/// Gives each offered test what the loop and the gates have made of it.
+pub fn offers(offers: &mut Offers, growths: &[Growth], accepted: &AcceptedTests, folder: &str) {
+    for offer in &mut offers.all {
+        let unmeasured = offer
+            .reached
+            .drain(..)
+            .map(|(id, _)| &growths[id])
+            .find(|growth| !growth.has_run && growth.obstacle.is_some());
+        if let Some(obstacle) = unmeasured.and_then(|growth| growth.obstacle.clone()) {
+            offer.rejection =
+                Rejection::NotMeasured(format!("its function was skipped: {obstacle}"));
+        }
+    }
+    let dropped = accepted
+        .rejections
+        .iter()
+        .filter_map(|(test, reason)| Some((test.body.offer()?, reason.clone())));
+    for (index, rejection) in growths
+        .iter()
+        .flat_map(|growth| growth.passed_over.clone())
+        .chain(dropped)
+    {
+        offers.all[index].rejection = rejection;
+    }
+    for shipped in &accepted.tests {
+        if let Some(index) = shipped.test.body.offer() {
+            offers.all[index].shipped_in = Some(join(folder, &shipped.file));
+        }
+    }
+}
+
+pub fn corrections(accepted: &AcceptedTests, folder: &str) -> Vec<CorrectionReport> {
+    let mut found = Vec::new();
+    for shipped in &accepted.tests {
+        let corrections = shipped
+            .test
+            .body
+            .written()
+            .into_iter()
+            .flat_map(|case| case.corrections.clone());
+        found.extend(corrections.map(
+            |Correction {
+                 expression,
+                 expected,
+                 actual,
+             }| CorrectionReport {
+                file: join(folder, &shipped.file),
+                name: shipped.names.first().cloned().unwrap_or_default(),
+                expression,
+                expected,
+                actual,
+            },
+        ));
+    }
+    found
 }

@@ -17,7 +17,7 @@ impl Project {
             .get_or_init(|| settings::test_patterns(self.pytest_settings()))
     }
 
-    fn is_test_file(&self, path: &str) -> bool {
+    pub(crate) fn is_test_file(&self, path: &str) -> bool {
         let name = file_name(path);
         name == "tests.py"
             || self
@@ -139,7 +139,7 @@ impl Project {
         folder
     }
 
-    pub(super) fn module_and_package(&self, path: &str) -> (String, String) {
+    pub(crate) fn module_and_package(&self, path: &str) -> (String, String) {
         let relative = path[self.import_root(path).len()..].trim_start_matches('/');
         let package = folder_of(relative).replace('/', ".");
         match file_name(relative) {
@@ -224,30 +224,6 @@ impl Project {
         functions: &[String],
         taken: &BTreeSet<String>,
     ) -> String {
-        let uses = |pattern: &&GlobMatcher| {
-            self.test_files()
-                .filter(|test| pattern.is_match(file_name(test)))
-                .count()
-        };
-        let open = self
-            .test_patterns()
-            .iter()
-            .filter(|pattern| named(pattern, "").is_some());
-        let usual = open.rev().max_by_key(uses);
-        let folder = self.test_folder(path);
-        let to_path = |topic: String| {
-            let name = usual.and_then(|pattern| named(pattern, &topic));
-            join(&folder, &name.unwrap_or(format!("test_{topic}.py")))
-        };
-        let is_free = |path: &String| {
-            self.root.join(path).symlink_metadata().is_err()
-                && !self
-                    .repository()
-                    .files
-                    .iter()
-                    .chain(taken)
-                    .any(|other| file_name(other).eq_ignore_ascii_case(file_name(path)))
-        };
         let stem = self.stem(path);
         let mut topics = vec![stem.clone()];
         if let [only] = functions {
@@ -267,13 +243,59 @@ impl Project {
         {
             topics = vec![self.module_and_package(path).0.replace('.', "_")];
         }
+        self.free_test_path(&self.test_folder(path), topics, taken)
+    }
+
+    /// A path for new tests that were written for the test file `home`: that one, if it is free.
+    pub(crate) fn test_path_beside(&self, home: &str, taken: &BTreeSet<String>) -> Option<String> {
+        let words = file_name(home).trim_end_matches(".py").split('_');
+        let topic =
+            Vec::from_iter(words.filter(|word| !["test", "tests", ""].contains(word))).join("_");
+        let topic = if topic.is_empty() {
+            "more".into()
+        } else {
+            topic
+        };
+        let folder = Some(folder_of(home)).filter(|folder| self.can_write_in(folder))?;
+        Some(match self.is_test_file(home) && self.is_free(home, taken) {
+            true => home.to_owned(),
+            false => self.free_test_path(folder, vec![topic], taken),
+        })
+    }
+
+    fn is_free(&self, path: &str, taken: &BTreeSet<String>) -> bool {
+        let mut others = self.repository().files.iter().chain(taken);
+        self.root.join(path).symlink_metadata().is_err()
+            && !others.any(|other| file_name(other).eq_ignore_ascii_case(file_name(path)))
+    }
+
+    fn free_test_path(
+        &self,
+        folder: &str,
+        topics: Vec<String>,
+        taken: &BTreeSet<String>,
+    ) -> String {
+        let uses = |pattern: &&GlobMatcher| {
+            self.test_files()
+                .filter(|test| pattern.is_match(file_name(test)))
+                .count()
+        };
+        let open = self
+            .test_patterns()
+            .iter()
+            .filter(|pattern| named(pattern, "").is_some());
+        let usual = open.rev().max_by_key(uses);
+        let to_path = |topic: String| {
+            let name = usual.and_then(|pattern| named(pattern, &topic));
+            join(folder, &name.unwrap_or(format!("test_{topic}.py")))
+        };
         let first = topics[0].clone();
         let further = (0..).map(|round| format!("{first}{}_cases", "_more".repeat(round)));
         topics
             .into_iter()
             .chain(further)
             .map(to_path)
-            .find(is_free)
+            .find(|path| self.is_free(path, taken))
             .expect("the names are endless")
     }
 

@@ -2,6 +2,7 @@
 //! writes and reads code; `extend` has it run.
 
 mod entry;
+pub(crate) mod fill;
 mod fixture;
 mod generate;
 pub mod harvest;
@@ -14,9 +15,11 @@ mod scenario;
 mod search;
 mod shapes;
 mod simplify;
+pub(crate) mod test_case;
 mod text;
 mod vary;
 pub mod vocabulary;
+pub(crate) mod written_inputs;
 
 pub use fixture::Fixture;
 pub use naturalness::IMPLAUSIBLE_COST;

@@ -3,11 +3,14 @@
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
-use ruff_python_ast::{Expr, Stmt};
+use ruff_python_ast::Stmt;
 use ruff_text_size::Ranged;
 
 use super::Scenario;
 use super::harvest::{self, TestSource};
+use super::test_case::TestCase;
+use crate::python::doubles::{Replacement, replacement_of};
+use crate::python::outline::{OuterFixtures, Outline};
 use crate::python::syntax::{self, Names};
 use crate::python::{Function, Import, Imports, Module, assertions};
 
@@ -131,72 +134,116 @@ fn statements(reply: &str) -> String {
     code
 }
 
-pub fn read(reply: &str, target: &Function, is_project_module: impl Fn(&str) -> bool) -> Reply {
-    let attempts = (reply
+/// The tests of one reply.
+pub(crate) struct Tests {
+    /// Tests that were begun, those that do not parse included.
+    pub attempts: u32,
+    pub cases: Vec<TestCase>,
+    /// Their calls, for search to work on.
+    pub scenarios: Vec<Scenario>,
+}
+
+pub(crate) fn tests_in(
+    reply: &str,
+    target: &Function,
+    is_project_module: impl Fn(&str) -> bool,
+) -> Tests {
+    let attempts = reply
         .lines()
         .filter(|line| starts_test(line))
         .count()
-        .clamp(1, MAX_TESTS)) as u32;
-    let mut found = Reply {
+        .clamp(1, MAX_TESTS) as u32;
+    let mut found = Tests {
         attempts,
-        ..Reply::default()
+        cases: Vec::new(),
+        scenarios: Vec::new(),
     };
     let Ok(mut module) = Module::parse(&statements(reply)) else {
         return found;
     };
-    // A copy of the target in the reply would be tested in its place.
-    let has_own_copy = module.defines(target.outermost_name());
-    module.body.retain(|statement| {
-        !Names::of_statement(statement)
-            .bound
-            .contains(target.outermost_name())
-            || !matches!(statement, Stmt::Assign(_))
-    });
     let known = Rc::new(repaired_imports(&module, target, is_project_module));
-    for test in TestSource::all_in(&module).into_iter().take(MAX_TESTS) {
-        found.parsed += 1;
-        let source = module.dedented(test.def);
-        let is_mocked = mocks(&test, target);
-        if !is_mocked {
+    // Its imports are repaired, and what else runs at its top level only shows the test off.
+    module.body.retain(|statement| {
+        statement.is_function_def_stmt()
+            || statement.is_class_def_stmt()
+            || syntax::assignment(statement).is_some()
+    });
+    let outer = OuterFixtures::new();
+    let outline = Outline::of(&module, &outer);
+    for name in outline.tests().take(MAX_TESTS) {
+        let body = outline.keeping(&[name]);
+        let Ok(alone) = Module::parse(&body) else {
+            continue;
+        };
+        let free = BTreeSet::from_iter(
+            alone
+                .body
+                .iter()
+                .flat_map(|statement| Names::of_statement(statement).free()),
+        );
+        let imports = free
+            .iter()
+            .filter(|name| !alone.defines(name))
+            .filter_map(|name| known.get(name));
+        let source =
+            String::from_iter(imports.map(|import| format!("{import}\n"))) + "\n\n" + &body;
+        found.cases.push(TestCase::of_model(name, source));
+        // A copy of the target is left behind, but what a mock returns would mislead search.
+        let is_mocked = !alone.defines(target.outermost_name())
+            && replacement_of(target, &alone) != Replacement::None;
+        for test in TestSource::all_in(&alone).iter().filter(|_| !is_mocked) {
             found.scenarios.extend(test.scenarios(&known));
-        }
-        if let Some(repaired) = with_receiver_fixture(&test, target).filter(|_| !is_mocked) {
-            found.scenarios.extend(
-                TestSource::all_in(&repaired)
-                    .iter()
-                    .flat_map(|test| test.scenarios(&known)),
-            );
-        }
-        let (support, needed) = support(&test);
-        let body = syntax::statements(&test.def.body);
-        let asserts = assertions::depends_on_a_call(&module, test.def, target.name());
-        let is_patching = body.iter().any(|statement| statement.is_with_stmt())
-            || !test.def.decorator_list.is_empty();
-        // Outside its class, a method works only if it has no use for `self`.
-        if test.class.is_none()
-            || !Names::of_statement(&Stmt::FunctionDef(test.def.clone()))
-                .read
-                .contains("self")
-        {
-            found.tests.push(WrittenTest {
-                name: test.def.name.to_string(),
-                imports: needed
-                    .iter()
-                    .filter_map(|name| known.get(name))
-                    .cloned()
-                    .collect(),
-                support,
-                is_elaborate: is_patching
-                    && (source.contains("patch") || source.contains("open("))
-                    && !source.contains("parametrize"),
-                is_honest: asserts && !is_mocked && !has_own_copy,
-                source: source
-                    .replacen("(self, ", "(", 1)
-                    .replacen("(self)", "()", 1),
-            });
+            let repaired = with_receiver_fixture(test, target);
+            let tests = repaired.iter().flat_map(TestSource::all_in);
+            found
+                .scenarios
+                .extend(tests.flat_map(|test| test.scenarios(&known)));
         }
     }
     found
+}
+
+/// A reply's tests as functions. It leaves out a method that uses `self`.
+pub fn read(reply: &str, target: &Function, is_project_module: impl Fn(&str) -> bool) -> Reply {
+    let Tests {
+        attempts,
+        cases,
+        scenarios,
+    } = tests_in(reply, target, is_project_module);
+    let written = |case: &TestCase| {
+        let module = Module::parse(&case.source).ok()?;
+        let test = case.function_in(&module)?;
+        let is_support = |statement: &&Stmt| {
+            !statement.range().contains_range(test.range)
+                && Import::all_in(statement, "").is_empty()
+        };
+        let source = module.dedented(test);
+        (!Names::of_statement(&Stmt::FunctionDef(test.clone()))
+            .read
+            .contains("self"))
+        .then(|| WrittenTest {
+            name: test.name.to_string(),
+            imports: module.imports().into_values().collect(),
+            support: module
+                .body
+                .iter()
+                .filter(is_support)
+                .map(|statement| module.dedented(statement))
+                .collect(),
+            is_elaborate: source.contains("patch") || source.contains("open("),
+            is_honest: assertions::depends_on_a_call(&module, test, target.name())
+                && replacement_of(target, &module) == Replacement::None,
+            source: source
+                .replacen("(self, ", "(", 1)
+                .replacen("(self)", "()", 1),
+        })
+    };
+    Reply {
+        attempts,
+        parsed: cases.len() as u32,
+        tests: cases.iter().filter_map(written).collect(),
+        scenarios,
+    }
 }
 
 /// Models often take the receiver from a fixture that they have only imagined.
@@ -252,62 +299,6 @@ fn repaired_imports(
         }
     }
     known
-}
-
-fn mocks(test: &TestSource<'_>, target: &Function) -> bool {
-    let definition = [Stmt::FunctionDef(test.def.clone())];
-    syntax::expressions(&definition)
-        .into_iter()
-        .any(|expression| match expression {
-            Expr::Call(call)
-                if matches!(
-                    syntax::last_name(expression),
-                    Some("patch" | "object" | "setattr")
-                ) =>
-            {
-                call.arguments
-                    .args
-                    .iter()
-                    .filter_map(syntax::string)
-                    .any(|name| name.rsplit('.').next() == Some(target.name()))
-            }
-            Expr::Attribute(attribute) => {
-                attribute.ctx.is_store()
-                    && attribute.attr.as_str() == target.name()
-                    && target.binding() != crate::python::Binding::Setter
-            }
-            _ => false,
-        })
-}
-
-/// The top-level statements that a test relies on, and every name that they and it read.
-fn support(test: &TestSource<'_>) -> (Vec<String>, BTreeSet<String>) {
-    let mut needed = Names::of_statement(&Stmt::FunctionDef(test.def.clone())).free();
-    needed.extend(
-        test.def
-            .parameters
-            .iter()
-            .map(|parameter| parameter.name().to_string()),
-    );
-    let mut sources = Vec::new();
-    for statement in test
-        .module
-        .body
-        .iter()
-        .rev()
-        .filter(|statement| statement.range() != test.def.range())
-    {
-        let name = match statement {
-            Stmt::FunctionDef(function) => Some(function.name.as_str()),
-            Stmt::ClassDef(class) => Some(class.name.as_str()),
-            _ => syntax::assignment(statement).map(|(name, _)| name),
-        };
-        if name.is_some_and(|name| needed.remove(name)) {
-            needed.extend(Names::of_statement(statement).free());
-            sources.insert(0, test.module.dedented(statement));
-        }
-    }
-    (sources, needed)
 }
 
 #[cfg(test)]
@@ -395,5 +386,25 @@ mod tests {
                 prop_assert!(Module::parse(&test.source).is_ok(), "{}", test.source);
             }
         }
+    }
+
+    #[test]
+    fn a_test_keeps_its_class_decorators_and_helpers() {
+        let text = "import unittest\nclass Cheap(Cart):\n    pass\nclass TestPrice(unittest.TestCase):\n    def setUp(self):\n        self.cart = Cheap()\n    \
+            @patch('shop.RATE', 2)\n    def test_a(self):\n        self.assertEqual(price(self.cart), 2)\nunittest.main()\n";
+        let found = tests_in(
+            text,
+            &function("class Cart: pass\ndef price(n):\n  return n"),
+            |_| false,
+        );
+        let expected = text.replace("import unittest\n", "from shop import Cart\nfrom unittest.mock import patch\nfrom shop import price\nimport unittest\n");
+        assert_eq!(found.cases[0].name, "TestPrice::test_a");
+        assert_eq!(
+            found.cases[0]
+                .source
+                .replace("\n\n\n", "\n")
+                .replace("\n\n", "\n"),
+            expected.replace("unittest.main()\n", "")
+        );
     }
 }

@@ -23,6 +23,7 @@ pub struct Search {
     known: Rc<Imports>,
     /// Objects of the project's own on which the target has proved callable.
     receivers: Vec<Receiver>,
+    learnt: usize,
     #[deprecated = "use `Search::rng`"]
     pub dice: Rng,
 }
@@ -63,6 +64,7 @@ impl Search {
             shapes,
             known: Rc::new(known),
             receivers: Vec::new(),
+            learnt: 0,
             dice: Rng::new(seed),
         }
     }
@@ -311,6 +313,12 @@ impl Search {
     pub fn learn(&mut self, scenario: &Scenario) {
         self.shapes.learn(scenario, false);
         self.naturalness = Naturalness::new(&self.shapes);
+        self.learnt += 1;
+    }
+
+    /// How many scenarios it has learnt from.
+    pub(crate) fn learnt(&self) -> usize {
+        self.learnt
     }
 
     /// The guesses worth trying, the likeliest first.

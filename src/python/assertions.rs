@@ -11,7 +11,9 @@ use super::{Module, Value};
 const STATEFUL_MODULES: [&str; 5] = ["logging", "os", "pathlib", "sys", "unittest"];
 const EXPECTATIONS: [&str; 4] = ["deprecated_call", "fail", "raises", "warns"];
 /// How helpers that assert are usually named.
-const HELPER_WORDS: [&str; 5] = ["assert", "check", "compare", "expect", "verify"];
+const HELPER_WORDS: [&str; 6] = ["assert", "check", "compare", "expect", "test", "verify"];
+/// How many helpers may lie between a test and its assertion.
+const MAX_DEPTH: usize = 3;
 
 /// Whether some assertion of `test` reads a value that comes from outside the test, or one that
 /// the test has handed to code outside it. `x = 1; assert x` reads none.
@@ -43,9 +45,11 @@ pub fn depends_on_a_call(module: &Module, test: &StmtFunctionDef, target: &str) 
     let depends = |expression: &Expr| {
         let mut names = live(Names::of_expression(expression));
         // The function itself is true whatever it does.
-        if !helpers::any_over_expr(expression, |part| {
-            part.is_call_expr() || part.is_attribute_expr()
-        }) {
+        if !own.contains(target)
+            && !helpers::any_over_expr(expression, |part| {
+                part.is_call_expr() || part.is_attribute_expr()
+            })
+        {
             names.remove(target);
         }
         names.iter().any(|name| is_reached(&reached, name))
@@ -59,9 +63,10 @@ pub fn depends_on_a_call(module: &Module, test: &StmtFunctionDef, target: &str) 
             .map(|method| &*method.value)
             .filter(|receiver| module.source(*receiver) != "self");
         name != target
-            && is_asserting(module, name)
+            && is_asserting(module, name, MAX_DEPTH)
             && (call.arguments.args.iter().chain(keywords).chain(receiver).any(depends)
-                // It makes the call itself, as in `assertRaises(ValueError, price, -1)`.
+                // These make the call themselves, as `assertRaises(ValueError, price, -1)` does.
+                || !name.starts_with("assert") && !EXPECTATIONS.contains(&name)
                 || name.to_lowercase().contains("raises") && call.arguments.args.len() > 1)
     };
     let is_checked = |statement: &&Stmt| match statement {
@@ -77,8 +82,19 @@ pub fn depends_on_a_call(module: &Module, test: &StmtFunctionDef, target: &str) 
                 .items
                 .iter()
                 .filter_map(|item| syntax::last_name(&item.context_expr));
-            names.into_iter().any(|name| is_asserting(module, name))
+            names
+                .into_iter()
+                .any(|name| is_asserting(module, name, MAX_DEPTH))
                 && syntax::expressions(&block.body).into_iter().any(depends)
+        }
+        // It fails if the error does not come.
+        Stmt::Try(attempt) => {
+            let fails = |inner: &Stmt| match inner {
+                Stmt::Expr(call) => syntax::last_name(&call.value) == Some("fail"),
+                other => other.is_assert_stmt() || other.is_raise_stmt(),
+            };
+            attempt.body.iter().chain(&attempt.orelse).any(fails)
+                && syntax::expressions(&attempt.body).into_iter().any(depends)
         }
         _ => false,
     };
@@ -94,22 +110,22 @@ fn is_imported(statements: &[&Stmt], name: &str) -> bool {
         .any(|statement| Names::of_statement(statement).bound.contains(name))
 }
 
-fn is_asserting(module: &Module, name: &str) -> bool {
-    let asserts = |statement: &&Stmt| match statement {
-        Stmt::Assert(_) => true,
-        Stmt::Expr(call) => syntax::last_name(&call.value).is_some_and(is_named_for_asserting),
-        Stmt::With(block) => (block.items.iter())
-            .any(|item| syntax::last_name(&item.context_expr).is_some_and(is_named_for_asserting)),
-        _ => false,
-    };
+fn is_asserting(module: &Module, name: &str, depth: usize) -> bool {
     let functions = syntax::statements(&module.body)
         .into_iter()
         .filter_map(Stmt::as_function_def_stmt);
-    let mut named = functions.filter(|def| def.name.as_str() == name).peekable();
-    match named.peek() {
-        Some(_) => named.any(|def| syntax::statements(&def.body).iter().any(asserts)),
-        None => is_named_for_asserting(name),
-    }
+    let named = Vec::from_iter(functions.filter(|def| def.name.as_str() == name));
+    let asserts = |def: &&StmtFunctionDef| {
+        let mut calls = syntax::expressions(&def.body)
+            .into_iter()
+            .filter(|part| part.is_call_expr())
+            .filter_map(syntax::last_name);
+        syntax::statements(&def.body)
+            .into_iter()
+            .any(Stmt::is_assert_stmt)
+            || depth > 0 && calls.any(|inner| is_asserting(module, inner, depth - 1))
+    };
+    named.iter().any(asserts) || named.is_empty() && is_named_for_asserting(name)
 }
 
 fn is_named_for_asserting(name: &str) -> bool {
@@ -191,6 +207,7 @@ mod tests {
     fn results_arguments_doubles_and_output_count() {
         for body in [
             "assert price(1) == 1",
+            "price = cart.price()\nassert price == 1",
             "a = price(1)\nb = [a]\nassert b == [1]",
             "items = []\nprice(items)\nassert items == [1]",
             "x = 0\nfor n in [1]:\n  x += price(n)\nassert x",
@@ -203,6 +220,8 @@ mod tests {
             "self.assertRaises(ValueError, lambda: price(-1))",
             "self.assertRaises(ValueError, price, -1)",
             "same(price(1), 1)",
+            "self.check('a: 1', problems=[])",
+            "try:\n  price(-1)\nexcept ValueError:\n  pass\nelse:\n  assert False",
             "from shop import Cart\nassert Cart().total() == 0",
         ] {
             assert!(depends(body), "{body}");

@@ -2,10 +2,12 @@
 
 pub(crate) mod assertions;
 pub mod depth;
+pub(crate) mod doubles;
 mod function;
 mod imports;
 mod module;
 pub mod mutation;
+pub(crate) mod outline;
 pub mod syntax;
 pub(crate) mod test_module;
 mod value;

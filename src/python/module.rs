@@ -75,6 +75,10 @@ impl Module {
         self.lines.line_index(offset).get() as u32
     }
 
+    pub(crate) fn range(&self) -> TextRange {
+        TextRange::up_to(TextSize::of(&self.text))
+    }
+
     pub fn source(&self, node: impl Ranged) -> &str {
         &self.text[node.range()]
     }

@@ -6,7 +6,7 @@ use ruff_python_ast::visitor::{self, Visitor};
 use ruff_python_ast::{Expr, Identifier, Parameter, Stmt, StmtClassDef};
 use ruff_text_size::{Ranged, TextRange};
 
-use super::{Import, Module, syntax};
+use super::{Import, Module, outline, syntax};
 
 /// From the name in an inserted module to that in the file.
 pub type Renames = BTreeMap<String, String>;
@@ -22,23 +22,20 @@ struct Block {
     binds: BTreeSet<String>,
     /// For a class, only its header.
     text: String,
-    /// The statements of a class, each with whether it is a test.
-    members: Vec<(String, bool)>,
+    /// The statements of a class, each with its name if it is a test.
+    members: Vec<(String, Option<String>)>,
 }
 
 impl Block {
-    /// Two classes are one if they differ only in their tests.
+    /// Two classes are one if each only has tests that the other lacks.
     fn is_like(&self, other: &Self) -> bool {
-        let shared = |block: &Self| {
-            Vec::from_iter(
-                block
-                    .members
-                    .iter()
-                    .filter(|(_, is_test)| !is_test)
-                    .cloned(),
-            )
+        let fits_in = |block: &Self, (text, name): &(String, Option<String>)| {
+            block.members.iter().any(|(own, _)| own == text)
+                || name.is_some() && block.members.iter().all(|(_, own)| own != name)
         };
-        self.text == other.text && shared(self) == shared(other)
+        self.text == other.text
+            && self.members.iter().all(|member| fits_in(other, member))
+            && other.members.iter().all(|member| fits_in(self, member))
     }
 }
 
@@ -74,14 +71,21 @@ impl TestModule {
             }
             self.imports.extend(imports);
             for block in blocks {
-                match self.blocks.iter_mut().find(|old| old.is_like(&block)) {
-                    Some(old) => old.members.extend(Vec::from_iter(
-                        block
-                            .members
-                            .into_iter()
-                            .filter(|member| !old.members.contains(member)),
-                    )),
+                match self.blocks.iter().position(|old| old.is_like(&block)) {
                     None => self.blocks.push(block),
+                    Some(index) if self.blocks[index] == block => {}
+                    // It moves behind the helpers that its new test has brought.
+                    Some(index) => {
+                        let mut class = self.blocks.remove(index);
+                        let new = Vec::from_iter(
+                            block
+                                .members
+                                .into_iter()
+                                .filter(|member| !class.members.contains(member)),
+                        );
+                        class.members.extend(new);
+                        self.blocks.push(class);
+                    }
                 }
             }
             return renames;
@@ -170,17 +174,17 @@ fn parts(module: &Module, renames: &Renames) -> (Vec<Import>, Vec<Block>) {
             .collect();
         let (text, members) = match statement {
             Stmt::ClassDef(class) if module.lead(class.body[0].start()).trim().is_empty() => {
-                let is_test = |member: &Stmt| {
-                    member
-                        .as_function_def_stmt()
-                        .is_some_and(|def| def.name.starts_with("test"))
+                let name = |member: &Stmt| {
+                    Some(
+                        member
+                            .as_function_def_stmt()
+                            .filter(|_| outline::is_test(member))?
+                            .name
+                            .to_string(),
+                    )
                 };
-                let members = Vec::from_iter(
-                    class
-                        .body
-                        .iter()
-                        .map(|member| (text(member), is_test(member))),
-                );
+                let members =
+                    Vec::from_iter(class.body.iter().map(|member| (text(member), name(member))));
                 (header(module, class, renames), members)
             }
             _ => (text(statement), Vec::new()),

@@ -2,7 +2,9 @@
 //! `sandbox-image/`; a back end decides where it runs.
 
 mod cache;
+pub(crate) mod cases;
 mod channel;
+mod deprecated;
 mod docker;
 mod embedded;
 mod engine;
@@ -13,6 +15,7 @@ mod install;
 mod launch;
 mod leftovers;
 mod network;
+pub(crate) mod probes;
 mod process;
 pub mod protocol;
 mod recipe;
@@ -20,21 +23,20 @@ mod relay;
 mod request;
 #[cfg(test)]
 mod samples;
+mod workers;
 
 use std::collections::HashMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use base64::Engine;
-use serde::de::DeserializeOwned;
 
 use self::channel::Channel;
 use self::launch::ALLOWANCE;
 use self::protocol::{
-    ExampleMismatch, Focus, Layout, MutantJob, MutantVerdict, Outcome, Plan, Probe, RecordedCall,
-    RecordingJob, Role, SuiteJob, SuiteRun, Tree, Trial,
+    Layout, MutantJob, MutantVerdict, RecordedCall, RecordingJob, Role, SuiteJob, SuiteRun, Tree,
 };
-use self::request::{FocusChoice, Request, WorkerRequest};
+use self::request::Request;
 use crate::cancel::Cancel;
 use crate::report::TestFile;
 
@@ -42,9 +44,6 @@ pub use self::channel::RunnerError;
 pub use self::install::InstallStep;
 pub use self::leftovers::{remove_abandoned, remove_unused};
 pub use self::recipe::{Base, Recipe};
-
-/// On top of a request's own limit, before a silent worker is ended.
-const WORKER_GRACE_SECONDS: f64 = 60.0;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 pub enum Backend {
@@ -57,8 +56,8 @@ pub enum Backend {
 
 pub struct Sandbox {
     channel: Channel,
-    /// The focus that each worker was last given.
-    focused: HashMap<Role, usize>,
+    /// The focus that the worker of each role and test folder was last given.
+    focused: HashMap<(Role, String), usize>,
 }
 
 impl Sandbox {
@@ -97,8 +96,30 @@ impl Sandbox {
 
     /// The files with their imports sorted and their code formatted. `style` holds settings for ruff.
     pub fn tidy(&mut self, files: &[TestFile], style: &[String]) -> Result<Vec<TestFile>> {
-        let request = Request::Tidy { files, style };
-        self.channel.ask(&request, ALLOWANCE)
+        self.channel.ask(
+            &Request::Tidy {
+                files,
+                style,
+                only_imports: false,
+            },
+            ALLOWANCE,
+        )
+    }
+
+    /// As [`Self::tidy`], for files whose code must stay as it was written.
+    pub(crate) fn sort_imports(
+        &mut self,
+        files: &[TestFile],
+        style: &[String],
+    ) -> Result<Vec<TestFile>> {
+        self.channel.ask(
+            &Request::Tidy {
+                files,
+                style,
+                only_imports: true,
+            },
+            ALLOWANCE,
+        )
     }
 
     pub fn record(&mut self, job: &RecordingJob<'_>) -> Result<Vec<RecordedCall>> {
@@ -114,158 +135,6 @@ impl Sandbox {
     pub fn suite_mutants(&mut self, job: &MutantJob<'_>) -> Result<Vec<MutantVerdict>> {
         self.channel
             .ask(&Request::SuiteMutants { job }, limit(job.seconds))
-    }
-
-    /// One trial for each probe, in order. A probe that kills the worker or garbles its reply costs
-    /// only itself.
-    pub fn try_probes(
-        &mut self,
-        role: Role,
-        focus: &Focus,
-        probes: &[Probe],
-        plan: &Plan,
-    ) -> Result<Vec<Trial>> {
-        let deadline = Instant::now() + Duration::from_secs_f64(plan.seconds);
-        match self.try_together(role, focus, probes, plan) {
-            Err(error) if error.is::<RunnerError>() && !probes.is_empty() => {
-                // If it fails without any probe too, no probe is to blame.
-                self.try_together(role, focus, &[], plan)?;
-                tracing::debug!("A candidate has brought the worker down: {error:#}");
-            }
-            tried => return tried,
-        }
-        if probes.len() == 1 && !plan.mutants.is_empty() {
-            // It may be a mutant's doing.
-            return self.try_probes(
-                role,
-                focus,
-                probes,
-                &Plan {
-                    mutants: Vec::new(),
-                    ..plan.clone()
-                },
-            );
-        } else if probes.len() == 1 {
-            return Ok(vec![Trial {
-                outcome: Outcome::Stopped,
-                ..Trial::default()
-            }]);
-        }
-        let mut trials = Vec::new();
-        for half in probes.chunks(probes.len().div_ceil(2)) {
-            let seconds = deadline
-                .saturating_duration_since(Instant::now())
-                .as_secs_f64();
-            trials.extend(self.try_probes(
-                role,
-                focus,
-                half,
-                &Plan {
-                    seconds,
-                    ..plan.clone()
-                },
-            )?);
-        }
-        Ok(trials)
-    }
-
-    fn try_together(
-        &mut self,
-        role: Role,
-        focus: &Focus,
-        probes: &[Probe],
-        plan: &Plan,
-    ) -> Result<Vec<Trial>> {
-        let request = WorkerRequest::Run { probes, plan };
-        let started = Instant::now();
-        let trials: Vec<Trial> = self.ask_worker(role, focus, &request, plan.seconds)?;
-        tracing::trace!(
-            ?role,
-            probes = probes.len(),
-            mutants = plan.mutants.len(),
-            plan.isolate,
-            plan.observations,
-            seconds = started.elapsed().as_secs_f64(),
-        );
-        ensure!(
-            trials.len() == probes.len(),
-            RunnerError("the runner answered for the wrong number of candidates".into())
-        );
-        Ok(trials)
-    }
-
-    /// The lines of `module` that count for coverage.
-    pub fn statements(&mut self, module: &str) -> Result<Vec<u32>> {
-        self.ask_unfocused(&WorkerRequest::Statements { module }, 0.0)
-    }
-
-    /// As [`Self::try_probes`], with `module` in the place of the project's `mod.py`.
-    pub fn try_exercise(
-        &mut self,
-        module: &str,
-        focus: &Focus,
-        probes: &[Probe],
-        plan: &Plan,
-    ) -> Result<Vec<Trial>> {
-        let request = WorkerRequest::Exercise {
-            module,
-            spec: focus,
-            probes,
-            plan,
-        };
-        self.ask_unfocused(&request, plan.seconds)
-    }
-
-    fn ask_unfocused<T: DeserializeOwned>(
-        &mut self,
-        request: &WorkerRequest<'_>,
-        seconds: f64,
-    ) -> Result<T> {
-        let request = Request::Worker {
-            role: Role::Main,
-            focus: None,
-            request,
-            seconds: seconds + WORKER_GRACE_SECONDS,
-        };
-        self.channel.ask(&request, limit(seconds))
-    }
-
-    pub fn check_examples(
-        &mut self,
-        focus: &Focus,
-        docstring: &str,
-    ) -> Result<Vec<ExampleMismatch>> {
-        let request = WorkerRequest::Examples { docstring };
-        self.ask_worker(Role::Main, focus, &request, 0.0)
-    }
-
-    fn ask_worker<T: DeserializeOwned>(
-        &mut self,
-        role: Role,
-        focus: &Focus,
-        request: &WorkerRequest<'_>,
-        seconds: f64,
-    ) -> Result<T> {
-        let mut ask = |spec: Option<&Focus>| {
-            let request = Request::Worker {
-                role,
-                focus: Some(FocusChoice {
-                    id: focus.id,
-                    test_folder: &focus.test_folder,
-                    spec,
-                }),
-                request,
-                seconds: seconds + WORKER_GRACE_SECONDS,
-            };
-            self.channel.ask::<Option<T>>(&request, limit(seconds))
-        };
-        // A worker that has been restarted since it was focused answers null.
-        if self.focused.insert(role, focus.id) == Some(focus.id)
-            && let Some(reply) = ask(None)?
-        {
-            return Ok(reply);
-        }
-        ask(Some(focus))?.context(RunnerError("the runner gave no answer".into()))
     }
 }
 

@@ -61,7 +61,7 @@ pub struct Focus {
     pub branches: Vec<Arc>,
 }
 
-/// A candidate, as the runner needs it.
+/// A call with its set-up, whose outcome the runner is to describe.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Probe {
     pub imports: String,
@@ -185,8 +185,10 @@ pub struct Observation {
     pub imports: Vec<(String, String)>,
     pub consumption: Consumption,
     /// The call writes into its working folder.
+    #[serde(default)]
     pub needs_scratch: bool,
     /// The setup or the call needs a running event loop.
+    #[serde(default)]
     pub needs_loop: bool,
     pub unstable: Vec<String>,
 }

@@ -3,8 +3,9 @@
 
 use serde::Serialize;
 
+use super::cases::{CaseSpec, RunPlan};
 use super::install::InstallJob;
-use super::protocol::{Focus, Layout, MutantJob, Plan, Probe, RecordingJob, Role, SuiteJob, Tree};
+use super::protocol::{Focus, Layout, MutantJob, RecordingJob, Role, SuiteJob, Tree};
 use crate::report::TestFile;
 
 #[derive(Serialize)]
@@ -24,6 +25,7 @@ pub enum Request<'a> {
     Tidy {
         files: &'a [TestFile],
         style: &'a [String],
+        only_imports: bool,
     },
     Record {
         job: &'a RecordingJob<'a>,
@@ -55,8 +57,8 @@ pub struct FocusChoice<'a> {
 #[serde(tag = "op", rename_all = "snake_case")]
 pub enum WorkerRequest<'a> {
     Run {
-        probes: &'a [Probe],
-        plan: &'a Plan,
+        cases: &'a [&'a CaseSpec],
+        plan: &'a RunPlan,
     },
     Examples {
         docstring: &'a str,
@@ -67,7 +69,7 @@ pub enum WorkerRequest<'a> {
     Exercise {
         module: &'a str,
         spec: &'a Focus,
-        probes: &'a [Probe],
-        plan: &'a Plan,
+        cases: &'a [CaseSpec],
+        plan: &'a RunPlan,
     },
 }

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
+use super::cases::{CaseRun, CaseSpec, ObserveSpec, Permission, RunPlan};
 use super::install::{InstallFailure, InstallJob, InstallStep};
 use super::protocol::*;
 use super::request::{FocusChoice, Request, WorkerRequest};
@@ -46,23 +47,25 @@ fn each_request_is_written_and_each_reply_read_as_the_samples_have_it() {
         branches: vec![(2, -1)],
         ..Focus::default()
     };
-    let probes = &[Probe {
-        written: Some(WrittenTest {
-            function: "test_a".into(),
-            case: Some(0),
-        }),
-        ..Probe::default()
-    }];
-    let plan = &Plan {
-        observations: 1,
-        mutants: vec![(0, 0)],
-        compare: true,
-        isolate: false,
-        shift_clock: false,
-        max_steps: 100,
-        seconds_each: 0.5,
-        seconds: 1.5,
+    let case = &CaseSpec {
+        source: "def test_a(): pass".into(),
+        names: vec!["test_a".into()],
+        observe: Some(ObserveSpec::default()),
+        allowed: &[
+            Permission::Process,
+            Permission::Loopback,
+            Permission::Tracer,
+        ],
+        ..CaseSpec::default()
     };
+    let (cases, plan) = (
+        &[case],
+        &RunPlan {
+            mutants: vec![(0, 0)],
+            spans: spans.to_vec(),
+            ..RunPlan::default()
+        },
+    );
     let tests = &[ReachingTest {
         id: "test_a.py::test_a".into(),
         seconds: 0.5,
@@ -79,7 +82,7 @@ fn each_request_is_written_and_each_reply_read_as_the_samples_have_it() {
         seconds: 1.5,
     };
     let (run, examples) = (
-        WorkerRequest::Run { probes, plan },
+        WorkerRequest::Run { cases, plan },
         WorkerRequest::Examples {
             docstring: ">>> f()",
         },
@@ -89,7 +92,7 @@ fn each_request_is_written_and_each_reply_read_as_the_samples_have_it() {
         WorkerRequest::Exercise {
             module: "x = 1",
             spec: focus,
-            probes: &[],
+            cases: &[],
             plan,
         },
     );
@@ -130,6 +133,7 @@ fn each_request_is_written_and_each_reply_read_as_the_samples_have_it() {
             Request::Tidy {
                 files: &files,
                 style: &["line-length=100".into()],
+                only_imports: false,
             },
         ),
         check::<Vec<RecordedCall>>(
@@ -171,10 +175,10 @@ fn each_request_is_written_and_each_reply_read_as_the_samples_have_it() {
                 },
             },
         ),
-        check::<Vec<Trial>>("run", worker(Some(focus), &run)),
+        check::<Vec<CaseRun>>("run", worker(Some(focus), &run)),
         check::<Vec<ExampleMismatch>>("examples", worker(None, &examples)),
         check::<Vec<u32>>("statements", worker(None, &statements)),
-        check::<Vec<Trial>>("exercise", worker(None, &exercise)),
+        check::<Vec<CaseRun>>("exercise", worker(None, &exercise)),
     ]);
     assert_eq!(checked, samples().into_keys().collect());
 }

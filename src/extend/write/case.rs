@@ -25,6 +25,7 @@ pub struct Case<'a> {
     /// The test is skipped where one of these is not installed.
     pub optional_modules: BTreeSet<String>,
     async_style: AsyncStyle,
+    needs_database: bool,
 }
 
 impl<'a> Case<'a> {
@@ -69,6 +70,7 @@ impl<'a> Case<'a> {
             local_imports: Vec::new(),
             optional_modules: BTreeSet::new(),
             async_style,
+            needs_database: staged.needs.database,
         }
     }
 
@@ -136,6 +138,7 @@ impl<'a> Case<'a> {
                 .filter(|_| self.seen.needs_scratch)
                 .map(ToString::to_string),
         );
+        fixtures.extend(self.needs_database.then(|| "db".to_owned()));
         fixtures.extend((!self.seen.printed.is_empty()).then(|| "capsys".to_owned()));
         fixtures
     }

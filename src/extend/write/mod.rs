@@ -10,12 +10,16 @@ mod wording;
 use std::collections::{BTreeMap, BTreeSet};
 
 use self::case::Case;
-use super::draft::{Body, Test};
+use super::draft::{Body, Staged, Test};
 use super::prepared_target::PreparedTarget;
-use crate::project::Project;
+use crate::greedy::Checked;
+use crate::project::{AsyncStyle, Project};
+use crate::propose::test_case::{Home, TestCase};
+use crate::python::outline::{self, Outline};
 use crate::python::test_module::TestModule;
 use crate::python::{Import, Module};
 use crate::report::TestFile;
+use crate::sandbox::protocol::Observation;
 
 pub struct Written {
     pub files: Vec<TestFile>,
@@ -25,6 +29,7 @@ pub struct Written {
 
 pub struct Placement {
     pub file: usize,
+    /// With its class, if it has one: `TestCart::test_total`.
     pub function: String,
     /// The position and id of its row, if it is one of a table.
     pub case: Option<(usize, String)>,
@@ -44,25 +49,55 @@ impl Placement {
     }
 }
 
-/// One file for each module that has tests.
+/// One file for each module that has tests, and one for each file that offered tests come from.
 pub fn files(
     tests: &[Test],
     subjects: &[PreparedTarget],
     project: &Project,
     taken: &BTreeSet<String>,
 ) -> Written {
-    let mut by_module: BTreeMap<&str, BTreeMap<usize, Vec<usize>>> = BTreeMap::new();
+    let mut by_module: BTreeMap<_, BTreeMap<usize, Vec<usize>>> = BTreeMap::new();
+    let mut by_home: BTreeMap<_, Vec<(usize, &TestCase, &Home)>> = BTreeMap::new();
     for (index, test) in tests.iter().enumerate() {
-        by_module
-            .entry(&subjects[test.subject].target.path)
-            .or_default()
-            .entry(test.subject)
-            .or_default()
-            .push(index);
+        let case = test.body.written();
+        if let Some((case, home)) = case.and_then(|case| Some((case, case.home.as_ref()?))) {
+            by_home
+                .entry((&home.path, &home.module.text))
+                .or_default()
+                .push((index, case, home));
+            continue;
+        }
+        // An autouse fixture or a module's mark would act on the other tests of its file.
+        let apart = case.filter(|case| acts_on_its_module(case)).map(|_| index);
+        let file = by_module
+            .entry((&subjects[test.subject].target.path, apart))
+            .or_default();
+        file.entry(test.subject).or_default().push(index);
     }
     let (mut files, mut placements) = (Vec::new(), BTreeMap::new());
     let mut taken = taken.clone();
-    for (module, by_subject) in by_module {
+    for cases in by_home.into_values() {
+        let (home, names) = (
+            cases[0].2,
+            Vec::from_iter(cases.iter().map(|(_, case, _)| case.name.as_str())),
+        );
+        let place = |case: &TestCase| Placement {
+            file: files.len(),
+            function: case.name.clone(),
+            case: None,
+        };
+        placements.extend(cases.iter().map(|(index, case, _)| (*index, place(case))));
+        let module = &subjects[tests[cases[0].0].subject].target.path;
+        let path = project
+            .test_path_beside(&home.path, &taken)
+            .unwrap_or_else(|| project.new_test_path(module, &[], &taken));
+        taken.insert(path.clone());
+        files.push(TestFile {
+            path,
+            content: Outline::of(&home.module, &home.outer).keeping(&names),
+        });
+    }
+    for ((module, _), by_subject) in by_module {
         let mut file = File {
             index: files.len(),
             ..File::default()
@@ -92,6 +127,18 @@ pub fn files(
         files,
         placements: placements.into_values().collect(),
     }
+}
+
+fn acts_on_its_module(case: &TestCase) -> bool {
+    Module::parse(&case.source).is_ok_and(|module| module.body.iter().any(outline::is_module_wide))
+}
+
+/// A module with only this test, as it would ship but for its name.
+pub fn alone(staged: &Staged, seen: &Observation, async_style: AsyncStyle) -> String {
+    let checked = Checked::default();
+    let case = Case::new(staged, seen, &checked, async_style);
+    String::from_iter(case.imports().iter().map(|import| format!("{import}\n")))
+        + &case.source("test_candidate")
 }
 
 /// What the test makes the target import, and the maintainers' environment may lack.
@@ -136,19 +183,17 @@ impl File {
                     cases.push((position, case));
                 }
                 Body::Written(written) => {
-                    let function = self.claim(names::for_written(&written.name, &topic));
-                    let renamed = written.source.replacen(
-                        &format!("def {}", written.name),
-                        &format!("def {function}"),
-                        1,
-                    );
-                    let imports = written.imports.iter().map(ToString::to_string);
-                    let parts =
-                        Vec::from_iter(imports.chain(written.support.clone()).chain([renamed]));
+                    let own_name = written.name.rsplit("::").next().unwrap_or_default();
+                    let case = written.renamed(&self.claim(names::for_written(own_name, &topic)));
                     // One that does not parse is missing from the file, and so fails the gates.
-                    if let Ok(module) = Module::parse(&parts.join("\n")) {
-                        self.module.insert(&module);
-                    }
+                    let renames = Module::parse(&case.source)
+                        .map(|module| self.module.insert(&module))
+                        .unwrap_or_default();
+                    let parts = case
+                        .name
+                        .split("::")
+                        .map(|part| renames.get(part).map_or(part, String::as_str));
+                    let function = Vec::from_iter(parts).join("::");
                     placements.insert(
                         position,
                         Placement {

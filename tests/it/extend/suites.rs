@@ -177,3 +177,12 @@ fn new_tests_follow_the_projects_naming_and_formatting() {
         "{written}"
     );
 }
+
+#[test]
+fn a_script_that_is_named_like_a_test_and_exits_costs_only_itself() {
+    let project = Project::adding("def double(n: int):\n    return 2 * n\n");
+    project.write("test_build.py", "import sys\nsys.exit(0)\n");
+    let report = project.search();
+    assert_all_covered(&report);
+    assert_holds_all(&report.notes.join("\n"), &["test_build.py", "sys.exit(0)"]);
+}

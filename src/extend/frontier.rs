@@ -3,12 +3,11 @@
 use std::collections::{BTreeMap, HashSet};
 
 use super::entry::Entry;
+use super::tuning::TUNING;
 use crate::greedy::Checked;
 use crate::report::Origin;
 
-const MAX_PATHS: usize = 1500;
-
-/// The entries that showed something new, from which further ones are bred.
+/// The entries that showed something new, of which search tries small changes.
 #[derive(Default)]
 pub struct Frontier {
     pub members: Vec<usize>,
@@ -22,16 +21,16 @@ pub struct Frontier {
 
 impl Frontier {
     pub fn consider(&mut self, id: usize, entry: &Entry) {
-        let mut is_new = !entry.checked.is_within(if entry.is_eligible {
+        let mut is_new = !entry.checked.is_within(if entry.is_eligible() {
             &self.covered
         } else {
             &self.reached
         });
         is_new |= entry.origin != Origin::Search;
-        is_new |= self.paths.len() < MAX_PATHS
+        is_new |= self.paths.len() < TUNING.explore.paths
             && self
                 .paths
-                .insert((entry.checked.clone(), entry.is_eligible));
+                .insert((entry.checked.clone(), entry.is_eligible()));
         for comparison in &entry.comparisons {
             let nearest = self
                 .nearest
@@ -43,7 +42,7 @@ impl Frontier {
             }
         }
         self.reached.add(&entry.checked);
-        if entry.is_eligible {
+        if entry.is_eligible() {
             self.covered.add(&entry.checked);
         }
         self.members.extend(is_new.then_some(id));

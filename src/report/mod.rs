@@ -1,6 +1,8 @@
 //! The result of a run: all that crosses from the half that runs untrusted code to the half that
 //! holds a token. `docs/report.md` describes each field.
 
+pub(crate) mod offered;
+
 use std::iter::Sum;
 use std::ops::RangeInclusive;
 
@@ -239,6 +241,8 @@ pub struct AddedTest {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Origin {
+    /// Written by people: in the project, or in a file that was offered with `--candidates`.
+    #[serde(alias = "offered")]
     Project,
     Model,
     Search,

@@ -5,18 +5,26 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
+use super::budget::Budget;
+use super::tuning::TUNING;
 use crate::cancel::Cancel;
 use crate::model::{Model, PromptTooLong, Request};
 use crate::project::Project;
 use crate::propose::prompt::{Feedback, Prompt, SYSTEM};
-use crate::propose::reply::{self, Reply};
+use crate::propose::reply::{self, Tests};
 use crate::python::Sources;
 use crate::python::depth::STACK_BYTES;
 
-const TEMPERATURE: f64 = 0.7;
-const TOKENS_FOR_A_TEST: usize = 256;
+pub struct Question<'a> {
+    pub prompt: &'a Prompt<'a>,
+    pub feedback: &'a Feedback<'a>,
+    /// Follows the prompt where the context has room for it.
+    pub addition: &'a str,
+    pub samples: usize,
+    pub budget: Budget,
+}
 
-pub struct ModelProposer<'a> {
+pub struct ModelClient<'a> {
     model: Option<&'a mut dyn Model>,
     seed: u64,
     cancel: &'a Cancel,
@@ -28,7 +36,7 @@ pub struct ModelProposer<'a> {
     empty_replies: usize,
 }
 
-impl<'a> ModelProposer<'a> {
+impl<'a> ModelClient<'a> {
     pub fn new<'model: 'a>(
         model: Option<&'a mut (dyn Model + 'model)>,
         seed: u64,
@@ -56,55 +64,48 @@ impl<'a> ModelProposer<'a> {
     }
 
     /// No reply means that the model cannot help with this prompt.
-    pub fn ask(
-        &mut self,
-        project: &Project,
-        prompt: &Prompt<'_>,
-        feedback: &Feedback<'_>,
-        samples: usize,
-        deadline: Instant,
-    ) -> Result<Vec<Reply>> {
-        let question = self.question(prompt, feedback, samples, deadline);
-        let answer = question.put(self.model.as_deref_mut(), self.cancel);
-        self.read(answer, project, prompt)
+    pub fn ask(&mut self, project: &Project, question: &Question<'_>) -> Result<Vec<Tests>> {
+        let query = self.query(question);
+        let answer = query.put(self.model.as_deref_mut(), self.cancel);
+        self.read(answer, project, question.prompt)
     }
 
     /// As [`Self::ask`], while this thread does `work`.
     pub fn ask_during(
         &mut self,
         project: &Project,
-        prompt: &Prompt<'_>,
-        feedback: &Feedback<'_>,
-        samples: usize,
-        deadline: Instant,
+        question: &Question<'_>,
         work: impl FnOnce() -> Result<()>,
-    ) -> Result<Vec<Reply>> {
-        let question = self.question(prompt, feedback, samples, deadline);
+    ) -> Result<Vec<Tests>> {
+        let query = self.query(question);
         let (model, cancel) = (self.model.as_deref_mut(), &self.cancel.child());
         let span = tracing::Span::current();
         let answer = std::thread::scope(|threads| {
             let asking = std::thread::Builder::new()
                 .stack_size(STACK_BYTES)
-                .spawn_scoped(threads, move || {
-                    span.in_scope(|| question.put(model, cancel))
-                })?;
+                .spawn_scoped(threads, move || span.in_scope(|| query.put(model, cancel)))?;
             work().inspect_err(|_| cancel.cancel())?;
             anyhow::Ok(asking.join().unwrap_or_else(|panic| resume_unwind(panic)))
         })?;
-        self.read(answer, project, prompt)
+        self.read(answer, project, question.prompt)
     }
 
-    fn question(
-        &mut self,
-        prompt: &Prompt<'_>,
-        feedback: &Feedback<'_>,
-        samples: usize,
-        deadline: Instant,
-    ) -> Question {
+    fn query(&mut self, question: &Question<'_>) -> Query {
+        let Question {
+            prompt,
+            feedback,
+            addition,
+            samples,
+            budget,
+        } = *question;
         self.seed = self.seed.wrapping_add(1 << 32);
         let forms = std::iter::successors(Some(*prompt), |prompt| prompt.shorter());
-        Question {
-            prompts: forms.map(|prompt| prompt.render(feedback)).collect(),
+        let whole = (!addition.is_empty()).then(|| prompt.render(feedback) + addition);
+        Query {
+            prompts: whole
+                .into_iter()
+                .chain(forms.map(|prompt| prompt.render(feedback)))
+                .collect(),
             reply_start: prompt.reply_start(),
             tests: if let Feedback::Suite(count) = feedback {
                 *count as usize
@@ -113,7 +114,7 @@ impl<'a> ModelProposer<'a> {
             },
             samples,
             seed: self.seed,
-            deadline,
+            deadline: budget.deadline(),
         }
     }
 
@@ -122,7 +123,7 @@ impl<'a> ModelProposer<'a> {
         answer: Answer,
         project: &Project,
         prompt: &Prompt<'_>,
-    ) -> Result<Vec<Reply>> {
+    ) -> Result<Vec<Tests>> {
         self.cancel.check()?;
         self.pace = answer.time;
         let texts = answer.texts.unwrap_or_else(|error| {
@@ -138,15 +139,18 @@ impl<'a> ModelProposer<'a> {
             .iter()
             .for_each(|text| tracing::debug!("The model wrote:\n{text}"));
         let read = |text: &String| {
-            reply::read(text, prompt.function, |module| {
+            reply::tests_in(text, prompt.function, |module| {
                 project.module(module).is_some()
             })
         };
-        let replies: Vec<Reply> = texts.iter().map(read).collect();
+        let replies: Vec<Tests> = texts.iter().map(read).collect();
         // A reply that the budget has cut short says nothing about the model.
         if answer.is_in_time {
             self.replies += replies.len();
-            self.empty_replies += replies.iter().filter(|reply| reply.parsed == 0).count();
+            self.empty_replies += replies
+                .iter()
+                .filter(|reply| reply.cases.is_empty())
+                .count();
         }
         Ok(replies)
     }
@@ -175,7 +179,7 @@ impl<'a> ModelProposer<'a> {
 }
 
 /// Unlike a [`Prompt`], it can go to another thread.
-struct Question {
+struct Query {
     /// The longest first.
     prompts: Vec<String>,
     reply_start: String,
@@ -191,7 +195,7 @@ struct Answer {
     is_in_time: bool,
 }
 
-impl Question {
+impl Query {
     fn put(&self, model: Option<&mut (dyn Model + '_)>, cancel: &Cancel) -> Answer {
         let started = Instant::now();
         let mut texts = Ok(Vec::new());
@@ -202,8 +206,8 @@ impl Question {
                     prompt,
                     reply_start: &self.reply_start,
                     samples: self.samples,
-                    max_tokens: TOKENS_FOR_A_TEST * self.tests,
-                    temperature: TEMPERATURE,
+                    max_tokens: TUNING.model.tokens_for_a_test * self.tests,
+                    temperature: TUNING.model.temperature,
                     seed: self.seed,
                     is_complete: &|text| match self.tests {
                         1 => reply::is_complete(text),
