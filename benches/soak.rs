@@ -17,7 +17,8 @@ use rand::{RngExt, SeedableRng};
 use testdecision::forge::Kind;
 
 use fake_forge::{BOT, FakeForge, Fault};
-use process::{Process, containers_of, service};
+use process::{Process, service};
+use tools::containers_of;
 
 const PULL_REQUESTS: u64 = 10;
 const ROUNDS: u64 = 20;
