@@ -13,17 +13,21 @@ from itertools import islice
 from pathlib import PurePath
 from typing import Any, Literal
 
+from .applications import called_parts, columns_of, is_mock, telling_parts
 from .literals import UnwritableError, Writer
 
 MAX_DEPTH = 2
 MAX_PARTS = 8
+# The host chooses among a variant's checks, so it gets more and smaller ones.
+VARIANT_PARTS = 24
+VARIANT_LENGTH = 110
 FEW_PARTS = 3
 MAX_ATTRIBUTES = 24
 SCALARS = (int, float, complex, str, bytes)
 # Views that give plain data for values which have no literal of their own.
 VIEWS = {
     "ndarray": "{}.tolist()",
-    "Series": "{}.tolist()",
+    "Series": "{}.to_dict()",
     "Index": "{}.tolist()",
     "DataFrame": '{}.to_dict("list")',
     "datetime": "{}.isoformat()",
@@ -48,8 +52,10 @@ class Describer:
     """`unstable` holds the subjects known to differ between runs; their stable parts are used."""
 
     def __init__(
-        self, namespace: dict[str, Any], unstable: Collection[str], writer: Writer
+        self, namespace: dict[str, Any], unstable: Collection[str], writer: Writer, is_variant: bool
     ) -> None:
+        self._is_variant = is_variant
+        self._max_parts = VARIANT_PARTS if is_variant else MAX_PARTS
         self._namespace = namespace
         self._unstable = unstable
         self._writer = writer
@@ -57,11 +63,15 @@ class Describer:
     def describe(self, subject: str, depth: int = 0) -> list[Check]:
         try:
             value = eval(_compiled(subject), self._namespace)
+            if is_mock(value):
+                parts = called_parts(subject, value)
+                return [check for part in parts for check in self._describe_calls(part)]
             with suppress(UnwritableError):
                 if subject not in self._unstable:
                     is_singleton = value is None or value is True or value is False
                     expected = self._writer.write(value)
-                    return [Check(subject, "is" if is_singleton else "equals", expected)]
+                    if not self._is_better_in_parts(value, expected):
+                        return [Check(subject, "is" if is_singleton else "equals", expected)]
             if isinstance(value, float) and math.isnan(value):
                 return []
             return self._describe_parts(subject, value, depth)
@@ -69,22 +79,39 @@ class Describer:
             # Reading a property can raise anything.
             return []
 
+    def _is_better_in_parts(self, value: Any, expected: str) -> bool:
+        is_whole_needed = isinstance(value, (*SCALARS, set)) or len(expected) <= VARIANT_LENGTH
+        return self._is_variant and not is_whole_needed
+
+    def _describe_calls(self, subject: str) -> list[Check]:
+        calls = eval(_compiled(subject), self._namespace).call_args_list
+        with suppress(UnwritableError):
+            if len(calls) == 1 and f"{subject}.call_args" not in self._unstable:
+                arguments = self._writer.arguments(*calls[0])
+                return [Check(f"{subject}.call_args", "equals", f"call({arguments})")]
+        return self.describe(f"{subject}.call_count")
+
     def _describe_parts(self, subject: str, value: Any, depth: int) -> list[Check]:
         if view := _view_of(value):
             return self.describe(view.format(subject), depth)
+        if (parts := telling_parts(subject, value)) is not None:
+            inner = MAX_DEPTH if columns_of(value) else -1
+            return [check for part in parts for check in self.describe(part, inner)]
+        if isinstance(value, list) and value and "id" in columns_of(value[0]):
+            return self.describe(f"[row.id for row in {subject}]", MAX_DEPTH)
         checks: list[Check] = []
         if depth < MAX_DEPTH and not isinstance(value, (*SCALARS, dict, list, tuple)):
             checks = self._describe_object(subject, value, depth)
         elif depth < MAX_DEPTH:
             for part in self._parts(subject, value):
                 checks += self.describe(part, depth + 1)
-                if len(checks) >= MAX_PARTS:
+                if len(checks) >= self._max_parts:
                     break
         if not checks and not isinstance(value, SCALARS) and _has_own(value, "__str__"):
             checks = self.describe(f"str({subject})", MAX_DEPTH)
         if not checks and depth == 0 and f"type({subject})" not in self._unstable:
             checks = [Check(subject, "instance", self._writer.name(type(value)))]
-        return checks[:MAX_PARTS]
+        return checks[: self._max_parts]
 
     def _describe_object(self, subject: str, value: Any, depth: int) -> list[Check]:
         """Its own attributes say the most, so those of its parts count only where they are few."""
@@ -132,6 +159,10 @@ def _view_of(value: Any) -> str | None:
     if isinstance(value, PurePath):
         return "{}.as_posix()"
     kind = type(value)
+    if kind.__name__ == "QuerySet":
+        return "list({})"
+    if kind.__name__ == "Series" and type(value.index).__name__ == "RangeIndex":
+        return "{}.tolist()"
     is_known = kind.__module__.split(".")[0] in {
         *("builtins", "collections", "datetime", "numpy", "pandas", "re")
     }

@@ -12,6 +12,7 @@ from collections.abc import Iterable
 from decimal import Decimal
 from fractions import Fraction
 from typing import Any
+from uuid import UUID
 
 from . import places
 
@@ -32,16 +33,23 @@ class Writer:
 
     def __init__(self) -> None:
         self.imports: dict[str, type] = {}
+        self.modules: dict[str, str] = {}
+        """Each with the package that it is imported from."""
 
     def write(self, value: Any) -> str:
         text = self._write(value, 0)
-        if len(text) > MAX_LENGTH:
+        if not 0 < len(text) <= MAX_LENGTH:
             raise UnwritableError
         return text
 
     def import_names(self) -> list[list[str]]:
         """The module and the name of each import."""
-        return [[_public_home(kind), name] for name, kind in self.imports.items()]
+        homes = {name: _public_home(kind) for name, kind in self.imports.items()}
+        return [[home, name] for name, home in {**homes, **self.modules}.items()]
+
+    def arguments(self, positional: Iterable[Any], keywords: dict[str, Any]) -> str:
+        named = (f"{name}={self.write(value)}" for name, value in keywords.items())
+        return ", ".join([*map(self.write, positional), *named])
 
     def name(self, kind: type) -> str:
         if kind.__module__ == "builtins":
@@ -64,6 +72,9 @@ class Writer:
             value = value.item()
         if value is None or isinstance(value, bool):
             return repr(value)
+        if isinstance(value, enum.Flag) and not str(value.name).isidentifier():
+            members = [member for member in type(value) if member in value]
+            return " | ".join(self._write(member, depth + 1) for member in members)
         if isinstance(value, enum.Enum):
             if not str(value.name).isidentifier() or value.name is None:
                 raise UnwritableError
@@ -116,7 +127,7 @@ class Writer:
 
     def _constructor_call(self, value: Any, depth: int) -> str | None:
         kind = type(value)
-        if kind is Decimal:
+        if kind in (Decimal, UUID):
             arguments = [repr(str(value))]
         elif kind is Fraction:
             arguments = [self._write(part, depth) for part in value.as_integer_ratio()]

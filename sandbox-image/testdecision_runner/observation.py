@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from unittest.mock import call
 
 import pytest
 
+from . import places
 from .checks import Check, Describer, holds
-from .failures import start_of
+from .failures import message_of, start_of
 from .guards import Output
 from .literals import UnwritableError, Writer, is_portable
 from .probing import Names, Probe
@@ -16,6 +19,7 @@ from .protocol import Consumption, Observed, ObserveSpec
 
 MAX_MESSAGE = 60
 MAX_CHECKS = 8
+MAX_VARIANT_CHECKS = 60
 # Subjects that stand for something other than an expression.
 MESSAGE, PRINTED = "<message>", "<printed>"
 
@@ -67,7 +71,7 @@ def observe(
     earlier: list[Check] = []
 
     def describe(names: Names, subjects: list[str]) -> list[Check]:
-        describer = Describer(names, unstable, seen.writer)
+        describer = Describer(names, unstable, seen.writer, spec["is_variant"])
         return [check for subject in subjects for check in describer.describe(subject)]
 
     def record(names: Names) -> None:
@@ -75,7 +79,13 @@ def observe(
         seen.printed = printed if PRINTED not in unstable and is_portable(printed) else ""
         state = describe(names, [s for s in spec["watch"] if names.get(s, seen) is not result])
         changed = [check for check in state if check not in earlier]
-        if result is None and (changed or seen.printed or probe.warnings):
+        effects = probe.effects.mailed(seen.writer)
+        if spec["is_variant"] or (result is None and not changed):
+            effects += probe.effects.logged()
+        effects = [check for check in effects if check.subject not in unstable]
+        if result is None and spec["is_variant"] and spec["returns_value"]:
+            checks = describe(names, ["result"]) + changed
+        elif result is None and (changed or effects or seen.printed or probe.warnings):
             checks = changed
         elif result is None and not spec["returns_value"]:
             # For a procedure, the news is that nothing changed.
@@ -83,8 +93,9 @@ def observe(
             checks = checks or describe(names, ["result"])
         else:
             checks = describe(names, ["result"]) + changed
-        imported = {"pytest": pytest, **seen.writer.imports}
-        seen.checks = [c for c in checks[:MAX_CHECKS] if holds(c, imported, names)]
+        imported = {"pytest": pytest, "call": call, **seen.writer.imports}
+        checks = checks[: MAX_VARIANT_CHECKS if spec["is_variant"] else MAX_CHECKS]
+        seen.checks = [c for c in dict.fromkeys(checks) if holds(c, imported, names)] + effects
 
     if spec["watch"]:
         # A run of its own, because reading a property can change an object.
@@ -93,10 +104,17 @@ def observe(
     probe.instead_of_call, probe.after_call = None, record
     if (error := run()) is not None:
         seen.checks, seen.printed, seen.error = [], "", type(error)
-        seen.message = "" if MESSAGE in unstable else start_of(str(error), MAX_MESSAGE)
+        seen.message = "" if MESSAGE in unstable else start_of(message_of(error), MAX_MESSAGE)
     for warning in probe.warnings:
+        if spec["is_variant"] and not _is_projects(warning):
+            continue
         if not issubclass(warning.category, (UserWarning, DeprecationWarning, FutureWarning)):
             # Such as NumPy's overflow: a sign of an input that makes no sense.
             raise UnwritableError
         seen.warning = warning.category
     return seen
+
+
+def _is_projects(warning: warnings.WarningMessage) -> bool:
+    """With a `stacklevel`, the project's own warning names the test's file."""
+    return places.is_in_a_tree(warning.filename) and warning.category is not ResourceWarning

@@ -6,10 +6,11 @@ import builtins
 import inspect
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from itertools import islice
 from typing import Any
 
+from .effects import Effects
 from .guards import Output
 from .literals import UnwritableError, Writer
 from .protocol import Consumption, Recorded
@@ -31,6 +32,7 @@ class Probe:
         self.consumption: Consumption = "plain"
         self.has_reached_call = False
         self.warnings: list[warnings.WarningMessage] = []
+        self.effects = Effects()
         self.module_names: Names = {}
         self.instead_of_call: Callable[[Names], None] | None = None
         self.after_call: Callable[[Names], None] | None = None
@@ -50,9 +52,15 @@ class Probe:
             self.instead_of_call({**self.module_names, **names})
             raise CallSkippedError
         self._stdout.take()
-        with warnings.catch_warnings(record=True) as self.warnings:
+        watching = self.effects.watching() if self.after_call else nullcontext()
+        with warnings.catch_warnings(record=True) as self.warnings, watching:
             warnings.simplefilter("always")
             yield
+
+    def leaves(self, names: Names) -> None:
+        """In the place of `gives`, after a statement."""
+        self._local_names = dict(names)
+        self._finish(None)
 
     def gives(self, value: Any) -> None:
         if inspect.iscoroutine(value) or inspect.isasyncgen(value):

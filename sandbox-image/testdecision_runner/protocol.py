@@ -81,6 +81,7 @@ class ObserveSpec(TypedDict):
     watch: list[str]
     unstable: list[str]
     returns_value: bool
+    is_variant: bool
 
 
 Permission = Literal["process", "loopback", "tracer"]
@@ -205,6 +206,12 @@ class SuiteJob(TypedDict):
     seconds: float
     seconds_each: float | None
     may_give_up: bool
+
+
+class SuiteTask(SuiteJob):
+    """What the supervisor hands on. `old_tests` were in `new_files` before those were edited."""
+
+    old_tests: list[str]
 
 
 class TestRun(TypedDict):
@@ -344,6 +351,7 @@ class Record(TypedDict):
 class Suite(TypedDict):
     op: Literal["suite"]
     job: SuiteJob
+    old_tests: list[str]
 
 
 class SuiteMutants(TypedDict):

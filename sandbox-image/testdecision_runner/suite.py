@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Literal
 
 import pytest
 
-from .protocol import SuiteEvent, SuiteJob, TestRun
+from .protocol import SuiteEvent, SuiteTask, TestRun
 from .pytest_run import file_of, read_job, run_pytest
 
 if TYPE_CHECKING:
@@ -22,18 +22,22 @@ NEW_TEST_SECONDS = 20
 # A run that is bound to need several times its time is given up after this share of it.
 FORECAST_SHARE = 0.3
 HOPELESS_FACTOR = 3
+# A run that is meant to be cut short ends itself, since an event loop can swallow an interrupt.
+STOPPING_SECONDS = 2
 MAX_CAUSE = 200
 NOT_PASSED: tuple[Literal["failed", "skipped"], ...] = ("failed", "skipped")
 
 
 class Recorder:
     def __init__(
-        self, job: SuiteJob, emit: Callable[[SuiteEvent], None], measurement: Measurement | None
+        self, job: SuiteTask, emit: Callable[[SuiteEvent], None], measurement: Measurement | None
     ) -> None:
         self.new_ids: list[str] = []
         self.unfinished: set[str] = set()
         self._job = job
         self._new_files = {file["path"] for file in job["new_files"]}
+        self._old_tests = set(job["old_tests"])
+        self._deadline = time.monotonic() + job["seconds"] - STOPPING_SECONDS
         self._emit = emit
         self._measurement = measurement
         self._reports: list[pytest.TestReport] = []
@@ -44,7 +48,7 @@ class Recorder:
     @pytest.hookimpl(trylast=True)
     def pytest_collection_modifyitems(self, items: list[pytest.Item]) -> None:
         """New tests go first, so that any state that they leak reaches the project's tests."""
-        new = [item for item in items if file_of(item.nodeid) in self._new_files]
+        new = [item for item in items if self._is_new(item)]
         random.Random(self._job["hash_seed"]).shuffle(new)
         self.new_ids = [item.nodeid for item in new]
         left_out = {*self.new_ids, *self._job["left_out"]}
@@ -61,12 +65,12 @@ class Recorder:
 
     @pytest.hookimpl(hookwrapper=True)
     def pytest_runtest_protocol(self, item: pytest.Item) -> Generator[None, None, None]:
-        if self._is_hopeless(len(item.session.items)):
+        is_late = self._job["seconds_each"] and time.monotonic() > self._deadline
+        if is_late or self._is_hopeless(len(item.session.items)):
             pytest.exit("the suite is too slow")
         if self._measurement:
             self._measurement.credit(item.nodeid)
-        is_new = file_of(item.nodeid) in self._new_files
-        limit = NEW_TEST_SECONDS if is_new else self._job["seconds_each"]
+        limit = NEW_TEST_SECONDS if self._is_new(item) else self._job["seconds_each"]
         self._reports, self._is_overdue = [], False
         self.unfinished.add(item.nodeid)
         if limit:
@@ -83,6 +87,9 @@ class Recorder:
 
     def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
         self._reports.append(report)
+
+    def _is_new(self, item: pytest.Item) -> bool:
+        return file_of(item.nodeid) in self._new_files and item.nodeid not in self._old_tests
 
     def _outcome(self, test_id: str) -> TestRun:
         outcomes = {report.outcome for report in self._reports}
@@ -116,7 +123,7 @@ def _cause(failure: str) -> str:
 
 
 def main() -> int:
-    job: SuiteJob
+    job: SuiteTask
     job, emit = read_job()
     # A parent that ignores the signal would keep the supervisor from ending the run in good order.
     signal.signal(signal.SIGINT, signal.default_int_handler)

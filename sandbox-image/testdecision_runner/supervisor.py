@@ -25,6 +25,7 @@ from .protocol import (
     SuiteEvent,
     SuiteJob,
     SuiteRun,
+    SuiteTask,
     WorkerRequest,
 )
 from .worker_link import WorkerLink
@@ -59,24 +60,27 @@ class Supervisor:
         if request["op"] == "record":
             return self._pytest("recording", request["job"], hash_seed=0)[0]
         if request["op"] == "suite":
-            return self._suite(request["job"])
+            return self._suite(request["job"], request["old_tests"])
         if request["op"] == "suite_mutants":
             return self._pytest("suite_mutants", request["job"], hash_seed=0)[0]
         return self._ask_worker(
             request["role"], request["focus"], request["request"], request["seconds"]
         )
 
-    def _suite(self, job: SuiteJob) -> SuiteRun:
+    def _suite(self, job: SuiteJob, old_tests: list[str]) -> SuiteRun:
         """Runs pytest with `new_files` in the tree, and takes out all that the run added."""
         new_paths = [self._layout.home() / file["path"] for file in job["new_files"]]
+        replaced = {path: path.read_bytes().decode() for path in new_paths if path.is_file()}
         for path, file in zip(new_paths, job["new_files"]):
             trees.write(path, file["content"])
         before = trees.snapshot(places.HEAD)
         events: list[SuiteEvent]
-        events, done = self._pytest("suite", job, job["hash_seed"])
+        events, done = self._pytest("suite", {**job, "old_tests": old_tests}, job["hash_seed"])
         after = trees.snapshot(places.HEAD)
         for path in new_paths + [places.HEAD / added for added in after.keys() - before.keys()]:
             path.unlink(missing_ok=True)
+        for path, content in replaced.items():
+            trees.write(path, content)
         tests = [event["test"] for event in events if "test" in event]
         finished = {test["id"] for test in tests}
         collected = (test for event in events for test in event.get("collected", ()))
@@ -108,7 +112,7 @@ class Supervisor:
             link.close()
 
     def _pytest(
-        self, module: str, job: SuiteJob | MutantJob | RecordingJob, hash_seed: int
+        self, module: str, job: SuiteTask | MutantJob | RecordingJob, hash_seed: int
     ) -> tuple[list[Any], processes.Finished]:
         """Events go through a file, so that those before a crash are kept."""
         with tempfile.TemporaryDirectory(dir=places.TEMP) as folder:

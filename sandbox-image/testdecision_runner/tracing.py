@@ -71,9 +71,9 @@ class Tracer:
     def _is_followed(self, code: CodeType) -> bool:
         return id(code) in self._genuine if self._genuine else self._focus.holds(code)
 
-    def reached(self) -> tuple[list[int], list[int]]:
+    def reached(self, only_call: bool) -> tuple[list[int], list[int]]:
         """Indexes into the focus's lines and branches, by Coverage.py's own rules."""
-        raw = frozenset(self._arcs or self._setup_arcs)
+        raw = frozenset(self._arcs if only_call else self._arcs or self._setup_arcs)
         if raw not in self._translated:
             lines = self._reporter.translate_lines({line for _, line in raw if line > 0})
             arcs = self._reporter.translate_arcs(raw)

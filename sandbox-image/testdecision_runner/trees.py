@@ -55,7 +55,7 @@ def snapshot(tree: Path) -> dict[str, tuple[int, int]]:
 
 def write(path: Path, content: str) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(content, encoding="utf-8")
+    path.write_bytes(content.encode())
     # Bytecode is keyed by size and whole seconds, which two versions of a file can share.
     shutil.rmtree(path.parent / "__pycache__", ignore_errors=True)
 

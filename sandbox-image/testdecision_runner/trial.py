@@ -37,6 +37,8 @@ REPEATS_WITH_CHANCE = 16
 REPEAT_SECONDS = 1
 # A year, a month, some days and some hours, so that every field of a date moves.
 CLOCK_STRIDE_SECONDS = 400 * 86400 + 5 * 3600 + 7 * 60 + 11
+# For each run in turn. Even a slow test has the first two, and so sees 25 years on.
+CLOCK_STRIDES = (1, 23, 8, 2)
 
 
 class RefusedError(Exception):
@@ -69,6 +71,7 @@ class Trial:
         self._focus, self._tracer = equipment.focus, equipment.tracer
         self._comparisons = equipment.comparisons
         self._probe = Probe(guards.stdout, self._tracer.set_aside)
+        self._is_variant = bool(case["observe"] and case["observe"]["is_variant"])
         self._limit = plan["seconds_each"]
         self._mutant = -1
         self._seconds = 0.0
@@ -137,7 +140,8 @@ class Trial:
             module = self._collector.load(self._case["source"], self._plan["explain"])
             self._guards.disarm()
             is_searching = self._case["observe"] and not self._plan["isolate"]
-            item = self._runner.reuse_item(module.test_candidate) if is_searching else None
+            is_plain = is_searching and not self._is_variant
+            item = self._runner.reuse_item(module.test_candidate) if is_plain else None
             self._run_first = self._runner.rerun if item else self._runner.run
             self._tests = (
                 Collected(module, item.nodeid, [item])
@@ -175,7 +179,7 @@ class Trial:
         if self._tracer.steps > self._plan["max_steps"]:
             raise Stopped
         if not self._guards.objection:
-            trial["lines"], trial["branches"] = self._tracer.reached()
+            trial["lines"], trial["branches"] = self._tracer.reached(self._is_variant)
             if self._plan["compare"]:
                 trial["comparisons"] = self._comparisons.take()
         return raised
@@ -255,7 +259,7 @@ class Trial:
     def _clock(self, run: int) -> AbstractContextManager[Any]:
         if not self._plan["shift_clock"]:
             return nullcontext()
-        moment = time.time() + (run + 1) * CLOCK_STRIDE_SECONDS
+        moment = time.time() + CLOCK_STRIDES[run % len(CLOCK_STRIDES)] * CLOCK_STRIDE_SECONDS
         travel: AbstractContextManager[Any] = sys.modules["time_machine"].travel(moment)
         return travel
 

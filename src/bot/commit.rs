@@ -8,7 +8,7 @@ use anyhow::Result;
 
 use super::vet;
 use crate::git::{self, blobs, history};
-use crate::report::TestFile;
+use crate::report::{Originals, TestFile};
 
 const NAME: &str = "TestDecision";
 const EMAIL: &str = "bot@testdecision.invalid";
@@ -64,7 +64,8 @@ impl Commit {
             content.write_all(file.content.as_bytes())?;
             content.rewind()?;
             let blob = git::line(git().args(["hash-object", "-w", "--stdin"]).stdin(content))?;
-            let entry = format!("100644,{blob},{}", file.path);
+            let mode = mode_of(repository, parent, &file.path)?.unwrap_or("100644".into());
+            let entry = format!("{mode},{blob},{}", file.path);
             git::output(git().args(["update-index", "--add", "--cacheinfo", &entry]))?;
         }
         let tree = git::line(git().arg("write-tree"))?;
@@ -106,14 +107,42 @@ impl Commit {
     }
 }
 
-/// Passes only new test files, in the places where `commit` keeps its tests.
+fn mode_of(repository: &Path, commit: &str, path: &str) -> Result<Option<String>> {
+    let entry = git::line(git::command(repository).args(["ls-tree", commit, "--", path]))?;
+    Ok(entry.split_whitespace().next().map(str::to_owned))
+}
+
+/// What `commit` holds at the paths of `files`, as far as those are plain files in UTF-8.
+pub(super) fn originals(repository: &Path, commit: &str, files: &[TestFile]) -> Result<Originals> {
+    let paths = Vec::from_iter(files.iter().map(|file| file.path.clone()));
+    let mut found = Originals::new();
+    for (path, content) in paths
+        .iter()
+        .zip(blobs::read_at(repository, commit, &paths)?)
+    {
+        if let Some(text) = content.and_then(|bytes| String::from_utf8(bytes).ok())
+            && mode_of(repository, commit, path)?.is_some_and(|mode| mode.starts_with("100"))
+        {
+            found.insert(path.clone(), text);
+        }
+    }
+    Ok(found)
+}
+
+/// Passes only test files, in the places where `commit` keeps its tests, that are new or only add to one.
 pub fn check_fit(repository: &Path, commit: &str, files: &[TestFile]) -> Result<()> {
     blobs::check_size(repository, commit)?;
     let existing = history::entries_at(repository, commit)?;
     let existing = Vec::from_iter(existing.iter().map(String::as_str));
     vet::only_plain_files(files)?;
     let names = vet::TestNames::above(files, |paths| blobs::read_at(repository, commit, paths))?;
-    vet::only_tests(files, &names)?;
-    vet::only_new(files, &existing)?;
+    let originals = originals(repository, commit, files)?;
+    let (edited, new): (Vec<_>, Vec<_>) = files
+        .iter()
+        .cloned()
+        .partition(|file| originals.contains_key(&file.path));
+    vet::only_tests(&new, &names)?;
+    vet::only_new(&new, &existing)?;
+    vet::only_additions(&edited, &originals, &names)?;
     vet::only_in_test_folders(files, &existing, &names)
 }

@@ -95,7 +95,14 @@ pub fn publish(forge: &dyn Forge, publication: &Publication) -> Result<Published
         whole.files.iter_mut().for_each(|file| file.content.clear());
     }
     let place = Place::of(forge, &pull_request, head);
-    let text = render::comment(&whole, &place, &follow_up, comment.max_result_bytes());
+    let originals = commit::originals(repository, head, &whole.files)?;
+    let text = render::comment_over(
+        &whole,
+        &originals,
+        &place,
+        &follow_up,
+        comment.max_result_bytes(),
+    );
     comment.set_result(Some(head), &text, Some(&whole));
     if is_asked_for && report.files.is_empty() && !whole.files.is_empty() {
         comment.notice = render::NOTHING_MORE.into();

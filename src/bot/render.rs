@@ -5,7 +5,7 @@ use super::markdown::{self, cell, code, link, prose};
 use super::publication::FollowUp;
 use super::vet;
 use crate::forge::{Description, Dialect, Forge, PullRequest};
-use crate::report::{FindingKind, Measure, Report, Status, TargetReport, line_range, line_runs};
+use crate::report::{Measure, Originals, Report, Status, TargetReport, line_range, line_runs};
 
 pub const STOPPED: &str = "**Stopped.** TestDecision leaves this pull request alone until someone comments `/testdecision extend`.";
 pub const NOTHING_MORE: &str =
@@ -38,6 +38,17 @@ pub fn comment(
     follow_up: &FollowUp,
     max_bytes: usize,
 ) -> String {
+    comment_over(report, &Originals::new(), place, follow_up, max_bytes)
+}
+
+/// As [`comment`], where some of the files exist already.
+pub(super) fn comment_over(
+    report: &Report,
+    originals: &Originals,
+    place: &Place<'_>,
+    follow_up: &FollowUp,
+    max_bytes: usize,
+) -> String {
     let lead = format!(
         "{} {}",
         counts(report, place.head),
@@ -52,7 +63,7 @@ pub fn comment(
         list("No tests added", reasons(report)),
         list("Notes", report.notes.iter().map(|note| note_line(note))),
     ]);
-    let patch = match report.patch() {
+    let patch = match report.patch_over(originals) {
         patch if patch.is_empty() => return text,
         patch => format!(
             "<details><summary>The tests, as a patch for <code>git apply</code></summary>\n\n{}\n\n</details>",
@@ -205,11 +216,7 @@ fn delivery_sentence(follow_up: &FollowUp, dialect: &Dialect) -> String {
 
 fn findings(report: &Report) -> impl Iterator<Item = String> {
     report.findings.iter().map(|finding| {
-        let kind = match finding.kind {
-            FindingKind::BehaviourChange => "Behaviour changed",
-            FindingKind::Crash => "Crash",
-            FindingKind::DocstringMismatch => "Docstring disagrees",
-        };
+        let kind = finding.kind.title();
         let place = code(&format!("{}::{}", finding.path, finding.name));
         format!("**{kind}** in {place}: {}", prose(&finding.message))
     })

@@ -12,7 +12,8 @@ use serde::Deserialize;
 use crate::config;
 use crate::error::Problem;
 use crate::project::{file_name, folder_of, is_within, join, settings};
-use crate::report::{Report, TestFile, VERSION};
+use crate::python::additions;
+use crate::report::{Originals, Report, TestFile, VERSION};
 
 const MAX_REPORT_BYTES: u64 = 64 * 1024 * 1024;
 const MAX_FILE_BYTES: usize = 1024 * 1024;
@@ -163,6 +164,22 @@ pub fn only_new(files: &[TestFile], existing: &[&str]) -> Result<()> {
     Ok(())
 }
 
+/// Passes only edits of test files that leave each old test as it was.
+pub(super) fn only_additions(
+    files: &[TestFile],
+    originals: &Originals,
+    names: &TestNames,
+) -> Result<()> {
+    for file @ TestFile { path, content } in files {
+        if file_name(path) != "tests.py" {
+            only_tests(std::slice::from_ref(file), names)?;
+        }
+        additions::only_adds(originals[path].as_bytes(), content)
+            .map_err(|flaw| refusal(format!("{path:?} already exists, and the edit {flaw}")))?;
+    }
+    Ok(())
+}
+
 /// Passes only files that lie among tests. A project that has none yet may get them anywhere
 /// outside its packages.
 pub fn only_in_test_folders(
@@ -226,7 +243,7 @@ fn has_usual_name(path: &str) -> bool {
 fn refusal(reason: String) -> anyhow::Error {
     Problem::new(
         format!("the report is refused: {reason}"),
-        "only new test files are published; run again on the pull request's newest commit",
+        "only new tests are published; run again on the pull request's newest commit",
     )
     .into()
 }

@@ -1,6 +1,7 @@
 //! `testdecision ci`.
 
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -13,7 +14,7 @@ use crate::cancel::Cancel;
 use crate::ci::{Assignment, Mode, cobertura, github};
 use crate::error::Problem;
 use crate::extend::{self, Change, Options};
-use crate::report::Report;
+use crate::report::{Originals, Report, TestFile};
 use crate::sandbox::{self, Backend};
 use crate::{model, project};
 
@@ -61,16 +62,27 @@ pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
     for path in [&args.report].into_iter().chain(&args.cobertura) {
         Pending::at(path)?;
     }
+    let stored = args.from_report.as_deref().map(stored_originals);
+    let originals = Arc::new(Mutex::new(stored.unwrap_or_default()));
     let assignment = Assignment {
-        bot: bot(&args)?,
+        bot: bot(&args, originals.clone())?,
         mode: args.mode,
         from_report: args.from_report.clone(),
         pull_request: args.pull_request,
         cancel,
     };
     let conclusion = assignment.carry_out()?;
+    let originals = lock(&originals);
     if let Some(summary) = &conclusion.summary {
-        output::show_summary(summary)?;
+        // The released types that lead here cannot carry the old content of a file.
+        let patches = conclusion
+            .report
+            .iter()
+            .map(|own| (own.patch(), own.patch_over(&originals)));
+        let summary = patches.fold(summary.clone(), |text, (whole, edit)| {
+            text.replace(whole.trim_end(), edit.trim_end())
+        });
+        output::show_summary(&summary)?;
     }
     output::print(&output::plain(&format!("{}\n", conclusion.note)))?;
     let Some(report) = &conclusion.report else {
@@ -78,6 +90,8 @@ pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
     };
 
     let lines = report.total(|target| target.lines);
+    let mut stored = serde_json::to_value(report)?;
+    stored["originals"] = serde_json::to_value(&*originals)?;
     let mut outputs = vec![
         ("coverage-before", format!("{:.1}", lines.percent_before())),
         ("coverage-after", format!("{:.1}", lines.percent_after())),
@@ -88,10 +102,10 @@ pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
         ),
         (
             "report",
-            save(&args.report, &serde_json::to_string_pretty(report)?)?,
+            save(&args.report, &serde_json::to_string_pretty(&stored)?)?,
         ),
     ];
-    if let Some(patch) = Some(report.patch()).filter(|patch| !patch.is_empty()) {
+    if let Some(patch) = Some(report.patch_over(&originals)).filter(|patch| !patch.is_empty()) {
         outputs.push(("patch", save(&args.report.with_extension("patch"), &patch)?));
     }
     if let Some(path) = &args.cobertura {
@@ -104,17 +118,41 @@ pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
     check_threshold(report, args.fail_under)
 }
 
+fn lock(originals: &Mutex<Originals>) -> MutexGuard<'_, Originals> {
+    originals.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// They only shape the patch that the job shows, so a report without them is no error.
+fn stored_originals(path: &Path) -> Originals {
+    #[derive(serde::Deserialize)]
+    struct Stored {
+        originals: Originals,
+    }
+    let file = std::fs::File::open(path).map(std::io::BufReader::new).ok();
+    let stored = file.and_then(|file| serde_json::from_reader::<_, Stored>(file).ok());
+    stored.map(|stored| stored.originals).unwrap_or_default()
+}
+
 /// Gives the file's full path.
 fn save(path: &Path, content: &str) -> Result<String> {
     Pending::at(path)?.replace_with(content.as_bytes())?;
     Ok(std::path::absolute(path)?.display().to_string())
 }
 
-fn bot(args: &Args) -> Result<Bot> {
+/// Its run leaves in `originals` what the files that it edits held before.
+fn bot(args: &Args, originals: Arc<Mutex<Originals>>) -> Result<Bot> {
+    let folder = project::resolve("", &args.working_directory).context(Problem::misuse(
+        format!(
+            "the working directory `{}` is not inside the repository",
+            args.working_directory
+        ),
+        "give it relative to the repository's root, such as services/api",
+    ))?;
+    let own_folder = folder.clone();
     let model_options = args.runs.model.clone();
     // A pull request that changes no function costs no download.
     let pipeline = move |options: &Options, cancel: &Cancel| -> Result<Report> {
-        let change = Change::find(options)?;
+        let change = Change::find_for_bot(options)?;
         let mut model = None;
         if !change.targets.found.is_empty() {
             sandbox::check(options.sandbox, cancel)?;
@@ -123,20 +161,15 @@ fn bot(args: &Args) -> Result<Bot> {
             }
             model = model::load(&model_options, cancel)?;
         }
-        extend::extend_change(
-            change,
-            options,
-            model.as_mut().map(|model| &mut **model as _),
-            cancel,
-        )
+        let model = model.as_mut().map(|model| &mut **model as _);
+        let report = extend::extend_change(change, options, model, cancel)?;
+        for TestFile { path, .. } in &report.files {
+            let old = std::fs::read_to_string(options.dir.join(path)).ok();
+            lock(&originals).extend(old.map(|old| (project::join(&own_folder, path), old)));
+        }
+        Ok(report)
     };
     let mut bot = Bot::new(Box::new(pipeline), args.runs.options());
-    bot.folder = project::resolve("", &args.working_directory).context(Problem::misuse(
-        format!(
-            "the working directory `{}` is not inside the repository",
-            args.working_directory
-        ),
-        "give it relative to the repository's root, such as services/api",
-    ))?;
+    bot.folder = folder;
     Ok(bot)
 }

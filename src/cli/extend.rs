@@ -10,7 +10,7 @@ use clap::{ValueEnum, value_parser};
 use super::targets::Checkout;
 use super::{output, summary};
 use crate::cancel::Cancel;
-use crate::config::Config;
+use crate::config::{Placement, Settings};
 use crate::error::Problem;
 use crate::extend::{self, Change, DEFAULT_STEPS, Options, TargetSpec};
 use crate::model::{self, Model, ModelOptions};
@@ -36,6 +36,9 @@ pub struct Args {
     /// Choose among the offered tests alone, with no search and no model
     #[arg(long, requires = "candidates")]
     only_candidates: bool,
+    /// Whether tests go into new files, or into those where they belong [default: new, unless the settings say otherwise]
+    #[arg(long, value_enum)]
+    placement: Option<Placement>,
     /// The most tests for one function
     #[arg(long, value_name = "K", default_value_t = DEFAULT_STEPS, value_parser = value_parser!(u32).range(1..=1000))]
     steps: u32,
@@ -92,6 +95,8 @@ pub fn parse_percent(text: &str) -> Result<f64, &'static str> {
 }
 
 pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
+    let settings = Settings::load(&args.checkout.dir)?;
+    let placement = args.placement.unwrap_or(settings.placement);
     let options = Options {
         base: args.checkout.base,
         targets: args.targets,
@@ -101,7 +106,7 @@ pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
         budget: args.budget,
         sandbox: args.sandbox,
         runtime: args.runtime,
-        config: Config::load(&args.checkout.dir)?,
+        config: settings.into(),
         ..Options::new(&args.checkout.dir)
     };
     // All that can fail quickly does so before a model is downloaded.
@@ -110,7 +115,8 @@ pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
         .as_deref()
         .map(output::Pending::at)
         .transpose()?;
-    let change = Change::find(&options)?;
+    let mut change = Change::find(&options)?;
+    change.placement = placement;
     ensure!(
         options.strategy == Strategy::Best || args.candidates.is_empty(),
         Problem::misuse(
@@ -148,7 +154,7 @@ pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
         file.replace_with(&serde_json::to_vec_pretty(&whole.to_json())?)?;
     }
     if !args.dry_run {
-        output::write_tests(&args.checkout.dir, &report.files)?;
+        output::write_tests(&args.checkout.dir, &report.files, placement)?;
     }
     output::print(&summary::render(report, &whole.candidates, args.dry_run))?;
     check_threshold(report, args.fail_under)

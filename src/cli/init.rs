@@ -36,7 +36,8 @@ pub fn run(args: Args) -> Result<()> {
             command.escape_debug().to_string().replace("\\'", "'")
         )
     }));
-    let mut settings = reference::template();
+    let mut settings =
+        reference::template().replace("# placement: existing", "placement: existing");
     if !detected.is_empty() {
         settings += &format!("\n# Without `setup`, this project is installed with:\n{detected}");
     }

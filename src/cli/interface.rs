@@ -66,7 +66,7 @@ fn interface() -> BTreeSet<String> {
     command.build();
     facts_of(&command, "testdecision", &mut facts);
     let action: serde_json::Value = serde_yaml::from_str(&read("action.yml")).unwrap();
-    let schema = serde_json::json!(schemars::schema_for!(crate::config::Config));
+    let schema = serde_json::json!(schemars::schema_for!(crate::config::Settings));
     for (kind, table) in [
         ("action input", &action["inputs"]),
         ("action output", &action["outputs"]),

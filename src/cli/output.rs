@@ -8,7 +8,9 @@ use anyhow::{Context, Result, ensure};
 use tempfile::NamedTempFile;
 
 use crate::ci::github;
+use crate::config::Placement;
 use crate::error::Problem;
+use crate::python::additions;
 use crate::report::TestFile;
 
 /// A file that is known to be writable, and that does not appear until it is complete.
@@ -74,10 +76,28 @@ pub fn create(root: &Path, path: &str, content: &str) -> Result<()> {
         .with_context(|| format!("cannot create {}", path.display()))
 }
 
-pub fn write_tests(root: &Path, files: &[TestFile]) -> Result<()> {
-    let written = files
-        .iter()
-        .try_for_each(|file| create(root, &file.path, &file.content));
+/// Only if all that the file holds now is still in `content`, so that an edit during the run is not lost.
+fn extend_file(root: &Path, TestFile { path, content }: &TestFile) -> Result<()> {
+    let file = root.canonicalize()?.join(path);
+    ensure!(file.canonicalize()? == file, "{path} lies behind a link");
+    ensure!(
+        additions::only_adds(&std::fs::read(&file)?, content).is_ok(),
+        "{path} has changed during the run"
+    );
+    let pending = beside(&file, content.as_bytes())?;
+    pending
+        .as_file()
+        .set_permissions(file.metadata()?.permissions())?;
+    Ok(pending.persist(file).map(drop)?)
+}
+
+pub fn write_tests(root: &Path, files: &[TestFile], placement: Placement) -> Result<()> {
+    let written = files.iter().try_for_each(|file| {
+        match placement == Placement::Existing && root.join(&file.path).exists() {
+            true => extend_file(root, file),
+            false => create(root, &file.path, &file.content),
+        }
+    });
     written.context(Problem::new(
         "cannot write the tests",
         "the report that `--report FILE` saves holds them too",

@@ -206,7 +206,13 @@ impl Shared {
         let allowed_images = GlobSet::new(&self.allowed_images)?;
         let pipeline = move |options: &Options, cancel: &Cancel| {
             let model = model.as_mut().map(|model| &mut **model as &mut dyn Model);
-            extend::extend(&confined(options, &allowed_images)?, model, cancel)
+            let options = confined(options, &allowed_images)?;
+            extend::extend_change(
+                extend::Change::find_for_bot(&options)?,
+                &options,
+                model,
+                cancel,
+            )
         };
         Ok(Bot::new(Box::new(pipeline), self.runs.options()))
     }

@@ -4,20 +4,23 @@ use console::style;
 
 use super::output::plain;
 use crate::report::offered::{CandidateReport, Verdict};
-use crate::report::{AddedTest, Measure, Report, TargetReport, line_ranges};
+use crate::report::{AddedTest, Finding, Measure, Report, TargetReport, line_ranges};
 
 const MAX_SURVIVORS: usize = 3;
 
 pub fn render(report: &Report, candidates: &[CandidateReport], is_dry_run: bool) -> String {
-    let mut paragraphs = Vec::from_iter(report.targets.iter().map(target));
-    paragraphs.extend(section("Offered tests", candidates.iter().map(candidate)));
     let findings = report.findings.iter().map(|finding| {
-        plain(&format!(
-            "{}::{}: {}",
-            finding.path, finding.name, finding.message
-        ))
+        let Finding {
+            kind,
+            path,
+            name,
+            message,
+        } = finding;
+        plain(&format!("{} in {path}::{name}: {message}", kind.title()))
     });
-    paragraphs.extend(section("Findings", findings));
+    let mut paragraphs = Vec::from_iter(section("Findings", findings));
+    paragraphs.extend(report.targets.iter().map(target));
+    paragraphs.extend(section("Offered tests", candidates.iter().map(candidate)));
     paragraphs.extend(section(
         "Notes",
         report.notes.iter().map(|note| plain(note)),

@@ -7,12 +7,13 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
 
-use super::{Config, FILE_NAME, MAX_SUITE_BUDGET, reference};
+use super::settings::MAX_SUITE_BUDGET;
+use super::{Config, FILE_NAME, Settings, reference};
 use crate::error::Problem;
 
 const MAX_BYTES: usize = 64 * 1024;
 
-impl Config {
+impl Settings {
     pub fn load(project: &Path) -> Result<Self> {
         let path = project.join(FILE_NAME);
         if !path.is_file() {
@@ -37,6 +38,33 @@ impl Config {
         Self::parse(&bytes)
     }
 
+    pub fn parse(bytes: &[u8]) -> Result<Self> {
+        Config::check_size(bytes.len())?;
+        // `decode` follows a byte order mark, which covers what Windows editors save.
+        let (text, _, is_malformed) = encoding_rs::UTF_8.decode(bytes);
+        ensure!(
+            !is_malformed,
+            invalid("it is not UTF-8", "save it again in that encoding")
+        );
+        let settings: Option<Self> = serde_yaml::from_str(&untabbed(&text)).map_err(|error| {
+            let cause = error.to_string();
+            invalid(&cause, reference::suggestion(&cause))
+        })?;
+        let settings = settings.unwrap_or_default();
+        patterns(&settings.exclude)?;
+        Ok(settings)
+    }
+}
+
+impl Config {
+    pub fn load(project: &Path) -> Result<Self> {
+        Settings::load(project).map(Self::from)
+    }
+
+    pub fn parse(bytes: &[u8]) -> Result<Self> {
+        Settings::parse(bytes).map(Self::from)
+    }
+
     /// For a caller that would rather not read what [`Self::parse`] is going to refuse.
     pub fn check_size(bytes: usize) -> Result<()> {
         ensure!(
@@ -49,41 +77,28 @@ impl Config {
         Ok(())
     }
 
-    pub fn parse(bytes: &[u8]) -> Result<Self> {
-        Self::check_size(bytes.len())?;
-        // `decode` follows a byte order mark, which covers what Windows editors save.
-        let (text, _, is_malformed) = encoding_rs::UTF_8.decode(bytes);
-        ensure!(
-            !is_malformed,
-            invalid("it is not UTF-8", "save it again in that encoding")
-        );
-        let config: Option<Self> = serde_yaml::from_str(&untabbed(&text)).map_err(|error| {
-            let cause = error.to_string();
-            invalid(&cause, reference::suggestion(&cause))
-        })?;
-        let config = config.unwrap_or_default();
-        config.excluded()?;
-        Ok(config)
-    }
-
     pub fn excluded(&self) -> Result<Gitignore> {
-        let mut patterns = GitignoreBuilder::new("");
-        for pattern in &self.exclude {
-            let added = patterns.add_line(None, pattern);
-            added.map_err(|error| {
-                invalid(
-                    format!("exclude: {error}"),
-                    reference::suggestion("exclude"),
-                )
-            })?;
-        }
-        Ok(patterns.build()?)
+        patterns(&self.exclude)
     }
 
     pub fn suite_time(&self, budget: Duration) -> Duration {
         let share = (budget / 2).clamp(Duration::from_secs(60), MAX_SUITE_BUDGET);
         self.suite_budget.unwrap_or(share)
     }
+}
+
+fn patterns(lines: &[String]) -> Result<Gitignore> {
+    let mut patterns = GitignoreBuilder::new("");
+    for pattern in lines {
+        let added = patterns.add_line(None, pattern);
+        added.map_err(|error| {
+            invalid(
+                format!("exclude: {error}"),
+                reference::suggestion("exclude"),
+            )
+        })?;
+    }
+    Ok(patterns.build()?)
 }
 
 fn invalid(cause: impl std::fmt::Display, hint: impl Into<String>) -> Problem {

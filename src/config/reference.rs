@@ -1,8 +1,8 @@
-//! All that describes the settings to people and editors, made from [`Config`]'s own comments.
+//! All that describes the settings to people and editors, made from the comments of `Settings`.
 
 use serde_json::{Map, Value, json};
 
-use super::{Config, FILE_NAME};
+use super::{FILE_NAME, Settings};
 
 struct Key {
     name: String,
@@ -12,7 +12,7 @@ struct Key {
 }
 
 pub fn schema() -> Value {
-    schemars::schema_for!(Config).to_value()
+    schemars::schema_for!(Settings).to_value()
 }
 
 fn keys() -> Vec<Key> {
@@ -66,10 +66,10 @@ pub fn page() -> String {
         )
     };
     format!(
-        "<!-- Made from src/config/mod.rs by `TESTDECISION_UPDATE=1 cargo test --release reference`. -->\n\n\
+        "<!-- Made from src/config/settings.rs by `TESTDECISION_UPDATE=1 tests/run unit reference`. -->\n\n\
          # Configuration\n\n\
          `{FILE_NAME}` lies in the project's root. Every key is optional, and most projects need none. \
-         `testdecision init` writes a file with all of them as comments. The bot reads it from the base branch.\n\n\
+         `testdecision init` writes a file that sets `placement: existing` and has the others as comments. The bot reads it from the base branch.\n\n\
          For completion in an editor, use the [JSON schema](testdecision.schema.json), which `testdecision init --schema` also prints.\n{}",
         String::from_iter(keys().into_iter().map(section))
     )

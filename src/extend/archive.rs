@@ -7,8 +7,9 @@ use std::ops::{Index, IndexMut};
 use super::entry::Entry;
 use super::frontier::Frontier;
 use super::quality::PathStandard;
-use super::rejection::Rejection;
+use super::rejection::{Flaw, Rejection};
 use crate::greedy::{Candidate, Checked, Utility};
+use crate::propose::test_case::Author;
 use crate::sandbox::protocol::Observation;
 
 pub struct Archive {
@@ -19,6 +20,8 @@ pub struct Archive {
     paths: HashMap<Checked, PathStandard>,
     /// What is covered without any implausible input.
     covered_plausibly: Checked,
+    /// What is covered with the copies of the project's own tests.
+    amplified: Checked,
     /// Why candidates made no test, and how often.
     rejections: BTreeMap<String, usize>,
 }
@@ -31,6 +34,7 @@ impl Archive {
             start: start.clone(),
             paths: HashMap::new(),
             covered_plausibly: start.clone(),
+            amplified: start.clone(),
             rejections: BTreeMap::new(),
         }
     }
@@ -39,7 +43,19 @@ impl Archive {
     pub fn add(&mut self, entries: impl IntoIterator<Item = Entry>) -> Vec<usize> {
         let (first, covered_before) = (self.entries.len(), self.covered_plausibly.clone());
         for mut entry in entries {
-            if entry.is_eligible() && entry.scenario.is_some() {
+            let author = entry
+                .body
+                .as_ref()
+                .and_then(|body| Some(body.written()?.author));
+            if entry.is_eligible() && matches!(author, Some(Author::Amplifier(_))) {
+                self.amplified.add(&entry.path());
+            }
+            let is_outdone = entry.scenario.is_some()
+                && entry.path().is_within(&self.amplified)
+                && !entry.path().is_within(&self.start);
+            if entry.is_eligible() && is_outdone {
+                entry.verdict = Err(Rejection::HardToRead);
+            } else if entry.is_eligible() && entry.scenario.is_some() {
                 entry.verdict = self
                     .paths
                     .entry(entry.path())
@@ -161,6 +177,21 @@ impl Archive {
             checked: self[id].checked.clone(),
             cost: self[id].cost,
         }
+    }
+
+    /// What only unfit candidates add to `state`, with the flaw of the plainest of them.
+    pub fn only_unfit(&self, state: &Checked) -> Option<(Checked, Flaw)> {
+        let unfit = Vec::from_iter(self.entries.iter().filter_map(|entry| match entry.verdict {
+            Err(Rejection::Unfit(flaw)) if !entry.checked.lines.is_subset(&state.lines) => {
+                Some((entry, flaw))
+            }
+            _ => None,
+        }));
+        let (_, flaw) = unfit.iter().min_by_key(|(entry, _)| entry.cost)?;
+        Some((
+            Checked::default().with(unfit.iter().map(|(entry, _)| &entry.checked)),
+            *flaw,
+        ))
     }
 
     /// The commonest rejection, when no candidate at all can be a test.

@@ -8,8 +8,8 @@ use super::findings;
 use super::growth::{Growth, GrowthContext};
 use super::prepared_target::PreparedTarget;
 use super::proposers::{
-    Climber, Explorer, ModelProposer, OfferedProposer, ProjectProposer, Proposer, Proposers,
-    Simplifier, WrittenVariations,
+    Amplifier, Climber, Explorer, ModelProposer, OfferedProposer, ProjectProposer, Proposer,
+    Proposers, Simplifier, WrittenVariations,
 };
 use super::rejection::Rejection;
 use super::tuning::TUNING;
@@ -51,11 +51,16 @@ pub fn grow(
         options,
         model,
         examples,
+        nearest,
+        floor,
         offered,
         only_offered,
-        start,
+        mut start,
         budget,
     } = context;
+    if floor.has_evidence() && offered.is_empty() {
+        start.mutants.union_with(&subject.mutants_beside_change());
+    }
     let for_loop = match subject.earlier_focus() {
         Some(_) if !only_offered => budget.part(TUNING.shares.before_findings),
         _ => budget,
@@ -71,6 +76,7 @@ pub fn grow(
         executor,
         subject,
         search,
+        floor,
         &start,
         for_loop.part(TUNING.shares.before_simplifying),
     );
@@ -78,6 +84,10 @@ pub fn grow(
 
     let mut proposers: Proposers<'_> = vec![Box::new(OfferedProposer(offered))];
     if !only_offered {
+        proposers.push(Box::new(Amplifier {
+            nearest,
+            finished: &mut growth.variants,
+        }));
         let search: Proposers<'_> = vec![
             Box::new(ProjectProposer {
                 examples: Some(&examples),
@@ -127,6 +137,7 @@ pub fn grow(
         .filter_map(|choice| evaluator.test(choice))
         .collect();
     growth.obstacle = evaluator.archive.obstacle();
+    growth.unfit = evaluator.archive.only_unfit(&suite.state());
     growth.passed_over = passed_over(evaluator, &suite.state());
     if !only_offered {
         evaluator.budget = budget;

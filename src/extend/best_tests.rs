@@ -8,6 +8,7 @@ use super::budget::Budget;
 use super::draft::{Body, Draft};
 use super::examples::Examples;
 use super::executor::{Executor, Job};
+use super::floor::Floor;
 use super::growth::{Growth, GrowthContext};
 use super::model_client::ModelClient;
 use super::prepared_target::PreparedTarget;
@@ -54,6 +55,7 @@ impl FakeExecutor {
             Draft::Scenario(scenario) => scenario.to_string(),
             Draft::Staged(staged) => staged.scenario.to_string(),
             Draft::Finished(Body::Observed(staged, _)) => staged.scenario.to_string(),
+            Draft::Variant(variant, _) => variant.act.clone(),
             Draft::Finished(Body::Written(case)) => case.source.clone(),
         };
         let (result, lines) = match argument(&source) {
@@ -163,6 +165,8 @@ fn grow(
         },
         model: &mut ModelClient::new(model, 0, &cancel),
         examples: Examples::default(),
+        nearest: None,
+        floor: Floor::default(),
         offered: offered.iter().enumerate().map(case).collect(),
         only_offered: !offered.is_empty(),
         start: subject.start(),

@@ -1,6 +1,7 @@
 //! A test on its way, from a proposer's recipe to the text that ships.
 
 use crate::greedy::Checked;
+use crate::propose::amplify::Variant;
 use crate::propose::test_case::{Author, TestCase};
 use crate::propose::{Scenario, Search, Step};
 use crate::python::{Function, Import, Value};
@@ -14,9 +15,12 @@ pub enum Draft<'a> {
     /// Enough for tracing.
     Scenario(&'a Scenario),
     Staged(&'a Staged),
+    /// With whether to watch what its act changes, which costs a further run.
+    Variant(&'a Variant, bool),
     Finished(&'a Body),
 }
 
+#[cfg(test)]
 impl<'a> Draft<'a> {
     pub fn body(self) -> Option<&'a Body> {
         match self {
@@ -58,7 +62,7 @@ impl Body {
     pub fn offer(&self) -> Option<usize> {
         match self.written()?.author {
             Author::Offered(index) => Some(index),
-            Author::Model => None,
+            Author::Model | Author::Amplifier(_) => None,
         }
     }
 }

@@ -11,6 +11,7 @@ use super::confirm;
 use super::draft::{Body, Draft, Staged, Test};
 use super::entry::Entry;
 use super::executor::{Care, Executor, Job};
+use super::floor::Floor;
 use super::prepared_target::PreparedTarget;
 use super::quality::{self, Verdict};
 use super::rejection::Rejection;
@@ -28,6 +29,7 @@ pub struct Evaluator<'a> {
     pub executor: &'a mut dyn Executor,
     pub subject: &'a PreparedTarget,
     pub search: Search,
+    pub floor: Floor,
     pub archive: Archive,
     pub budget: Budget,
     /// How search's own inputs are run.
@@ -42,6 +44,7 @@ impl<'a> Evaluator<'a> {
         executor: &'a mut dyn Executor,
         subject: &'a PreparedTarget,
         search: Search,
+        floor: Floor,
         start: &Checked,
         budget: Budget,
     ) -> Self {
@@ -49,6 +52,7 @@ impl<'a> Evaluator<'a> {
             executor,
             subject,
             search,
+            floor,
             archive: Archive::new(start),
             budget,
             care: Care::Quick,
@@ -92,13 +96,19 @@ impl<'a> Evaluator<'a> {
 
     /// Gives the ids of those that reach the target.
     pub fn keep(&mut self, traced: Traced, origin: Origin) -> Vec<usize> {
+        let start = self.archive.start.clone();
         let entry = |(scenario, run): (Scenario, CaseRun)| {
             let (cost, checked) = (
                 quality::cost_of_input(&scenario, origin, &self.search),
                 self.subject.checked(&run.trial),
             );
+            let (outcome, is_gain) = (run.trial.outcome, !checked.is_within(&start));
+            let is_fit = |()| {
+                self.floor
+                    .of_input(&scenario, outcome, is_gain, self.subject, &self.search)
+            };
             Entry {
-                verdict: quality::of_input(&scenario, &run, &self.search),
+                verdict: quality::of_input(&scenario, &run, &self.search).and_then(is_fit),
                 is_implausible: quality::is_implausible(&scenario, origin, cost, &self.search),
                 scenario: Some(scenario),
                 ..Entry::traced(run, checked, origin, cost)
@@ -128,7 +138,7 @@ impl<'a> Evaluator<'a> {
         let verdict = quality::of_written(&case, self.subject.function(), &run);
         let origin = match case.author {
             Author::Model => Origin::Model,
-            Author::Offered(_) => Origin::Project,
+            Author::Offered(_) | Author::Amplifier(_) => Origin::Project,
         };
         let (checked, cost) = (
             self.subject.checked(&run.trial),
@@ -251,8 +261,9 @@ impl<'a> Evaluator<'a> {
             .executor
             .run(&Vec::from_iter(staged.iter().map(Draft::Staged)), job)?;
         let mut bodies = Vec::new();
-        for ((&id, staged), run) in ids.iter().zip(staged).zip(runs) {
-            match (quality::of_run(&run), run.trial.observation) {
+        for ((&id, staged), mut run) in ids.iter().zip(staged).zip(runs) {
+            let verdict = quality::of_run(&run).and_then(|()| self.trim(&mut run));
+            match (verdict, run.trial.observation) {
                 (Ok(()), Some(seen)) => {
                     self.archive.note_result(id, &seen);
                     self.archive[id].tried.get_or_insert_default();
@@ -270,6 +281,11 @@ impl<'a> Evaluator<'a> {
             }
         }
         Ok(bodies)
+    }
+
+    fn trim(&self, run: &mut CaseRun) -> Verdict {
+        let seen = run.trial.observation.as_mut();
+        seen.map_or(Ok(()), |seen| self.floor.of_result(seen, self.subject))
     }
 
     /// Gives those that fail even without a mutant.
@@ -326,7 +342,8 @@ impl<'a> Evaluator<'a> {
 
     fn run_carefully(&mut self, id: usize) -> Result<Verdict> {
         if let Some(mut staged) = self.staged(id) {
-            let run = match confirm::observe_stably(self.executor, &mut staged)? {
+            let observed = confirm::observe_stably(self.executor, &mut staged)?;
+            let run = match observed.and_then(|mut run| self.trim(&mut run).map(|()| run)) {
                 Ok(run) => run,
                 Err(rejection) => return Ok(Err(rejection)),
             };
@@ -344,10 +361,17 @@ impl<'a> Evaluator<'a> {
         let Some(body) = &self.archive[id].body else {
             return Ok(Err(Rejection::NothingToAssert));
         };
+        let is_ours = body
+            .written()
+            .is_none_or(|case| matches!(case.author, Author::Amplifier(_)));
         Ok(
-            confirm::run_finished(self.executor, body, &job)?.map(|run| {
+            confirm::run_finished(self.executor, body, &job)?.and_then(|run| {
                 self.note_kills(id, &run, &job.mutants);
                 (self.archive[id].is_confirmed, self.archive[id].reached) = (true, run.entered());
+                let (checked, start) = (&self.archive[id].checked, &self.archive.start);
+                self.floor
+                    .of_kills(checked, start, self.subject)
+                    .or_else(|flaw| if is_ours { Err(flaw) } else { Ok(()) })
             }),
         )
     }

@@ -7,7 +7,7 @@ use fixedbitset::FixedBitSet;
 
 use super::budget::Budget;
 use super::confirm;
-use super::draft::Draft;
+use super::draft::{Draft, Staged};
 use super::entry::Entry;
 use super::evaluator::Evaluator;
 use super::executor::Job;
@@ -36,6 +36,14 @@ const EXPECTED_ERRORS: [&str; 9] = [
     "IsADirectoryError",
     "NotADirectoryError",
     "EOFError",
+];
+
+/// What frameworks and clients say to a call that lacks their set-up.
+const MISSING_SET_UP: [&str; 4] = [
+    "Working outside of",
+    "Database access not allowed",
+    "missing an 'http://'",
+    "No scheme supplied",
 ];
 
 fn finding(evaluator: &Evaluator<'_>, kind: FindingKind, message: String) -> Finding {
@@ -110,6 +118,9 @@ pub fn crashes(evaluator: &mut Evaluator<'_>) -> Result<Vec<Finding>> {
         })?;
         let is_expected = EXPECTED_ERRORS.contains(&&*error.kind)
             || error.kind.ends_with("Warning")
+            || MISSING_SET_UP
+                .iter()
+                .any(|words| error.message.contains(words))
             || function
                 .docstring()
                 .is_some_and(|text| text.contains(&error.kind));
@@ -127,10 +138,9 @@ pub fn crashes(evaluator: &mut Evaluator<'_>) -> Result<Vec<Finding>> {
             .error
             .as_ref()
             .is_some_and(|error| error.kind == "NameError")
-            || entry
-                .scenario
-                .as_ref()
-                .is_some_and(|scenario| evaluator.search.is_vouched_for(scenario))
+            || entry.scenario.as_ref().is_some_and(|scenario| {
+                evaluator.search.is_vouched_for(scenario) && is_fit(evaluator, scenario)
+            })
     };
     let mut plainest = BTreeMap::new();
     for id in by_cost(evaluator, |entry| place(entry).is_some()) {
@@ -155,7 +165,9 @@ pub fn crashes(evaluator: &mut Evaluator<'_>) -> Result<Vec<Finding>> {
             .executor
             .run_one(Draft::Staged(&staged), &Job::isolated())?
             .trial;
-        if let (Some((line, _)), Outcome::Crashed) = (wanted, alone.outcome) {
+        if let (Some((line, _)), Outcome::Crashed) = (wanted, alone.outcome)
+            && !crashed_before(evaluator, &staged, &alone)?
+        {
             let message = format!(
                 "{} {} at line {line}",
                 call_of(evaluator, id),
@@ -165,6 +177,34 @@ pub fn crashes(evaluator: &mut Evaluator<'_>) -> Result<Vec<Finding>> {
         }
     }
     Ok(findings)
+}
+
+/// An input that no test could have is no ground for a finding either.
+fn is_fit(evaluator: &Evaluator<'_>, scenario: &Scenario) -> bool {
+    let Evaluator {
+        floor,
+        subject,
+        search,
+        ..
+    } = evaluator;
+    floor
+        .of_input(scenario, Outcome::Returned, true, subject, search)
+        .is_ok()
+}
+
+fn crashed_before(evaluator: &mut Evaluator<'_>, staged: &Staged, now: &Trial) -> Result<bool> {
+    if evaluator.subject.earlier_focus().is_none() {
+        return Ok(false);
+    }
+    let job = Job {
+        role: Role::Base,
+        ..Job::isolated()
+    };
+    let kind = |trial: &Trial| trial.error.as_ref().map(|error| error.kind.clone());
+    match evaluator.executor.run_one(Draft::Staged(staged), &job) {
+        Err(error) if error.is::<RunnerError>() => Ok(false),
+        earlier => Ok(kind(&earlier?.trial) == kind(now)),
+    }
 }
 
 pub fn behaviour_changes(evaluator: &mut Evaluator<'_>) -> Result<Vec<Finding>> {

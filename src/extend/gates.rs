@@ -9,7 +9,8 @@ use super::executor::Job;
 use super::prepared_target::PreparedTarget;
 use super::rejection::Rejection;
 use super::sandbox_executor::{SandboxExecutor, permissions};
-use super::write::{self, Placement, Written};
+use super::write::{self, Position, Written};
+use crate::config::Placement;
 use crate::greedy::Checked;
 use crate::project::baseline::{Baseline, file_of};
 use crate::project::{Project, folder_of};
@@ -28,6 +29,7 @@ pub struct Gates<'a> {
     pub baseline: &'a Baseline,
     /// The paths of other new files of this run.
     pub taken: &'a BTreeSet<String>,
+    pub placement: Placement,
 }
 
 #[derive(Default)]
@@ -92,7 +94,7 @@ impl Gates<'_> {
         let written = self.write(tests)?;
         let paths = Vec::from_iter(written.files.iter().map(|file| file.path.clone()));
         let measured = self.run(&written, paths.clone(), 1, true)?;
-        if let Some(failing) = failures(&written, &measured) {
+        if let Some(failing) = failures(&written, &measured, self.baseline) {
             return Ok(Verdict::Reject(failing, Rejection::FailsInItsFile));
         }
         let shipped = self.measure(tests, &written, &measured)?;
@@ -104,6 +106,7 @@ impl Gates<'_> {
             if let Some(failing) = failures(
                 &written,
                 &self.run(&written, paths.clone(), hash_seed, false)?,
+                self.baseline,
             ) {
                 return Ok(Verdict::Reject(failing, Rejection::DependsOnOrder));
             }
@@ -111,7 +114,7 @@ impl Gates<'_> {
 
         // The baseline's hash seed, so that the project's own tests differ only by ours.
         let whole = self.run(&written, self.baseline.paths_with(&paths), 0, true)?;
-        if let Some(failing) = failures(&written, &whole) {
+        if let Some(failing) = failures(&written, &whole, self.baseline) {
             return Ok(Verdict::Reject(failing, Rejection::FailsInSuite));
         }
         if let Some(broken_files) = self.harm(&whole) {
@@ -142,13 +145,10 @@ impl Gates<'_> {
 
     fn write(&mut self, tests: &[Test]) -> Result<Written> {
         let mut written = write::files(tests, self.subjects, self.project, self.taken);
+        written.join_files(self.project);
         let style = self.project.ruff_settings();
-        for (index, file) in written.files.iter_mut().enumerate() {
-            let mut own = tests
-                .iter()
-                .zip(&written.placements)
-                .filter(|(_, place)| place.file == index);
-            let tidied = match own.any(|(test, _)| test.body.offer().is_some()) {
+        for (file, is_offered) in written.files.iter_mut().zip(&written.is_offered) {
+            let tidied = match is_offered {
                 true => self
                     .sandbox
                     .sort_imports(std::slice::from_ref(file), &style)?,
@@ -160,7 +160,30 @@ impl Gates<'_> {
                 .take(1)
                 .for_each(|tidied| file.content = tidied.content);
         }
+        if self.placement == Placement::Existing {
+            // Without a run of a file's own tests, nothing would show that they still pass.
+            let has_run = |path: &str| {
+                self.baseline
+                    .tests
+                    .keys()
+                    .any(|id| file_of(id) == path && id != path)
+            };
+            written.move_into_hosts(self.project, has_run);
+        }
         Ok(written)
+    }
+
+    /// The ids of the project's own tests in the files that now hold ours too.
+    fn old_tests(&self, written: &Written) -> Vec<String> {
+        let is_edited = |id: &&String| written.files.iter().any(|file| file.path == file_of(id));
+        let left_out = self.baseline.job_for(Vec::new()).left_out;
+        self.baseline
+            .tests
+            .keys()
+            .chain(left_out)
+            .filter(is_edited)
+            .cloned()
+            .collect()
     }
 
     fn run(
@@ -170,7 +193,12 @@ impl Gates<'_> {
         hash_seed: u32,
         is_measured: bool,
     ) -> Result<SuiteRun> {
-        let run = self.sandbox.suite(&SuiteJob {
+        let (old_tests, job) = (self.old_tests(written), self.baseline.job_for(paths));
+        // The project's own tests run only under the baseline's hash seed.
+        let unwanted = old_tests.iter().filter(|_| hash_seed != 0);
+        let left_out = Vec::from_iter(job.left_out.iter().chain(unwanted).cloned());
+        let job = SuiteJob {
+            left_out: &left_out,
             new_files: &written.files,
             hash_seed,
             measure: if is_measured {
@@ -178,8 +206,9 @@ impl Gates<'_> {
             } else {
                 &[]
             },
-            ..self.baseline.job_for(paths)
-        })?;
+            ..job
+        };
+        let run = self.sandbox.suite_with_edits(&job, &old_tests)?;
         if run.exit_code != Some(0) {
             tracing::debug!("pytest printed:\n{}", run.output);
         }
@@ -194,7 +223,7 @@ impl Gates<'_> {
         run: &SuiteRun,
     ) -> Result<Vec<AcceptedTest>> {
         let mut shipped = Vec::new();
-        for (test, place) in tests.iter().zip(&written.placements) {
+        for (test, place) in tests.iter().zip(&written.positions) {
             let file = &written.files[place.file].path;
             let ids = Vec::from_iter(
                 run.tests
@@ -348,8 +377,8 @@ impl Gates<'_> {
 }
 
 /// A test that did not run has not passed.
-fn failures(written: &Written, run: &SuiteRun) -> Option<Vec<usize>> {
-    let has_passed = |place: &Placement| {
+fn failures(written: &Written, run: &SuiteRun, baseline: &Baseline) -> Option<Vec<usize>> {
+    let has_passed = |place: &Position| {
         let mut runs = run
             .tests
             .iter()
@@ -358,16 +387,17 @@ fn failures(written: &Written, run: &SuiteRun) -> Option<Vec<usize>> {
         runs.peek().is_some() && runs.all(|test| test.result == TestResult::Passed)
     };
     let failing = Vec::from_iter(
-        (0..written.placements.len()).filter(|index| !has_passed(&written.placements[*index])),
+        (0..written.positions.len()).filter(|index| !has_passed(&written.positions[*index])),
     );
     // A test that a class inherits is in the file without having been chosen.
-    let has_failed = |place: &Placement| {
+    let has_failed = |place: &Position| {
         let path = &written.files[place.file].path;
         run.tests
             .iter()
+            .filter(|test| !baseline.tests.contains_key(&test.id))
             .any(|test| file_of(&test.id) == path && test.result == TestResult::Failed)
     };
-    let in_failing_file = || Vec::from_iter(written.placements.iter().rposition(has_failed));
+    let in_failing_file = || Vec::from_iter(written.positions.iter().rposition(has_failed));
     Some(if failing.is_empty() {
         in_failing_file()
     } else {

@@ -8,8 +8,10 @@ use super::budget::Budget;
 use super::draft::Draft;
 use super::examples::Examples;
 use super::executor::{Executor, Job};
+use super::floor::Floor;
 use super::growth::{Growth, GrowthContext};
 use super::model_client::ModelClient;
+use super::nearest::Nearest;
 use super::offered::Offers;
 use super::prepared_target::{PreparedTarget, spans};
 use super::sandbox_executor::SandboxExecutor;
@@ -50,7 +52,14 @@ pub fn all(
         growths[subject.id()].obstacle = Some("no offered test that passes runs it".into());
     }
     queue.sort_by_key(|subject| Reverse((uncovered_changes(subject), weight(subject))));
+    let planned = budget
+        .left()
+        .div_f64(queue.iter().copied().map(weight).sum::<usize>().max(1) as f64);
     for (position, subject) in queue.iter().enumerate() {
+        let share = weight(subject) as f64
+            / queue[position..].iter().copied().map(weight).sum::<usize>() as f64;
+        let least = planned.mul_f64(weight(subject) as f64 * TUNING.least_of_plan);
+        let budget = budget.part(share).max(Budget::of(least));
         // What has been offered is measured in any case, since it is owed a verdict.
         if budget.is_spent() && offered(subject).is_empty() {
             growths[subject.id()].obstacle =
@@ -64,10 +73,11 @@ pub fn all(
             queue.len(),
             subject.target.path
         );
-        let share = weight(subject) as f64
-            / queue[position..].iter().copied().map(weight).sum::<usize>() as f64;
         let executor = &mut SandboxExecutor::new(sandbox, subject, async_style, &spans);
-        let budget = budget.part(share);
+        let earlier = queue[..position]
+            .iter()
+            .flat_map(|other| &growths[other.id()].variants);
+        let earlier = Vec::from_iter(earlier.cloned());
         let grown = start_of(executor, subject, &growths, budget).and_then(|start| {
             let context = GrowthContext {
                 project,
@@ -78,6 +88,11 @@ pub fn all(
                 } else {
                     Examples::of(subject, project)
                 },
+                nearest: (options.strategy == Strategy::Best
+                    && !offers.are_alone
+                    && has_gap(subject, &start))
+                .then(|| Nearest::of(subject, project, &earlier)),
+                floor: Floor::of(subject, project),
                 offered: offered(subject),
                 only_offered: offers.are_alone || budget.is_spent() && !offers.all.is_empty(),
                 start,
@@ -121,6 +136,11 @@ fn uncovered_changes(subject: &PreparedTarget) -> usize {
     subject
         .changed_statements()
         .difference_count(&subject.before.lines)
+}
+
+fn has_gap(subject: &PreparedTarget, state: &Checked) -> bool {
+    let left = subject.everything().gain_over(state);
+    left.lines + left.branches > 0
 }
 
 /// A target that leaves only mutants to kill gets the least time.

@@ -4,10 +4,13 @@ use super::Options;
 use super::budget::Budget;
 use super::draft::Test;
 use super::examples::Examples;
+use super::floor::Floor;
 use super::model_client::ModelClient;
-use super::rejection::Rejection;
+use super::nearest::Nearest;
+use super::rejection::{Flaw, Rejection};
 use crate::greedy::Checked;
 use crate::project::Project;
+use crate::propose::amplify::Variant;
 use crate::propose::test_case::TestCase;
 use crate::report::{CandidateCounts, Finding};
 
@@ -20,6 +23,10 @@ pub struct Growth {
     pub obstacle: Option<String>,
     /// Offered tests, by their position, that were left out although they might add something.
     pub passed_over: Vec<(usize, Rejection)>,
+    /// What candidates below the quality floor reach, and the flaw of the plainest.
+    pub unfit: Option<(Checked, Flaw)>,
+    /// The copies of the project's tests that became candidates.
+    pub variants: Vec<Variant>,
     pub has_run: bool,
 }
 
@@ -29,6 +36,8 @@ pub struct GrowthContext<'a, 'model> {
     pub options: &'a Options,
     pub model: &'a mut ModelClient<'model>,
     pub examples: Examples,
+    pub nearest: Option<Nearest<'a>>,
+    pub floor: Floor,
     /// The offered tests that enter the target, each with a checksum of its way through it.
     pub offered: Vec<(TestCase, u32)>,
     pub only_offered: bool,

@@ -13,11 +13,13 @@ mod evaluator;
 mod examples;
 mod executor;
 mod findings;
+mod floor;
 mod frontier;
 mod gates;
 mod grow;
 mod growth;
 mod model_client;
+mod nearest;
 mod offered;
 mod options;
 mod paper;
@@ -64,8 +66,9 @@ pub(crate) use self::offered::Offers;
 use self::part::start_sandbox;
 use self::rejection::Rejection;
 use crate::cancel::Cancel;
+use crate::config::{self, Placement, Settings};
 use crate::error::{self, Problem};
-use crate::git::history;
+use crate::git::{blobs, history};
 use crate::model::Model;
 use crate::project::baseline::SUITE_TIME;
 use crate::project::targets::{self, Target, Targets};
@@ -80,6 +83,7 @@ const MAX_TARGETS: usize = 5000;
 pub struct Change {
     project: Project,
     base: Option<String>,
+    pub(crate) placement: Placement,
     pub targets: Targets,
 }
 
@@ -104,7 +108,20 @@ impl Change {
         Ok(Self {
             project,
             base,
+            placement: Placement::default(),
             targets,
+        })
+    }
+
+    /// For the bot, which takes each setting from the base branch.
+    pub(crate) fn find_for_bot(options: &Options) -> Result<Self> {
+        let file = [config::FILE_NAME.to_owned()];
+        let read = |base: &String| blobs::read_at(&options.dir, base, &file);
+        let settings = options.base.as_ref().map(read).transpose()?;
+        let settings = settings.and_then(|mut files| files.remove(0));
+        Ok(Self {
+            placement: Settings::parse(&settings.unwrap_or_default())?.placement,
+            ..Self::find(options)?
         })
     }
 
@@ -143,6 +160,7 @@ pub(crate) fn extend_with_offers(
     let Change {
         project,
         base,
+        placement,
         targets: Targets {
             found: targets,
             notes,
@@ -159,13 +177,14 @@ pub(crate) fn extend_with_offers(
         report,
         candidates: Vec::new(),
         corrections: Vec::new(),
+        unfit_lines: Vec::new(),
     };
     if !targets.is_empty() {
         extend_parts(
             project,
             targets,
             &mut offers,
-            options,
+            (options, placement),
             model,
             &mut whole,
             cancel,
@@ -179,7 +198,7 @@ fn extend_parts(
     project: Project,
     targets: Vec<Target>,
     offers: &mut Offers,
-    options: &Options,
+    (options, placement): (&Options, Placement),
     model: Option<&mut dyn Model>,
     whole: &mut FullReport,
     cancel: &Cancel,
@@ -207,8 +226,15 @@ fn extend_parts(
     let mut failures = 0;
     for part in &parts {
         let budget = share.mul_f64(part.targets.len() as f64);
-        let Err(error) = part::extend(part, budget, options, &mut model, offers, whole, cancel)
-        else {
+        let Err(error) = part::extend(
+            part,
+            budget,
+            (options, placement),
+            &mut model,
+            offers,
+            whole,
+            cancel,
+        ) else {
             continue;
         };
         // A package that cannot be installed costs only itself, unless none can.

@@ -13,6 +13,7 @@ use super::prepared_target::{self, PreparedTarget};
 use super::tuning::TUNING;
 use super::{Options, examples, grow, tally};
 use crate::cancel::Cancel;
+use crate::config::Placement;
 use crate::project::baseline::Baseline;
 use crate::project::targets::Target;
 use crate::project::{Part, Project, join};
@@ -27,7 +28,7 @@ const NO_PYTEST: &str = "The project's own tests do not use pytest. The new ones
 pub fn extend(
     part: &Part,
     budget: Duration,
-    options: &Options,
+    (options, placement): (&Options, Placement),
     model: &mut ModelClient<'_>,
     offers: &mut Offers,
     whole: &mut FullReport,
@@ -66,12 +67,11 @@ pub fn extend(
     measure("the offered tests", || {
         offered::screen(&mut sandbox, part, &subjects, offers)
     })?;
-    let budget = Budget::of(budget);
     measure("their mutants", || {
         prepared_target::run_own_tests(
             &mut sandbox,
             &mut subjects,
-            budget.part(TUNING.shares.projects_mutants).left(),
+            budget.mul_f64(TUNING.shares.projects_mutants),
         )
     })?;
     if options.strategy == Strategy::Best && !offers.are_alone {
@@ -80,7 +80,7 @@ pub fn extend(
                 &mut sandbox,
                 project,
                 &mut subjects,
-                budget.part(TUNING.shares.recording).left(),
+                budget.mul_f64(TUNING.shares.recording),
             )
         })?;
     }
@@ -92,7 +92,7 @@ pub fn extend(
             model,
             offers,
             options,
-            budget,
+            Budget::of(budget),
         )
     })?;
 
@@ -103,6 +103,7 @@ pub fn extend(
         subjects: &subjects,
         baseline: &baseline,
         taken: &taken,
+        placement,
     };
     let tests = growths.iter().flat_map(|growth| growth.tests.clone());
     let accepted = measure("the gates", || gates.pass(tests.collect()))?;
@@ -129,6 +130,10 @@ pub fn extend(
             .tests
             .iter_mut()
             .for_each(|test| place(&mut test.file));
+        if let Some((lines, note)) = tally::unfit(subject, &growth, &target) {
+            whole.unfit_lines.push((report.targets.len(), lines));
+            report.notes.push(note);
+        }
         report.targets.push(target);
         for mut finding in growth.findings {
             place(&mut finding.path);

@@ -170,6 +170,16 @@ impl PreparedTarget {
             .collect()
     }
 
+    /// Those on lines that are covered and unchanged. A function that has not changed has none.
+    pub fn mutants_beside_change(&self) -> FixedBitSet {
+        let changed = self.changed_statements();
+        let is_beside = |line: usize| self.before.lines.contains(line) && !changed.contains(line);
+        let mutants = 0..self.mutants.len();
+        mutants
+            .filter(|mutant| !changed.is_clear() && is_beside(self.mutants[*mutant].1))
+            .collect()
+    }
+
     /// The statements that hold a changed line. A changed signature counts for the first.
     pub fn changed_statements(&self) -> FixedBitSet {
         let statement = |line: &u32| {

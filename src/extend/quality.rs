@@ -41,6 +41,7 @@ pub fn of_source(case: &TestCase, target_name: &str) -> Verdict<u32> {
     match case.author {
         // At equal gain, a person's test beats any of ours.
         Author::Offered(_) => Ok(letters(module.source(test)).isqrt()),
+        Author::Amplifier(cost) => Ok(TUNING.costs.amplified + cost),
         Author::Model if TRACER_WORDS.is_match(&case.source) => Err(Rejection::TouchesTracer),
         Author::Model => Ok(TUNING.costs.model_weight * letters(&case.source) / 4),
     }

@@ -56,6 +56,8 @@ pub enum Rejection {
     #[error("is harder to read than another that takes the same path")]
     HardToRead,
 
+    #[error("{0}")]
+    Unfit(Flaw),
     #[error("runs none of the functions under test")]
     ReachesNoTarget,
     #[error("adds no line, branch or killed mutant to the other tests")]
@@ -64,6 +66,19 @@ pub enum Rejection {
     NoStepLeft,
     #[error("was not measured, because {0}")]
     NotMeasured(String),
+}
+
+/// Why no maintainer would have written a test. Each reads as [`Rejection`] does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Flaw {
+    #[error("calls what neither the project's tests nor its users call")]
+    Entry,
+    #[error("builds or changes an object by hand, as the project's tests do not")]
+    SetUp,
+    #[error("passes a value that is unlike those of the project")]
+    Input,
+    #[error("would still pass if those lines were wrong")]
+    Assertion,
 }
 
 impl Rejection {

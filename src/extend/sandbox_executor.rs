@@ -8,9 +8,10 @@ use super::prepared_target::PreparedTarget;
 use super::tuning::TUNING;
 use super::write;
 use crate::project::{AsyncStyle, folder_of};
+use crate::propose::amplify::Variant;
 use crate::propose::test_case::{Author, TestCase};
 use crate::sandbox::Sandbox;
-use crate::sandbox::cases::{CaseRun, CaseSpec, Needs, Permission, RunPlan};
+use crate::sandbox::cases::{CaseRun, CaseSpec, Needs, ObserveSpec, Permission, RunPlan};
 use crate::sandbox::probes::{AsyncForm, run_probes};
 use crate::sandbox::protocol::{ExampleMismatch, Role, Span};
 
@@ -77,7 +78,7 @@ impl<'a> SandboxExecutor<'a> {
         let probes = drafts.iter().filter_map(|draft| match draft {
             Draft::Scenario(scenario) => Some((plain_probe(scenario), self.usual_needs)),
             Draft::Staged(staged) => Some((staged.probe(), staged.needs)),
-            Draft::Finished(_) => None,
+            Draft::Variant(..) | Draft::Finished(_) => None,
         });
         let mut probes = Vec::from_iter(probes);
         probes
@@ -108,19 +109,17 @@ impl<'a> SandboxExecutor<'a> {
 
 impl Executor for SandboxExecutor<'_> {
     fn run(&mut self, drafts: &[Draft<'_>], job: &Job) -> Result<Vec<CaseRun>> {
-        let cases = Vec::from_iter(
-            drafts
-                .iter()
-                .filter_map(|draft| Some(self.case_of(draft.body()?))),
-        );
-        let mut finished = self.run_cases(&cases, job)?.into_iter();
+        let case = |draft: &Draft<'_>| match *draft {
+            Draft::Finished(body) => Some(self.case_of(body)),
+            Draft::Variant(variant, is_watched) => Some(variant_case(variant, is_watched)),
+            Draft::Scenario(_) | Draft::Staged(_) => None,
+        };
+        let cases = Vec::from_iter(drafts.iter().filter_map(case));
+        let mut whole = self.run_cases(&cases, job)?.into_iter();
         let mut observed = self.run_scenarios(drafts, job)?.into_iter();
-        let next = |draft: &Draft<'_>| {
-            if draft.body().is_some() {
-                finished.next()
-            } else {
-                observed.next()
-            }
+        let next = |draft: &Draft<'_>| match draft {
+            Draft::Scenario(_) | Draft::Staged(_) => observed.next(),
+            _ => whole.next(),
         };
         Ok(drafts.iter().filter_map(next).collect())
     }
@@ -133,7 +132,7 @@ impl Executor for SandboxExecutor<'_> {
 /// What a test may do, by who wrote it. The container stays the boundary for all of them.
 pub fn permissions(author: Option<Author>) -> &'static [Permission] {
     match author {
-        None => &[Permission::Tracer],
+        None | Some(Author::Amplifier(_)) => &[Permission::Tracer],
         Some(Author::Model) => &[],
         Some(Author::Offered(_)) => &[
             Permission::Process,
@@ -156,6 +155,27 @@ pub fn written_case(case: &TestCase) -> CaseSpec {
     }
 }
 
+fn variant_case(variant: &Variant, is_watched: bool) -> CaseSpec {
+    let frame = &variant.frame;
+    CaseSpec {
+        source: variant.probe(),
+        names: vec![frame.test_id(&frame.test)],
+        observe: Some(ObserveSpec {
+            watch: if is_watched {
+                variant.watched()
+            } else {
+                Vec::new()
+            },
+            unstable: Vec::new(),
+            returns_value: variant.has_value,
+            is_variant: true,
+        }),
+        allowed: permissions(None),
+        folder: Some(folder_of(&frame.home.path).to_owned()),
+        is_contained: false,
+    }
+}
+
 pub fn plan(subject: &PreparedTarget, cases: &[CaseSpec], job: &Job) -> RunPlan {
     let limits = &TUNING.limits;
     let may_wait = cases
@@ -168,13 +188,13 @@ pub fn plan(subject: &PreparedTarget, cases: &[CaseSpec], job: &Job) -> RunPlan 
         _ => (limits.careful_steps, subject.seconds_for_a_test),
     };
     let (least, most) = limits.mutant_seconds;
+    let mutants = job.mutants.ones();
+    let mut mutants = Vec::from_iter(mutants.map(|mutant| (mutant, subject.mutants[mutant].1)));
+    // A slow test has time for only a few, and is judged by those on the lines that it adds.
+    mutants.sort_by_key(|(_, line)| subject.before.lines.contains(*line));
     RunPlan {
         repeats: job.repeats,
-        mutants: job
-            .mutants
-            .ones()
-            .map(|mutant| (mutant, subject.mutants[mutant].1))
-            .collect(),
+        mutants,
         spans: Vec::new(),
         compare: job.compare,
         isolate: job.care == Care::Isolated,

@@ -11,7 +11,7 @@ use crate::greedy::Checked;
 use crate::project::join;
 use crate::propose::test_case::Correction;
 use crate::report::offered::CorrectionReport;
-use crate::report::{AddedTest, Gain, Measure, Status, Survivor, TargetReport};
+use crate::report::{AddedTest, Gain, Measure, Status, Survivor, TargetReport, line_ranges};
 
 pub fn target(subject: &PreparedTarget, growth: &Growth, accepted: &AcceptedTests) -> TargetReport {
     let (id, before) = (subject.id(), &subject.before);
@@ -53,6 +53,25 @@ pub fn target(subject: &PreparedTarget, growth: &Growth, accepted: &AcceptedTest
         survivors: survivors(subject, &after),
         model_candidates: growth.counts,
     }
+}
+
+/// The lines that stay uncovered because no test of them was fit to ship, and a note that says so.
+pub fn unfit(
+    subject: &PreparedTarget,
+    growth: &Growth,
+    target: &TargetReport,
+) -> Option<(Vec<u32>, String)> {
+    let (reached, flaw) = growth.unfit.as_ref()?;
+    let lines = reached.lines.ones().map(|index| subject.focus.lines[index]);
+    let lines = Vec::from_iter(lines.filter(|line| target.uncovered_lines.contains(line)));
+    let note = format!(
+        "`{}::{}` keeps {} {} uncovered, because no test that gets there is fit to merge: the best one {flaw}.",
+        target.path,
+        target.name,
+        if lines.len() == 1 { "line" } else { "lines" },
+        line_ranges(&lines)
+    );
+    (!lines.is_empty()).then_some((lines, note))
 }
 
 fn added_tests(subject: &PreparedTarget, accepted: &AcceptedTests) -> Vec<AddedTest> {

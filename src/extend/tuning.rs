@@ -8,6 +8,7 @@ use std::time::Duration;
 pub struct Tuning {
     pub shares: Shares,
     pub limits: Limits,
+    pub amplify: Amplify,
     pub explore: Explore,
     pub climb: Climb,
     pub simplify: Simplify,
@@ -15,6 +16,8 @@ pub struct Tuning {
     pub costs: Costs,
     /// How often every step is decided again, and how often in a row that may bring nothing.
     pub revisions: Rounds,
+    /// The share of its planned time that a target gets even when others have overrun theirs.
+    pub least_of_plan: f64,
     /// The most uncovered changed lines that earn a target more time.
     pub max_target_weight: usize,
 }
@@ -26,6 +29,8 @@ pub struct Shares {
     /// Of a target's time, when the base commit's version has to run as well.
     pub before_findings: f64,
     pub before_simplifying: f64,
+    pub amplifying: f64,
+    pub shortening: f64,
     pub written_calls: f64,
     pub finding_receivers: f64,
     pub calling_receivers: f64,
@@ -65,6 +70,20 @@ pub struct Rounds {
     pub stalls: usize,
 }
 
+pub struct Amplify {
+    pub rounds: usize,
+    pub seeds_a_round: usize,
+    /// Variants that are edited in one round, and how many that have fared alike ever are.
+    pub parents: usize,
+    pub parents_a_path: usize,
+    pub edits_a_round: usize,
+    /// Runs between two looks at what is left to cover.
+    pub batch: usize,
+    /// The most candidates for one target, and the most paths that may fail to give one.
+    pub tests: usize,
+    pub failures: usize,
+}
+
 pub struct Explore {
     pub rounds: Rounds,
     pub batch: usize,
@@ -102,6 +121,8 @@ pub struct Model {
 }
 
 pub struct Costs {
+    /// A copy of the project's test, before its edits.
+    pub amplified: u32,
     /// Values that a person or a model chose read better than their length suggests.
     pub project_weight: u32,
     pub model_weight: u32,
@@ -117,10 +138,12 @@ pub struct Costs {
 
 pub const TUNING: Tuning = Tuning {
     shares: Shares {
-        projects_mutants: 0.25,
+        projects_mutants: 0.15,
         recording: 0.05,
         before_findings: 0.85,
         before_simplifying: 0.75,
+        amplifying: 0.65,
+        shortening: 0.3,
         written_calls: 0.25,
         finding_receivers: 0.15,
         calling_receivers: 0.1,
@@ -144,6 +167,16 @@ pub const TUNING: Tuning = Tuning {
         comparing: Duration::from_millis(500),
         refinements: 3,
         flaky_runs: 8,
+    },
+    amplify: Amplify {
+        rounds: 10,
+        seeds_a_round: 5,
+        parents: 3,
+        parents_a_path: 3,
+        edits_a_round: 48,
+        batch: 6,
+        tests: 10,
+        failures: 3,
     },
     explore: Explore {
         rounds: Rounds {
@@ -180,6 +213,7 @@ pub const TUNING: Tuning = Tuning {
         tokens_for_a_test: 256,
     },
     costs: Costs {
+        amplified: 30,
         project_weight: 6,
         model_weight: 7,
         search_weight: 10,
@@ -189,5 +223,6 @@ pub const TUNING: Tuning = Tuning {
         max_items: 12,
     },
     revisions: Rounds { most: 8, stalls: 3 },
+    least_of_plan: 0.5,
     max_target_weight: 10,
 };

@@ -1,6 +1,7 @@
 //! Where a project keeps its modules and its tests.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
 
 use globset::GlobMatcher;
 use regex::Regex;
@@ -80,6 +81,20 @@ impl Project {
         })
     }
 
+    pub(crate) fn names_in_tests(&self) -> Rc<BTreeSet<String>> {
+        let names = || {
+            let text = self.test_text();
+            let words = text.split(|letter: char| !letter.is_alphanumeric() && letter != '_');
+            Rc::new(
+                BTreeSet::from_iter(words)
+                    .into_iter()
+                    .map(str::to_owned)
+                    .collect(),
+            )
+        };
+        self.names_in_tests.get_or_init(names).clone()
+    }
+
     /// The top-level names that the project's test code imports.
     pub(super) fn imported_by_tests(&self) -> &BTreeSet<String> {
         self.imported_by_tests.get_or_init(|| {
@@ -96,7 +111,7 @@ impl Project {
         })
     }
 
-    pub(super) fn is_namesake(&self, test: &str, module: &str) -> bool {
+    pub(crate) fn is_namesake(&self, test: &str, module: &str) -> bool {
         let stem = self.stem(module);
         let mut names = self
             .test_patterns()

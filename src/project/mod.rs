@@ -6,6 +6,7 @@ mod environment;
 mod layout;
 mod manifest;
 mod paths;
+mod product_code;
 mod related;
 pub(crate) mod settings;
 mod style;
@@ -54,6 +55,7 @@ pub struct Project {
     pytest_settings: OnceCell<Option<BTreeMap<String, String>>>,
     test_patterns: OnceCell<Vec<globset::GlobMatcher>>,
     test_text: OnceCell<String>,
+    names_in_tests: OnceCell<Rc<BTreeSet<String>>>,
     imported_by_tests: OnceCell<BTreeSet<String>>,
     by_module_name: OnceCell<HashMap<String, String>>,
     importers: OnceCell<HashMap<String, Vec<String>>>,
@@ -123,6 +125,7 @@ impl Project {
             pytest_settings: OnceCell::new(),
             test_patterns: OnceCell::new(),
             test_text: OnceCell::new(),
+            names_in_tests: OnceCell::new(),
             imported_by_tests: OnceCell::new(),
             by_module_name: OnceCell::new(),
             importers: OnceCell::new(),
@@ -162,6 +165,14 @@ impl Project {
             .decode(&self.read(path).unwrap_or_default())
             .0
             .replace("\r\n", "\n")
+    }
+
+    /// A plain file's text as it is saved, if that is UTF-8.
+    pub(crate) fn exact_text(&self, path: &str) -> Option<String> {
+        let is_plain = self.root.join(path).canonicalize().ok()? == self.root.join(path);
+        String::from_utf8(self.read(path).ok()?)
+            .ok()
+            .filter(|_| is_plain)
     }
 
     pub fn parse(&self, path: &str) -> Result<Rc<Module>> {

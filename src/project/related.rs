@@ -48,6 +48,16 @@ impl Project {
         ranked.into_iter().map(|(_, test)| test).collect()
     }
 
+    /// The test code that a test file imports, such as the module of its base class.
+    pub(crate) fn test_helpers(&self, test: &str) -> Vec<&str> {
+        let modules = self.imports_of(test).into_iter();
+        let paths = modules.filter_map(|module| self.paths_by_module().get(&module));
+        paths
+            .map(String::as_str)
+            .filter(|path| self.is_test_code(path))
+            .collect()
+    }
+
     fn importers_of(&self, module: &str) -> Vec<&str> {
         let importers = self.importers.get_or_init(|| {
             let mut importers = HashMap::<_, Vec<_>>::new();

@@ -152,9 +152,10 @@ pub fn changed(project: &Project, base: &str) -> Result<Targets> {
     let is_source = |path: &String| {
         path.ends_with(".py")
             && !project.is_test_code(path)
-            && !excluded
-                .matched_path_or_any_parents(path, false)
-                .is_ignore()
+            && match excluded.matched_path_or_any_parents(path, false) {
+                ignore::Match::None => project.is_product_code(path),
+                listed => listed.is_whitelist(),
+            }
     };
     let mut changes = history::changed_files(&project.root, base)?;
     changes.retain(|change| {

@@ -38,7 +38,16 @@ impl Fixture {
     }
 }
 
-fn class_given(def: &StmtFunctionDef) -> Option<&str> {
+/// What `with ... as name` enters.
+fn entered<'a>(def: &'a StmtFunctionDef, name: &str) -> Option<&'a Expr> {
+    let blocks = def.body.iter().filter_map(Stmt::as_with_stmt);
+    let mut items = blocks.flat_map(|block| &block.items);
+    let item =
+        items.find(|item| item.optional_vars.as_deref().and_then(syntax::root_name) == Some(name));
+    item.map(|item| &item.context_expr)
+}
+
+pub(super) fn class_given(def: &StmtFunctionDef) -> Option<&str> {
     if let Some(Expr::Name(annotation)) = def.returns.as_deref() {
         return Some(&annotation.id);
     }
@@ -51,9 +60,16 @@ fn class_given(def: &StmtFunctionDef) -> Option<&str> {
                 _ => None,
             })?;
     let built = match returned {
-        Expr::Name(variable) => syntax::assigned_in(&def.body, &variable.id)?,
+        Expr::Name(variable) => {
+            syntax::assigned_in(&def.body, &variable.id).or_else(|| entered(def, &variable.id))?
+        }
         other => other,
     };
+    if syntax::root_name(built.as_bin_op_expr().map_or(built, |path| &path.left))
+        == Some("tmp_path")
+    {
+        return Some("Path");
+    }
     let callee = &*built.as_call_expr()?.func;
     // Such as `Cart.from_file(...)`.
     let names = [syntax::last_name(callee), syntax::root_name(callee)];

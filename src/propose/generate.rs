@@ -184,12 +184,6 @@ impl<'a> Generator<'a> {
     }
 
     fn number(&mut self, shape: &Shape, kind: Kind) -> Value {
-        // The rare other number is for code that refuses one.
-        if let Some(mark) = self.rng.pick(&shape.marks)
-            && self.rng.chance(0.98)
-        {
-            return mark.clone();
-        }
         let attempts = (0..8).map(|_| as_number(self.any_number(shape, kind), kind, shape));
         let sensible = attempts
             .into_iter()
@@ -413,7 +407,7 @@ impl<'a> Generator<'a> {
         }
         Value::name("pd")
             .attribute("DataFrame")
-            .call([Value::Dict(columns)])
+            .call([Value::Dict(distinct(columns, |(name, _)| name))])
     }
 
     fn is_passed_on(&self, rest: ShapeId) -> bool {

@@ -1,6 +1,7 @@
 //! The sources of candidates: the model, the project's own examples, and search. This module only
 //! writes and reads code; `extend` has it run.
 
+pub(crate) mod amplify;
 mod entry;
 pub(crate) mod fill;
 mod fixture;
@@ -23,6 +24,7 @@ pub(crate) mod written_inputs;
 
 pub use fixture::Fixture;
 pub use naturalness::IMPLAUSIBLE_COST;
+pub(crate) use naturalness::Likeness;
 pub use rng::Rng;
 pub use scenario::{Scenario, Step};
 pub use search::{Guess, Search};

@@ -18,6 +18,19 @@ const LONG_TEXT: usize = 24;
 const LONG_LIST: usize = 10;
 const PATTERN_LETTERS: &str = "abcdefgh";
 
+/// The most letters in which a text may differ from one of the project's and still be like it.
+const MAX_TYPING: usize = 2;
+const PLAIN_TEXT_COST: u32 = 8;
+
+/// How far a text is from those that the project uses in its place, the nearest first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Likeness {
+    Known,
+    Near,
+    PlainWord,
+    MadeUp,
+}
+
 pub struct Naturalness {
     /// Strings, and the words in them, that a reader knows from the code or from life.
     familiar: HashSet<String>,
@@ -67,6 +80,40 @@ impl Naturalness {
         sites(scenario, shapes).iter().map(of_site).sum::<u32>()
             + STEP * scenario.setup.len() as u32
             + LINK * links(&scenario.call)
+    }
+
+    /// That of its least likely text.
+    pub fn likeness(&self, scenario: &Scenario, shapes: &Shapes) -> Likeness {
+        let of_site = |(value, id): &(Value, Option<usize>)| {
+            let (text, shape) = (value.as_str()?, &shapes[(*id)?]);
+            let lists = [
+                &shape.examples,
+                &shape.constants,
+                &shape.choices,
+                &shape.members,
+            ];
+            let is_suited =
+                vocabulary::texts_for(&shape.name).is_some_and(|own| own.contains(&text));
+            let mut examples = shape.examples.iter().filter_map(Value::as_str).peekable();
+            let is_plain = self.text_cost(text, shape) <= PLAIN_TEXT_COST;
+            Some(match examples.peek().copied() {
+                _ if is_suited || lists.iter().any(|list| list.contains(value)) => Likeness::Known,
+                None if is_plain => Likeness::Near,
+                _ if examples.any(|own| {
+                    own.len() > MAX_TYPING && strsim::levenshtein(own, text) <= MAX_TYPING
+                }) =>
+                {
+                    Likeness::Near
+                }
+                _ if is_plain => Likeness::PlainWord,
+                _ => Likeness::MadeUp,
+            })
+        };
+        sites(scenario, shapes)
+            .iter()
+            .filter_map(of_site)
+            .max()
+            .unwrap_or(Likeness::Known)
     }
 
     fn text_cost(&self, text: &str, shape: &Shape) -> u32 {
@@ -125,7 +172,6 @@ fn is_implausible(value: &Value, shape: &Shape, shapes: &Shapes) -> bool {
         {
             items.len() != known.len()
         }
-        (Some(_), _) if !shape.marks.is_empty() => !shape.marks.contains(value),
         (Some(number), _) if number < 0.0 && shape.is_unsigned => true,
         (Some(number), _) => {
             let digits = number.abs().to_string().replace('.', "");

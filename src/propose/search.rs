@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::rc::Rc;
 
 use super::generate::{Generator, is_sensible, library_imports};
-use super::naturalness::{Naturalness, fits};
+use super::naturalness::{Likeness, Naturalness, fits};
 use super::receivers::{self, Receiver};
 use super::shapes::{self, Kind, ShapeId, Shapes};
 use super::{Fixture, IMPLAUSIBLE_COST, Rng, Scenario, Step, entry, vary};
@@ -284,9 +284,15 @@ impl Search {
     /// Whether it sets its receiver's state from outside, or calls a private target that has public
     /// callers. Such a test breaks when the code is only rearranged.
     pub fn uses_private_api(&self, scenario: &Scenario) -> bool {
-        scenario.sets_attributes()
-            || (self.shapes.entry_points.len() > 1
-                && scenario.call.called() == Some(self.function.name()))
+        scenario.sets_attributes() || self.calls_private_target(scenario)
+    }
+
+    pub(crate) fn calls_private_target(&self, scenario: &Scenario) -> bool {
+        self.shapes.entry_points.len() > 1 && scenario.call.called() == Some(self.function.name())
+    }
+
+    pub(crate) fn likeness(&self, scenario: &Scenario) -> Likeness {
+        self.naturalness.likeness(scenario, &self.shapes)
     }
 
     #[deprecated = "use `uses_private_api`"]

@@ -22,6 +22,8 @@ pub struct TestCase {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Author {
     Model,
+    /// We, by changing a copy of one of the project's tests. The number is its cost.
+    Amplifier(u32),
     /// A person or an agent, with the test's position among all that were offered.
     Offered(usize),
 }

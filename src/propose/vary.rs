@@ -212,7 +212,7 @@ impl Generator<'_> {
     ) -> Value {
         let unknown = Shape::default();
         let shape = id.map_or(&unknown, |id| &self.shapes[id]);
-        let is_open = shape.choices.is_empty() && shape.marks.is_empty() && !self.rng.chance(0.3);
+        let is_open = shape.choices.is_empty() && !self.rng.chance(0.3);
         let mut value = value.clone();
         match (&mut value, id) {
             (Value::Bool(flag), _) if is_open || id.is_none() => *flag = !*flag,

@@ -152,6 +152,7 @@ pub fn is_amount(name: &str) -> bool {
 }
 
 /// Whether the numbers in it stand for nodes.
+#[deprecated = "search no longer treats graphs apart"]
 pub fn is_network(name: &str) -> bool {
     heads(name).any(|word| has("edges graph nodes", &word))
 }

@@ -1,15 +1,19 @@
 //! Reading, mutating and writing Python source. Nothing here runs it.
 
+pub(crate) mod additions;
 pub(crate) mod assertions;
 pub mod depth;
 pub(crate) mod doubles;
 mod function;
 mod imports;
+pub(crate) mod insertion;
 mod module;
 pub mod mutation;
 pub(crate) mod outline;
+mod rows;
 pub mod syntax;
 pub(crate) mod test_module;
+pub(crate) mod unittest;
 mod value;
 
 pub use function::{Binding, Function};

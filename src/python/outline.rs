@@ -69,7 +69,7 @@ pub fn is_module_wide(statement: &Stmt) -> bool {
             && syntax::bound_by(statement).iter().any(|name| is_hook(name)))
 }
 
-fn is_hook(name: &str) -> bool {
+pub fn is_hook(name: &str) -> bool {
     let plain = name.to_lowercase().replace('_', "");
     name.starts_with("__")
         || HOOK_STARTS
@@ -138,6 +138,27 @@ impl<'a> Outline<'a> {
         );
         outline.list_tests(&top, "", None);
         outline
+    }
+
+    /// Of these `conftest.py` files.
+    pub fn outer_fixtures<'m>(conftests: impl IntoIterator<Item = &'m Module>) -> OuterFixtures {
+        let mut outer = OuterFixtures::new();
+        let statements = conftests.into_iter().flat_map(|module| &module.body);
+        for def in statements
+            .filter_map(Stmt::as_function_def_stmt)
+            .filter(|def| is_fixture(def))
+        {
+            let name = fixture_name(def).to_owned();
+            outer
+                .entry(name.clone())
+                .or_default()
+                .extend(syntax::parameter_names(def));
+            outer
+                .entry(String::new())
+                .or_default()
+                .extend(is_autouse(def).then_some(name));
+        }
+        outer
     }
 
     fn add(&mut self, body: &'a [Stmt], class: Option<usize>) -> Vec<usize> {
@@ -267,6 +288,24 @@ impl<'a> Outline<'a> {
             .flatten();
         let names = self.outer.get("").cloned().unwrap_or_default();
         self.render(&self.needed(roots.collect(), names, true))
+    }
+
+    /// The module with all its imports and helpers, and with only this test.
+    pub fn without_other_tests(&self, test: &str) -> String {
+        let chosen = self.tests.iter().filter(|(name, ..)| name == test);
+        let roots = chosen
+            .flat_map(|(_, unit, class)| [Some(*unit), *class])
+            .flatten();
+        let helpers = (self.units.iter())
+            .filter(|unit| {
+                unit.class.is_none() && unit.members.is_empty() && !is_test(unit.statement)
+            })
+            .filter(|unit| {
+                !unit.statement.is_class_def_stmt()
+                    || !unit.defines.iter().any(|name| name.contains("Test"))
+            });
+        let names = helpers.flat_map(|unit| unit.defines.iter().cloned());
+        self.render(&self.needed(roots.collect(), names.collect(), true))
     }
 
     /// The statements that define these names, with what they need.

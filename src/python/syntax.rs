@@ -208,6 +208,84 @@ impl<'a> Visitor<'a> for Names {
     }
 }
 
+pub(crate) fn parameter_names(def: &StmtFunctionDef) -> Vec<String> {
+    let parameters = def.parameters.iter_non_variadic_params();
+    parameters
+        .map(|parameter| parameter.name().to_string())
+        .collect()
+}
+
+/// Of a list, a tuple or a set.
+pub(crate) fn items(expression: &Expr) -> Option<&[Expr]> {
+    match expression {
+        Expr::List(list) => Some(&list.elts),
+        Expr::Tuple(tuple) => Some(&tuple.elts),
+        Expr::Set(set) => Some(&set.elts),
+        _ => None,
+    }
+}
+
+/// The first argument of a `parametrize`.
+pub(crate) fn column_names(names: &Expr) -> Option<Vec<&str>> {
+    match string(names) {
+        Some(names) => Some(
+            names
+                .split(',')
+                .map(str::trim)
+                .filter(|name| !name.is_empty())
+                .collect(),
+        ),
+        None => items(names)?.iter().map(string).collect(),
+    }
+}
+
+/// The values of a row of a `parametrize` that has this many columns.
+pub(crate) fn cells(row: &Expr, columns: usize) -> Option<&[Expr]> {
+    let cells = match row {
+        Expr::Call(call) if last_name(row) == Some("param") => &call.arguments.args,
+        _ if columns == 1 => std::slice::from_ref(row),
+        _ => items(row)?,
+    };
+    (cells.len() == columns).then_some(cells)
+}
+
+/// Whether `word` stands in `text` as a whole name.
+pub(crate) fn has_word(text: &str, word: &str) -> bool {
+    let mut names = text.split(|letter: char| !letter.is_alphanumeric() && letter != '_');
+    names.any(|name| name == word)
+}
+
+/// `code` with `new` wherever it reads the variable `old`.
+pub(crate) fn renamed(code: &str, old: &str, new: &str) -> String {
+    let Ok(module) = ruff_python_parser::parse_module(code) else {
+        return code.to_owned();
+    };
+    let names = expressions(&module.syntax().body)
+        .into_iter()
+        .filter_map(Expr::as_name_expr);
+    let mut ranges = Vec::from_iter(names.filter(|name| name.id == old).map(|name| name.range));
+    ranges.sort_by_key(|range| std::cmp::Reverse(range.start()));
+    let mut code = code.to_owned();
+    for range in ranges {
+        code.replace_range(std::ops::Range::<usize>::from(range), new);
+    }
+    code
+}
+
+/// `code` with `to` for the margin `from` of each line but the first. Lines in a string stay.
+pub(crate) fn with_margin(code: &str, from: &str, to: &str) -> String {
+    let (mut lines, mut is_in_string) = (Vec::new(), false);
+    for (index, line) in code.split('\n').enumerate() {
+        lines.push(match line.strip_prefix(from) {
+            Some(rest) if index > 0 && !is_in_string && !line.is_empty() => format!("{to}{rest}"),
+            _ => line.to_owned(),
+        });
+        let quotes = line.matches("\"\"\"").count() + line.matches("'''").count();
+        is_in_string ^= quotes % 2 == 1;
+    }
+    lines.join("\n")
+}
+
 pub use ruff_python_stdlib::identifiers::is_identifier;
 
 pub fn is_builtin(name: &str) -> bool {

@@ -11,6 +11,9 @@ use serde::{Deserialize, Serialize};
 /// Raised only when a reader of the previous format would misread this one.
 pub const VERSION: u32 = 1;
 
+/// By their paths, the earlier content of the files that tests were added to.
+pub(crate) type Originals = std::collections::BTreeMap<String, String>;
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Report {
     pub version: u32,
@@ -48,9 +51,21 @@ impl Report {
         }
     }
 
-    /// The files that have any content, for `git apply`.
+    /// The files that have any content as new files, for `git apply`.
     pub fn patch(&self) -> String {
+        self.patch_over(&Originals::new())
+    }
+
+    /// As [`Self::patch`], where some of the files exist already.
+    pub(crate) fn patch_over(&self, originals: &Originals) -> String {
         let addition = |TestFile { path, content }: &TestFile| {
+            if let Some(old) = originals.get(path) {
+                let diff = similar::TextDiff::from_lines(old, content);
+                return diff
+                    .unified_diff()
+                    .header(&format!("a/{path}"), &format!("b/{path}"))
+                    .to_string();
+            }
             let lines =
                 Vec::from_iter(content.split_inclusive('\n').map(|line| format!("+{line}")));
             let end = if content.ends_with('\n') {
@@ -116,6 +131,8 @@ impl Report {
         };
         let new = Vec::from_iter(later.findings.iter().filter(|new| !is_known(new)).cloned());
         self.findings.extend(new);
+        self.files
+            .retain(|file| later.files.iter().all(|new| new.path != file.path));
         self.files.extend(later.files.iter().cloned());
         self.notes.clone_from(&later.notes);
         self
@@ -138,7 +155,7 @@ pub enum Strategy {
     Guided,
 }
 
-/// A new file, with its path relative to the project's root.
+/// The whole content of a new or extended file, with its path relative to the project's root.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TestFile {
     pub path: String,
@@ -163,6 +180,16 @@ pub enum FindingKind {
     Crash,
     /// An example in the docstring disagrees with the code.
     DocstringMismatch,
+}
+
+impl FindingKind {
+    pub(crate) fn title(self) -> &'static str {
+        match self {
+            Self::BehaviourChange => "Behaviour changed",
+            Self::Crash => "Crash",
+            Self::DocstringMismatch => "Docstring disagrees",
+        }
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -10,6 +10,8 @@ pub struct FullReport {
     pub report: Report,
     pub candidates: Vec<CandidateReport>,
     pub corrections: Vec<CorrectionReport>,
+    /// By a target's position, the lines that only tests below the quality floor reach.
+    pub unfit_lines: Vec<(usize, Vec<u32>)>,
 }
 
 /// An offered test.
@@ -48,13 +50,15 @@ impl FullReport {
     pub fn to_json(&self) -> Value {
         let mut whole = json!(self.report);
         for (index, target) in self.report.targets.iter().enumerate() {
+            let unfit = self.unfit_lines.iter().filter(|(own, _)| *own == index);
+            whole["targets"][index]["unfit_lines"] =
+                json!(Vec::from_iter(unfit.flat_map(|(_, lines)| lines)));
             for (position, test) in target.tests.iter().enumerate() {
-                // A file of offered tests holds no others.
-                if self
-                    .candidates
-                    .iter()
-                    .any(|candidate| candidate.file.as_ref() == Some(&test.file))
-                {
+                let is_offered = |candidate: &CandidateReport| {
+                    candidate.file.as_ref() == Some(&test.file)
+                        && test.name.split('[').next() == Some(&candidate.name)
+                };
+                if self.candidates.iter().any(is_offered) {
                     whole["targets"][index]["tests"][position]["origin"] = json!("offered");
                 }
             }

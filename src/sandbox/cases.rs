@@ -28,6 +28,8 @@ pub struct ObserveSpec {
     pub unstable: Vec<String>,
     /// False for a procedure, of which `is None` says nothing.
     pub returns_value: bool,
+    /// A changed copy of a project's test. Only its call counts, and the host chooses its checks.
+    pub is_variant: bool,
 }
 
 /// What the guards stop unless a case is allowed it.

@@ -128,8 +128,17 @@ impl Sandbox {
     }
 
     pub fn suite(&mut self, job: &SuiteJob<'_>) -> Result<SuiteRun> {
+        self.suite_with_edits(job, &[])
+    }
+
+    /// For a job whose files may replace the project's. `old_tests` are the ids that those held.
+    pub(crate) fn suite_with_edits(
+        &mut self,
+        job: &SuiteJob<'_>,
+        old_tests: &[String],
+    ) -> Result<SuiteRun> {
         self.channel
-            .ask(&Request::Suite { job }, limit(job.seconds))
+            .ask(&Request::Suite { job, old_tests }, limit(job.seconds))
     }
 
     pub fn suite_mutants(&mut self, job: &MutantJob<'_>) -> Result<Vec<MutantVerdict>> {

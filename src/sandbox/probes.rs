@@ -79,6 +79,7 @@ fn observed(probe: &Probe, needs: Needs, form: &AsyncForm) -> CaseSpec {
             watch: probe.watch.clone(),
             unstable: probe.unstable.clone(),
             returns_value: probe.returns_value,
+            is_variant: false,
         }),
         ..test_around(probe, &act, needs, form)
     }

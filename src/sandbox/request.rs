@@ -32,6 +32,8 @@ pub enum Request<'a> {
     },
     Suite {
         job: &'a SuiteJob<'a>,
+        /// The ids of the tests that the job's files held before they were edited.
+        old_tests: &'a [String],
     },
     SuiteMutants {
         job: &'a MutantJob<'a>,

@@ -152,6 +152,7 @@ fn each_request_is_written_and_each_reply_read_as_the_samples_have_it() {
         check::<SuiteRun>(
             "suite",
             Request::Suite {
+                old_tests: &[],
                 job: &SuiteJob {
                     new_files: &files,
                     measure: &spans,

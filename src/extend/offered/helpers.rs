@@ -33,27 +33,13 @@ fn offered_conftests<'a>(
 }
 
 pub fn outer_fixtures(folder: &str, offered: &OfferedFiles, project: &Project) -> OuterFixtures {
-    let mut outer = OuterFixtures::new();
-    let mut add = |module: &Module| {
-        for def in fixtures(module) {
-            let name = outline::fixture_name(def).to_owned();
-            let parameters = def
-                .parameters
-                .iter()
-                .map(|parameter| parameter.name().to_string());
-            outer.entry(name.clone()).or_default().extend(parameters);
-            outer
-                .entry(String::new())
-                .or_default()
-                .extend(outline::is_autouse(def).then_some(name));
-        }
-    };
-    project
-        .conftests(folder)
-        .flat_map(|path| project.parse(path))
-        .for_each(|module| add(&module));
-    offered_conftests(folder, offered).for_each(|(_, module)| add(&module));
-    outer
+    let own = Vec::from_iter(
+        project
+            .conftests(folder)
+            .flat_map(|path| project.parse(path)),
+    );
+    let newer = Vec::from_iter(offered_conftests(folder, offered).map(|(_, module)| module));
+    Outline::outer_fixtures(own.iter().map(|module| &**module).chain(&newer))
 }
 
 /// Whether the project's own version of a helper module defines `name` otherwise, or not at all.

@@ -1,7 +1,9 @@
 //! The sources of candidates. At each step of the loop, each may add some to the archive.
 
+mod amplify;
 mod climb;
 mod explore;
+mod finish;
 mod model;
 mod offered;
 mod project;
@@ -10,6 +12,7 @@ mod written;
 
 use anyhow::Result;
 
+pub use self::amplify::Amplifier;
 pub use self::climb::Climber;
 pub use self::explore::Explorer;
 pub use self::model::ModelProposer;

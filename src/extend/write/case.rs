@@ -6,13 +6,15 @@ use crate::extend::draft::{self, Staged};
 use crate::greedy::Checked;
 use crate::project::AsyncStyle;
 use crate::propose::Scenario;
-use crate::python::{Import, Value, string_literal};
+use crate::python::{Import, Value, string_literal, syntax};
 use crate::sandbox::protocol::{Check, Consumption, Observation, Relation};
 
 /// A longer argument is easier to read under its own name.
 const MAX_INLINE: usize = 44;
 /// Up to here, the call and its expected value share a line.
 pub const MAX_ONE_LINE: usize = 73;
+/// How the runner ends the subject that stands for a logged record.
+pub const LOGGED: &str = " in caplog.messages";
 
 pub struct Case<'a> {
     /// With only the variables that help the reader.
@@ -138,6 +140,7 @@ impl<'a> Case<'a> {
                 .filter(|_| self.seen.needs_scratch)
                 .map(ToString::to_string),
         );
+        fixtures.extend(has_logged(self.seen).then(|| "caplog".to_owned()));
         fixtures.extend(self.needs_database.then(|| "db".to_owned()));
         fixtures.extend((!self.seen.printed.is_empty()).then(|| "capsys".to_owned()));
         fixtures
@@ -231,7 +234,7 @@ impl<'a> Case<'a> {
         if !seen.printed.is_empty() {
             assert.push(output_assertion(&seen.printed));
         }
-        let mut act = match &self.scenario.call {
+        let act = match &self.scenario.call {
             _ if seen.consumption == Consumption::Enter => {
                 let inside = if assert.is_empty() {
                     "pass".into()
@@ -248,18 +251,7 @@ impl<'a> Case<'a> {
             Value::Call(..) => self.scenario.call.statement().unwrap_or(call),
             _ => format!("_ = {call}"),
         };
-        if let Some(error) = &seen.raises {
-            let message = if seen.message.is_empty() {
-                String::new()
-            } else {
-                format!(", match={}", pattern(&seen.message))
-            };
-            act = format!("with pytest.raises({error}{message}):\n{}", indented(&act));
-        }
-        if let Some(warning) = &seen.warns {
-            act = format!("with pytest.warns({warning}):\n{}", indented(&act));
-        }
-        (vec![act], assert)
+        (vec![expecting(seen, act)], assert)
     }
 
     /// Without parentheses, `a == b` would chain with the assertion's own comparison.
@@ -272,15 +264,49 @@ impl<'a> Case<'a> {
     }
 }
 
+/// `act` inside the blocks that catch what it raises, warns of and logs.
+pub fn expecting(seen: &Observation, mut act: String) -> String {
+    let within = |head: String, act: &str| {
+        format!("with {head}:\n    {}", syntax::with_margin(act, "", "    "))
+    };
+    if let Some(error) = &seen.raises {
+        let message = match &*seen.message {
+            "" => String::new(),
+            message => format!(", match={}", pattern(message)),
+        };
+        act = within(format!("pytest.raises({error}{message})"), &act);
+    }
+    if let Some(warning) = &seen.warns {
+        act = within(format!("pytest.warns({warning})"), &act);
+    }
+    if has_logged(seen) {
+        act = within("caplog.at_level(\"INFO\")".into(), &act);
+    }
+    act
+}
+
+fn has_logged(seen: &Observation) -> bool {
+    seen.checks
+        .iter()
+        .any(|check| check.subject.ends_with(LOGGED))
+}
+
 pub fn assertion(subject: &str, relation: Relation, expected: &str) -> String {
+    let call = subject
+        .strip_suffix(".call_args")
+        .zip(expected.strip_prefix("call("));
     match relation {
+        _ if let Some((mock, arguments)) = call => {
+            format!("{mock}.assert_called_once_with({arguments}")
+        }
+        _ if subject.ends_with(LOGGED) => format!("assert {subject}"),
         Relation::Equals => format!("assert {subject} == {expected}"),
         Relation::Is => format!("assert {subject} is {expected}"),
         Relation::Instance => format!("assert isinstance({subject}, {expected})"),
     }
 }
 
-fn output_assertion(printed: &str) -> String {
+pub fn output_assertion(printed: &str) -> String {
     let is_plain = printed.ends_with('\n')
         && printed
             .chars()

@@ -7,7 +7,7 @@ use super::wording;
 use crate::extend::prepared_target::PreparedTarget;
 use crate::python::{Function, Value, syntax};
 
-const DECISIVE_WEIGHT: u32 = 6;
+pub const DECISIVE_WEIGHT: u32 = 6;
 
 /// One way through an `if`.
 pub struct Condition {

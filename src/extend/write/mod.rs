@@ -1,33 +1,43 @@
 //! Lays tests out as the files that a person would have written.
 
+mod amplified;
 mod case;
+mod claims;
 mod conditions;
 mod inputs;
 mod names;
+mod placement;
 mod table;
 mod wording;
 
 use std::collections::{BTreeMap, BTreeSet};
 
+pub use self::amplified::amplified;
 use self::case::Case;
+pub use self::claims::Claims;
+use self::placement::HostClass;
 use super::draft::{Body, Staged, Test};
 use super::prepared_target::PreparedTarget;
 use crate::greedy::Checked;
 use crate::project::{AsyncStyle, Project};
-use crate::propose::test_case::{Home, TestCase};
+use crate::propose::test_case::{Author, Home, TestCase};
 use crate::python::outline::{self, Outline};
 use crate::python::test_module::TestModule;
-use crate::python::{Import, Module};
+use crate::python::{Import, Module, insertion, syntax, unittest};
 use crate::report::TestFile;
 use crate::sandbox::protocol::Observation;
 
 pub struct Written {
     pub files: Vec<TestFile>,
+    /// For each file, the project's file where its tests belong, and whether they were offered.
+    hosts: Vec<Option<String>>,
+    pub is_offered: Vec<bool>,
     /// One for each test, in their order.
-    pub placements: Vec<Placement>,
+    pub positions: Vec<Position>,
 }
 
-pub struct Placement {
+#[derive(Clone)]
+pub struct Position {
     pub file: usize,
     /// With its class, if it has one: `TestCart::test_total`.
     pub function: String,
@@ -35,7 +45,7 @@ pub struct Placement {
     pub case: Option<(usize, String)>,
 }
 
-impl Placement {
+impl Position {
     pub fn is_at(&self, file: &str, node_id: &str) -> bool {
         let parameters = node_id.strip_prefix(&format!("{file}::{}", self.function));
         parameters.is_some_and(|rest| match &self.case {
@@ -62,7 +72,7 @@ pub fn files(
         let case = test.body.written();
         if let Some((case, home)) = case.and_then(|case| Some((case, case.home.as_ref()?))) {
             by_home
-                .entry((&home.path, &home.module.text))
+                .entry((&home.path, &home.module.text, test.body.offer().is_some()))
                 .or_default()
                 .push((index, case, home));
             continue;
@@ -74,37 +84,49 @@ pub fn files(
             .or_default();
         file.entry(test.subject).or_default().push(index);
     }
-    let (mut files, mut placements) = (Vec::new(), BTreeMap::new());
-    let mut taken = taken.clone();
-    for cases in by_home.into_values() {
-        let (home, names) = (
-            cases[0].2,
-            Vec::from_iter(cases.iter().map(|(_, case, _)| case.name.as_str())),
-        );
-        let place = |case: &TestCase| Placement {
+    let (mut files, mut positions) = (Vec::new(), BTreeMap::new());
+    let (mut hosts, mut is_offered, mut taken) = (Vec::new(), Vec::new(), taken.clone());
+    for ((.., is_offer), cases) in by_home {
+        let home = cases[0].2;
+        let (content, names) = file_of_home(home, cases.iter().map(|(_, case, _)| *case), project);
+        let place = |function: String| Position {
             file: files.len(),
-            function: case.name.clone(),
+            function,
             case: None,
         };
-        placements.extend(cases.iter().map(|(index, case, _)| (*index, place(case))));
+        positions.extend(
+            cases
+                .iter()
+                .map(|(index, ..)| *index)
+                .zip(names.into_iter().map(place)),
+        );
+        hosts.push(project.has(&home.path).then(|| home.path.clone()));
+        is_offered.push(is_offer);
         let module = &subjects[tests[cases[0].0].subject].target.path;
         let path = project
             .test_path_beside(&home.path, &taken)
             .unwrap_or_else(|| project.new_test_path(module, &[], &taken));
         taken.insert(path.clone());
-        files.push(TestFile {
-            path,
-            content: Outline::of(&home.module, &home.outer).keeping(&names),
-        });
+        files.push(TestFile { path, content });
     }
     for ((module, _), by_subject) in by_module {
+        let host = by_subject
+            .keys()
+            .find_map(|subject| placement::host_of(&subjects[*subject], project));
+        hosts.push(host.clone());
+        is_offered.push(false);
         let mut file = File {
             index: files.len(),
+            names: host
+                .iter()
+                .flat_map(|host| test_names(&project.text(host)))
+                .collect(),
+            host,
             ..File::default()
         };
         for (subject, indexes) in &by_subject {
             let own = Vec::from_iter(indexes.iter().map(|index| &tests[*index]));
-            placements.extend(
+            positions.extend(
                 indexes
                     .iter()
                     .zip(file.add(&subjects[*subject], &own, project))
@@ -114,7 +136,9 @@ pub fn files(
         let topics = Vec::from_iter(
             by_subject
                 .keys()
-                .map(|subject| names::topic(subjects[*subject].function())),
+                .map(|subject| subjects[*subject].function())
+                .filter(|function| !function.is_private())
+                .map(names::topic),
         );
         let path = project.new_test_path(module, &topics, &taken);
         taken.insert(path.clone());
@@ -125,8 +149,48 @@ pub fn files(
     }
     Written {
         files,
-        placements: placements.into_values().collect(),
+        hosts,
+        is_offered,
+        positions: positions.into_values().collect(),
     }
+}
+
+fn test_names(source: &str) -> Vec<String> {
+    let names = source
+        .split("def ")
+        .skip(1)
+        .filter_map(|rest| rest.split('(').next());
+    names.map(str::to_owned).collect()
+}
+
+/// The home with only these tests and what they need, and the name that each has there.
+fn file_of_home<'a>(
+    home: &Home,
+    cases: impl Iterator<Item = &'a TestCase>,
+    project: &Project,
+) -> (String, Vec<String>) {
+    let (mut text, mut ids) = (home.module.text.clone(), Vec::new());
+    let (mut taken, package) = (
+        BTreeSet::from_iter(test_names(&text)),
+        project.module_and_package(&home.path).1,
+    );
+    for case in cases {
+        if !matches!(case.author, Author::Amplifier(_)) {
+            ids.push(case.name.clone());
+            continue;
+        }
+        let own = case.name.rsplit("::").next().unwrap_or_default();
+        let case = case.renamed(&names::distinct(own.to_owned(), &mut taken));
+        // One that does not fit is missing from the file, and so fails the gates.
+        let module = Module::parse(&case.source).ok();
+        let longer = module
+            .and_then(|module| insertion::insert(&text, &package, &module, &[&case.name], false));
+        text = longer.map_or(text, |longer| longer.text);
+        ids.push(case.name);
+    }
+    let names = Vec::from_iter(ids.iter().map(String::as_str));
+    let kept = Module::parse(&text).map(|module| Outline::of(&module, &home.outer).keeping(&names));
+    (kept.unwrap_or_default(), ids)
 }
 
 fn acts_on_its_module(case: &TestCase) -> bool {
@@ -160,6 +224,7 @@ fn optional_modules(subject: &PreparedTarget, test: &Test, project: &Project) ->
 #[derive(Default)]
 struct File {
     index: usize,
+    host: Option<String>,
     module: TestModule,
     names: BTreeSet<String>,
 }
@@ -170,10 +235,10 @@ impl File {
         subject: &PreparedTarget,
         tests: &[&Test],
         project: &Project,
-    ) -> Vec<Placement> {
+    ) -> Vec<Position> {
         let async_style = project.async_style();
         let topic = names::topic(subject.function());
-        let mut placements = BTreeMap::new();
+        let mut positions = BTreeMap::new();
         let mut cases = Vec::new();
         for (position, test) in tests.iter().enumerate() {
             match &test.body {
@@ -194,9 +259,9 @@ impl File {
                         .split("::")
                         .map(|part| renames.get(part).map_or(part, String::as_str));
                     let function = Vec::from_iter(parts).join("::");
-                    placements.insert(
+                    positions.insert(
                         position,
-                        Placement {
+                        Position {
                             file: self.index,
                             function,
                             case: None,
@@ -205,7 +270,7 @@ impl File {
                 }
             }
         }
-        let (positions, mut cases): (Vec<usize>, Vec<Case<'_>>) = cases.into_iter().unzip();
+        let (places, mut cases): (Vec<usize>, Vec<Case<'_>>) = cases.into_iter().unzip();
         for case in &mut cases {
             case.local_imports = self.import(
                 case.imports()
@@ -214,7 +279,15 @@ impl File {
             );
         }
         let labels = names::labels(subject, &cases);
-        for group in table::groups(&cases) {
+        let class = self
+            .host
+            .as_ref()
+            .and_then(|host| HostClass::of(subject, host, project));
+        let groups = match &class {
+            Some(_) => Vec::from_iter((0..cases.len()).map(|index| vec![index])),
+            None => table::groups(&cases),
+        };
+        for group in groups {
             let rows = Vec::from_iter(group.iter().map(|index| (&cases[*index], &labels[*index])));
             let topic = names::called_instead(subject.function(), &rows[0].0.scenario)
                 .unwrap_or(topic.clone());
@@ -236,12 +309,21 @@ impl File {
                     )
                 }
             };
-            self.module.push(&function, source);
+            let is_plain =
+                rows[0].0.fixtures().iter().all(|name| name == "caplog") && !rows[0].0.is_in_loop();
+            let method = class
+                .as_ref()
+                .filter(|_| is_plain)
+                .and_then(|class| self.push_method(class, &function, &source));
+            let function = method.unwrap_or_else(|| {
+                self.module.push(&function, source);
+                function
+            });
             for (row, index) in group.into_iter().enumerate() {
                 let case = ids.get(row).map(|id| (row, id.clone()));
-                placements.insert(
-                    positions[index],
-                    Placement {
+                positions.insert(
+                    places[index],
+                    Position {
                         file: self.index,
                         function: function.clone(),
                         case,
@@ -249,7 +331,36 @@ impl File {
                 );
             }
         }
-        placements.into_values().collect()
+        positions.into_values().collect()
+    }
+
+    /// Gives its name with that of its class.
+    fn push_method(&mut self, class: &HostClass, name: &str, function: &str) -> Option<String> {
+        let (import, base, method) = match class.is_unittest {
+            true => (
+                "import unittest\n",
+                "(unittest.TestCase)",
+                unittest::with_its_assertions(function)?,
+            ),
+            false => (
+                "",
+                "",
+                function
+                    .replacen('(', "(self, ", 1)
+                    .replacen("self, )", "self)", 1),
+            ),
+        };
+        let method = syntax::with_margin(&method, "", "    ");
+        let module = Module::parse(&format!(
+            "{import}class {}{base}:\n    {method}\n",
+            class.name
+        ))
+        .ok()?;
+        let renames = self.module.insert(&module);
+        Some(format!(
+            "{}::{name}",
+            renames.get(&class.name).unwrap_or(&class.name)
+        ))
     }
 
     /// Gives back the imports that must stand inside the test: those whose name already means

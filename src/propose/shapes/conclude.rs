@@ -66,7 +66,6 @@ impl Shapes {
                 self.vote(id, kind, weight);
             }
         }
-        inputs.iter().for_each(|&id| self.confine_cells(id));
         let groups = self.groups();
         inputs
             .iter()
@@ -185,46 +184,10 @@ impl Shapes {
         }
     }
 
-    /// Other numbers would kill a few more mutants, with a table that the function is not meant for.
-    fn confine_cells(&mut self, table: ShapeId) {
-        let Some(row) = self[table].element else {
-            return;
-        };
-        let is_grid = self[table].is_grid;
-        for cell in Vec::from_iter(
-            self[row]
-                .element
-                .into_iter()
-                .chain(self[row].items.values().copied()),
-        ) {
-            let cell = &mut self[cell];
-            let is_mark = |value: &Value| matches!(value, Value::Int(-1..=3));
-            let is_told_apart = cell.uses.is_empty()
-                && cell.constants.iter().all(is_mark)
-                && (!cell.constants.is_empty() || cell.votes.contains_key(&Kind::Bool));
-            if is_grid && is_told_apart {
-                cell.marks = cell.constants.clone();
-                push_new(&mut cell.marks, Value::Int(1));
-                if !cell.marks.contains(&Value::Int(-1)) {
-                    push_new(&mut cell.marks, Value::Int(0));
-                }
-            }
-            // The fields of records are mostly nodes, positions and amounts.
-            let expects_sign = cell
-                .constants
-                .iter()
-                .filter_map(Value::as_number)
-                .any(|number| number <= 0.0);
-            cell.is_unsigned |= !is_grid && !expects_sign;
-        }
-    }
-
     /// An element of `prices` is a price.
     fn name_parts(&mut self, id: ShapeId) {
         let name = self[id].name.clone();
-        self[id].is_grid |= vocabulary::is_grid(&name);
-        self[id].is_unsigned |=
-            self[id].is_index || vocabulary::is_amount(&name) || vocabulary::is_network(&name);
+        self[id].is_unsigned |= self[id].is_index || vocabulary::is_amount(&name);
         for part in Vec::from_iter(
             self[id]
                 .element

@@ -117,8 +117,6 @@ pub struct Shape {
     /// Its rows all have one length.
     pub is_grid: bool,
     pub is_index: bool,
-    /// For a cell of a grid that the code only tells apart by value: the numbers that have a meaning.
-    pub marks: Vec<Value>,
     /// A negative number would make no sense in it.
     pub is_unsigned: bool,
     pub group: ShapeId,

@@ -1,0 +1,172 @@
+//! The quality floor. Where the project shows how a thing is built or called, other ways are unfit.
+
+use std::collections::BTreeSet;
+use std::rc::Rc;
+
+use super::prepared_target::PreparedTarget;
+use super::quality::Verdict;
+use super::rejection::{Flaw, Rejection};
+use crate::greedy::Checked;
+use crate::project::Project;
+use crate::propose::{IMPLAUSIBLE_COST, Likeness, Scenario, Search, amplify};
+use crate::python::{Value, syntax};
+use crate::sandbox::protocol::{Check, Observation, Outcome, Relation};
+
+const MAX_CHECKS: usize = 4;
+
+/// The default is that of a lone function, which may get plain values of the right type.
+#[derive(Default)]
+pub struct Floor {
+    /// Every name in the project's tests, if any of them has to do with the target.
+    names: Option<Rc<BTreeSet<String>>>,
+    is_reached: bool,
+    is_called_by_framework: bool,
+}
+
+impl Floor {
+    pub fn of(subject: &PreparedTarget, project: &Project) -> Self {
+        let is_reached = !subject.reaching.is_empty();
+        let is_called_by_framework = amplify::is_called_by_framework(subject.function());
+        let has_tests = is_reached
+            || is_called_by_framework && project.test_files().next().is_some()
+            || !project
+                .related_tests(std::slice::from_ref(&subject.target))
+                .is_empty();
+        Self {
+            names: has_tests.then(|| project.names_in_tests()),
+            is_reached,
+            is_called_by_framework,
+        }
+    }
+
+    pub fn has_evidence(&self) -> bool {
+        self.names.is_some()
+    }
+
+    /// `adds_coverage` lets a text differ a little from one of the project's.
+    pub fn of_input(
+        &self,
+        scenario: &Scenario,
+        outcome: Outcome,
+        adds_coverage: bool,
+        subject: &PreparedTarget,
+        search: &Search,
+    ) -> Verdict {
+        let is_rejected = outcome == Outcome::Raised;
+        let flaw = match &self.names {
+            _ if has_repeated_key(scenario) => Some(Flaw::Input),
+            _ if search.calls_private_target(scenario) => Some(Flaw::Entry),
+            None => (!is_rejected && search.breaks_annotations(scenario)).then_some(Flaw::Input),
+            Some(names) => {
+                self.flaw_of_calls(scenario, names, subject)
+                    .or(match search.likeness(scenario) {
+                        _ if search.cost(scenario) >= IMPLAUSIBLE_COST && !is_rejected => {
+                            Some(Flaw::Input)
+                        }
+                        Likeness::Known => None,
+                        Likeness::Near if adds_coverage => None,
+                        Likeness::PlainWord if is_rejected && adds_coverage => None,
+                        _ => Some(Flaw::Input),
+                    })
+            }
+        };
+        flaw.map_or(Ok(()), |flaw| Err(Rejection::Unfit(flaw)))
+    }
+
+    fn flaw_of_calls(
+        &self,
+        scenario: &Scenario,
+        names: &BTreeSet<String>,
+        subject: &PreparedTarget,
+    ) -> Option<Flaw> {
+        let mut flaw = scenario.sets_attributes().then_some(Flaw::SetUp);
+        let mut see = |part: &Value| {
+            let is_private = |name: &str| name.starts_with('_') && !name.ends_with("__");
+            let found = match (part.called(), part.last_name()) {
+                (Some("SimpleNamespace"), _) => Some(Flaw::SetUp),
+                (Some(name), _)
+                    if name == subject.function().name() && self.is_called_by_framework =>
+                {
+                    Some(Flaw::Entry)
+                }
+                (Some(name), _)
+                    if !names.contains(name)
+                        && self.is_reached
+                        && is_projects_class(scenario, name, subject) =>
+                {
+                    Some(Flaw::SetUp)
+                }
+                (_, Some(name)) if is_private(name) && !names.contains(name) => Some(Flaw::Entry),
+                _ => None,
+            };
+            flaw = flaw.or(found);
+        };
+        scenario.values().for_each(|value| value.walk(&mut see));
+        flaw
+    }
+
+    /// Leaves only the checks that are about the target's behaviour.
+    pub fn of_result(&self, seen: &mut Observation, subject: &PreparedTarget) -> Verdict {
+        if !self.has_evidence() || seen.checks.is_empty() {
+            return Ok(());
+        }
+        seen.checks.retain(|check| {
+            let is_cut = check.subject.contains("[:40]") || check.subject.contains("[-40:]");
+            check.relation != Relation::Instance && !check.subject.starts_with("len(") && !is_cut
+        });
+        if seen.checks.len() > MAX_CHECKS {
+            let function = subject.function();
+            let source = function.module.source(&*function.def);
+            let is_named = |check: &Check| {
+                let field = check.subject.trim_end_matches("()").rsplit('.').next();
+                field.is_some_and(|field| field == "result" || syntax::has_word(source, field))
+            };
+            seen.checks.retain(is_named);
+            seen.checks.truncate(MAX_CHECKS);
+        }
+        match seen.checks.is_empty() && seen.printed.is_empty() && seen.warns.is_none() {
+            true => Err(Rejection::Unfit(Flaw::Assertion)),
+            false => Ok(()),
+        }
+    }
+
+    /// A test that covers new lines must notice some fault in them.
+    pub fn of_kills(
+        &self,
+        checked: &Checked,
+        start: &Checked,
+        subject: &PreparedTarget,
+    ) -> Verdict {
+        let is_new = |line: usize| checked.lines.contains(line) && !start.lines.contains(line);
+        let mutants = subject.mutants.iter().enumerate();
+        let mut own = mutants.filter(|(_, (_, line))| is_new(*line)).peekable();
+        let is_blind =
+            own.peek().is_some() && !own.any(|(mutant, _)| checked.mutants.contains(mutant));
+        match self.has_evidence() && is_blind {
+            true => Err(Rejection::Unfit(Flaw::Assertion)),
+            false => Ok(()),
+        }
+    }
+}
+
+fn is_projects_class(scenario: &Scenario, name: &str, subject: &PreparedTarget) -> bool {
+    let package = subject.function().module.name.split('.').next();
+    let import = scenario
+        .known
+        .get(name)
+        .filter(|_| name.starts_with(char::is_uppercase));
+    import.is_some_and(|import| import.module.split('.').next() == package)
+}
+
+fn has_repeated_key(scenario: &Scenario) -> bool {
+    let mut found = false;
+    for value in scenario.values() {
+        value.walk(&mut |part| {
+            if let Value::Dict(pairs) = part {
+                found |= (1..pairs.len())
+                    .any(|at| pairs[..at].iter().any(|(key, _)| *key == pairs[at].0));
+            }
+        });
+    }
+    found
+}

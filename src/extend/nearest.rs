@@ -1,0 +1,267 @@
+//! Finds the project's tests that come nearest to a target, and makes the first variants of them.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::rc::Rc;
+
+use super::prepared_target::PreparedTarget;
+use crate::project::baseline::file_of;
+use crate::project::{Project, file_name, folder_of, join};
+use crate::propose::amplify::{self, Frame, Habits, Knowledge, ProjectFixture, Variant};
+use crate::propose::test_case::Home;
+use crate::python::outline::{OuterFixtures, Outline};
+use crate::python::{Function, Module, outline, syntax};
+
+const MAX_REACHING: usize = 8;
+const MAX_FILES: usize = 4;
+const MAX_RELATED: usize = 10;
+const MAX_EARLIER: usize = 6;
+const MAX_SIBLINGS: usize = 10;
+const MAX_CALLERS: usize = 3;
+
+pub struct Nearest<'a> {
+    pub known: Knowledge<'a>,
+    /// The likeliest to reach the target first.
+    pub seeds: Vec<Variant>,
+}
+
+impl<'a> Nearest<'a> {
+    /// `earlier` are variants that were made for other targets of the same change.
+    pub fn of(subject: &'a PreparedTarget, project: &'a Project, earlier: &[Variant]) -> Self {
+        let (target, reaching) = (subject.function(), reaching_tests(subject));
+        let files = related_files(subject, project, &reaching);
+        let conftests = project.conftests(&subject.focus.test_folder);
+        let helpers = files.iter().flat_map(|path| project.test_helpers(path));
+        let modules = files
+            .iter()
+            .copied()
+            .chain(conftests)
+            .chain(helpers.take(MAX_FILES));
+        let tables = project
+            .source_files()
+            .filter(|path| file_name(path) == "urls.py");
+        let known = Knowledge {
+            target,
+            sources: project,
+            habits: Habits::of(&Vec::from_iter(
+                modules.flat_map(|path| project.parse(path)),
+            )),
+            route_tables: tables.flat_map(|path| project.parse(path)).collect(),
+        };
+        let variants = |id: &str| {
+            let frame = id
+                .split_once("::")
+                .and_then(|(path, name)| frame(project, path, name));
+            frame.map_or(Vec::new(), |frame| {
+                amplify::variants_of(&frame, target.name())
+            })
+        };
+        let own = Vec::from_iter(reaching.iter().map(|id| variants(id)));
+        let related = Vec::from_iter(
+            related_tests(target, project, &files)
+                .iter()
+                .map(|id| variants(id)),
+        );
+        let is_near = |variant: &&Variant| files.contains(&variant.frame.home.path.as_str());
+        let earlier = Vec::from_iter(
+            earlier
+                .iter()
+                .rev()
+                .filter(is_near)
+                .take(MAX_EARLIER)
+                .cloned(),
+        );
+
+        let firsts = related
+            .iter()
+            .chain(&own)
+            .filter_map(|variants| variants.first());
+        let mut lenders = Vec::from_iter(firsts.chain(&earlier).cloned());
+        if lenders.is_empty() && amplify::has_boundary(target) {
+            lenders.extend(blank(&subject.focus.test_folder));
+        }
+        let bare = lenders.first().map(Variant::emptied);
+        lenders.splice(0..0, bare);
+        let mut seen = HashSet::new();
+        let mut borrowed = Vec::new();
+        for function in [target.clone()].iter().chain(&callers(target, project)) {
+            let calls = lenders
+                .iter()
+                .flat_map(|own| amplify::siblings(own, function, &known));
+            let mut calls = Vec::from_iter(calls.filter(|own| seen.insert(own.key())));
+            calls.sort_by_key(|own| own.cost);
+            borrowed.extend(calls.into_iter().take(MAX_SIBLINGS));
+        }
+        // A test that fails since the change still shows how to get there.
+        let named = related
+            .into_iter()
+            .flatten()
+            .filter(|own| syntax::has_word(&own.act, target.name()));
+        let seeds = in_turns(own).into_iter().chain(named).chain(earlier);
+        let mut seeds = Vec::from_iter(seeds.filter(|own| seen.insert(own.key())));
+        let calls_directly = seeds
+            .iter()
+            .any(|own| syntax::has_word(&own.act, target.name()));
+        let place = if calls_directly { seeds.len() } else { 0 };
+        seeds.splice(place..place, borrowed);
+        Self { known, seeds }
+    }
+}
+
+/// The first of each list, then the second of each, and so on.
+pub fn in_turns<T>(lists: Vec<Vec<T>>) -> Vec<T> {
+    let numbered = lists
+        .into_iter()
+        .flat_map(|list| list.into_iter().enumerate());
+    let mut all = Vec::from_iter(numbered);
+    all.sort_by_key(|(turn, _)| *turn);
+    all.into_iter().map(|(_, item)| item).collect()
+}
+
+/// For each way through the target, the test that is most plainly about it.
+fn reaching_tests(subject: &PreparedTarget) -> Vec<&str> {
+    let words = syntax::words(subject.function().name());
+    let mut by_way: BTreeMap<&[u32], Vec<&str>> = BTreeMap::new();
+    let mut tests = Vec::from_iter(&subject.reaching);
+    tests.sort_by_cached_key(|test| {
+        let own = syntax::words(&test.id);
+        let shared = words.iter().filter(|word| own.contains(word)).count();
+        (Reverse(shared), (test.seconds * 10.0) as u64)
+    });
+    for test in &tests {
+        let id = test.id.split('[').next().unwrap_or_default();
+        let ids = by_way.entry(&test.lines).or_default();
+        ids.extend((!ids.contains(&id)).then_some(id));
+    }
+    let mut ways = Vec::from_iter(by_way.into_values());
+    ways.sort_by_key(|ids| tests.iter().position(|test| test.id.starts_with(ids[0])));
+    let mut seen = BTreeSet::new();
+    in_turns(ways)
+        .into_iter()
+        .filter(|id| seen.insert(*id))
+        .take(MAX_REACHING)
+        .collect()
+}
+
+fn related_files<'a>(
+    subject: &PreparedTarget,
+    project: &'a Project,
+    reaching: &[&str],
+) -> Vec<&'a str> {
+    let related = project.related_tests(std::slice::from_ref(&subject.target));
+    let is_reaching = |path: &&str| reaching.iter().any(|id| file_of(id) == *path);
+    // A test of a route or a command need not import the module that holds it.
+    let is_outer = |path: &&str| {
+        let text = project.text(path);
+        amplify::is_called_by_framework(subject.function())
+            && (text.contains("client.") || text.contains(".invoke("))
+    };
+    let beside = project
+        .test_files()
+        .filter(|path| folder_of(path) == subject.focus.test_folder);
+    let all = (related.iter().copied().take(1))
+        .chain(project.test_files().filter(is_outer).take(2))
+        .chain(project.test_files().filter(is_reaching).take(2))
+        .chain(related.iter().copied())
+        .chain(beside.take(1));
+    let mut seen = BTreeSet::new();
+    all.filter(|path| seen.insert(*path))
+        .take(MAX_FILES)
+        .collect()
+}
+
+/// The ids of the tests whose names and code have the most in common with the target's.
+fn related_tests(target: &Function, project: &Project, files: &[&str]) -> Vec<String> {
+    let words = syntax::words(&target.qualified_name());
+    let inputs = syntax::parameter_names(&target.def);
+    let mut ranked = Vec::new();
+    for (position, path) in files.iter().enumerate() {
+        let Ok(module) = project.parse(path) else {
+            continue;
+        };
+        let classes = module.body.iter().filter_map(|own| own.as_class_def_stmt());
+        let bodies = classes.map(|class| (format!("{}::", class.name), &*class.body));
+        for (class, body) in bodies.chain([(String::new(), &*module.body)]) {
+            for def in body.iter().filter_map(|own| own.as_function_def_stmt()) {
+                let (source, own) = (
+                    module.source(def),
+                    syntax::words(&format!("{class}{}", def.name)),
+                );
+                if !def.name.starts_with("test") || outline::is_fixture(def) {
+                    continue;
+                }
+                let score = 6 * usize::from(syntax::has_word(source, target.name()))
+                    + 2 * words.iter().filter(|word| own.contains(word)).count()
+                    + inputs
+                        .iter()
+                        .filter(|name| *name != "self" && syntax::has_word(source, name))
+                        .count()
+                    + 3 * usize::from(position == 0);
+                ranked.push((
+                    Reverse(score),
+                    source.len(),
+                    format!("{path}::{class}{}", def.name),
+                ));
+            }
+        }
+    }
+    ranked.sort();
+    ranked
+        .into_iter()
+        .map(|(.., id)| id)
+        .take(MAX_RELATED)
+        .collect()
+}
+
+fn frame(project: &Project, path: &str, name: &str) -> Option<Rc<Frame>> {
+    let conftests = Vec::from_iter(
+        project
+            .conftests(folder_of(path))
+            .flat_map(|own| project.parse(own)),
+    );
+    let fixtures = conftests
+        .iter()
+        .rev()
+        .flat_map(|own| ProjectFixture::all_in(own, &own.body));
+    let home = Home {
+        path: path.to_owned(),
+        module: project.parse(path).ok()?,
+        outer: Rc::new(Outline::outer_fixtures(conftests.iter().map(|own| &**own))),
+    };
+    Frame::of(&home, name, &Vec::from_iter(fixtures)).map(Rc::new)
+}
+
+/// For a project that has no test to borrow from.
+fn blank(folder: &str) -> Option<Variant> {
+    let home = Home {
+        path: join(folder, ""),
+        module: Rc::new(Module::parse("def test_blank():\n    print()\n").ok()?),
+        outer: Rc::new(OuterFixtures::new()),
+    };
+    let frame = Rc::new(Frame::of(&home, "test_blank", &[])?);
+    Some(amplify::variants_of(&frame, "").pop()?.emptied())
+}
+
+/// The routes and commands that may lead to a function which tests do not call by its name.
+fn callers(target: &Function, project: &Project) -> Vec<Function> {
+    if !target.is_private() && !amplify::is_called_by_framework(target) {
+        return Vec::new();
+    }
+    // FastAPI names a dependency through an alias, such as `Admin = Annotated[bool, Depends(is_admin)]`.
+    let module = &target.module;
+    let aliases = module.body.iter().filter_map(syntax::assignment);
+    let aliases =
+        aliases.filter(|(_, value)| syntax::has_word(module.source(*value), target.name()));
+    let names = Vec::from_iter(aliases.map(|(name, _)| name).chain([target.name()]));
+    let mentions = |text: &str| names.iter().any(|name| syntax::has_word(text, name));
+    let files = project
+        .source_files()
+        .filter(|path| mentions(&project.text(path)));
+    let functions = files
+        .flat_map(|path| project.parse(path))
+        .flat_map(|own| Function::all_in(&own));
+    functions
+        .filter(|own| own.name() != target.name() && mentions(own.module.source(&*own.def)))
+        .take(MAX_CALLERS)
+        .collect()
+}

@@ -1,0 +1,269 @@
+//! Changes the project's nearest tests, one deciding thing at a time, until they reach what is uncovered.
+
+use std::cmp::Reverse;
+use std::collections::HashSet;
+
+use anyhow::Result;
+
+use super::Proposer;
+use super::finish::Finisher;
+use crate::extend::budget::Budget;
+use crate::extend::draft::Draft;
+use crate::extend::evaluator::Evaluator;
+use crate::extend::executor::{Care, Job};
+use crate::extend::nearest::{Nearest, in_turns};
+use crate::extend::tuning::{Amplify, TUNING};
+use crate::greedy::Checked;
+use crate::propose::amplify::{self, Guard, Knowledge, Obstacle, Variant};
+use crate::sandbox::cases::{CaseRun, Refusal};
+
+const AMPLIFY: &Amplify = &TUNING.amplify;
+
+pub struct Amplifier<'a> {
+    /// Until it has been used.
+    pub nearest: Option<Nearest<'a>>,
+    /// The variants that have become candidates, from which later targets can start.
+    pub finished: &'a mut Vec<Variant>,
+}
+
+struct Node {
+    variant: Variant,
+    /// The seed that it stems from.
+    root: usize,
+    path: Checked,
+    run: CaseRun,
+    is_expanded: bool,
+}
+
+impl Node {
+    fn passes(&self) -> bool {
+        self.run.trial.outcome.is_testable()
+    }
+
+    fn error(&self) -> Option<(&str, &str)> {
+        let failure = self.run.failure.as_ref().filter(|_| !self.passes());
+        failure.map(|failure| (&*failure.kind, &*failure.message))
+    }
+}
+
+struct Exploration<'a> {
+    known: &'a Knowledge<'a>,
+    guards: Vec<Guard>,
+    nodes: Vec<Node>,
+    seen: HashSet<String>,
+    covered: Checked,
+    budget: Budget,
+}
+
+impl Proposer for Amplifier<'_> {
+    fn propose(&mut self, evaluator: &mut Evaluator<'_>, _: &Checked) -> Result<()> {
+        let Some(Nearest { known, seeds }) = self.nearest.take() else {
+            return Ok(());
+        };
+        let mut exploration = Exploration {
+            guards: Guard::all_in(&known),
+            known: &known,
+            nodes: Vec::new(),
+            seen: HashSet::new(),
+            covered: evaluator.archive.within_reach(),
+            budget: evaluator.budget.part(TUNING.shares.amplifying),
+        };
+        if seeds.is_empty() || exploration.is_done(evaluator) {
+            return Ok(());
+        }
+        exploration.explore(evaluator, seeds)?;
+        self.finished.extend(exploration.finish(evaluator)?);
+        Ok(())
+    }
+}
+
+impl Exploration<'_> {
+    fn is_done(&self, evaluator: &Evaluator<'_>) -> bool {
+        let left = evaluator.subject.everything().gain_over(&self.covered);
+        left.lines + left.branches == 0
+    }
+
+    /// Seeds and edits take turns, since a slow suite leaves time for only a few runs.
+    fn explore(&mut self, evaluator: &mut Evaluator<'_>, mut seeds: Vec<Variant>) -> Result<()> {
+        for _ in 0..AMPLIFY.rounds {
+            let batch = seeds.drain(..seeds.len().min(AMPLIFY.seeds_a_round));
+            self.trace(evaluator, batch.map(|seed| (seed, None)).collect())?;
+            let parents = self.parents(evaluator);
+            let edits = parents.iter().map(|id| self.edits(evaluator, *id));
+            let edits = in_turns(edits.collect());
+            if edits.is_empty() && seeds.is_empty() {
+                break;
+            }
+            parents
+                .iter()
+                .for_each(|id| self.nodes[*id].is_expanded = true);
+            self.trace(evaluator, edits)?;
+        }
+        Ok(())
+    }
+
+    fn trace(
+        &mut self,
+        evaluator: &mut Evaluator<'_>,
+        mut variants: Vec<(Variant, Option<usize>)>,
+    ) -> Result<()> {
+        variants.retain(|(variant, _)| self.seen.insert(variant.key()));
+        variants.truncate(AMPLIFY.edits_a_round);
+        for batch in variants.chunks(AMPLIFY.batch) {
+            if self.is_done(evaluator) || self.budget.is_spent() {
+                break;
+            }
+            let drafts = Vec::from_iter(
+                batch
+                    .iter()
+                    .map(|(variant, _)| Draft::Variant(variant, false)),
+            );
+            let runs = evaluator
+                .executor
+                .run(&drafts, &Job::batch(Care::Patient, self.budget))?;
+            for ((variant, root), run) in batch.iter().cloned().zip(runs) {
+                let node = Node {
+                    path: evaluator.subject.checked(&run.trial),
+                    root: root.unwrap_or(self.nodes.len()),
+                    is_expanded: false,
+                    variant,
+                    run,
+                };
+                tracing::trace!(
+                    "{}\n{:?} {:?} {:?} {}",
+                    node.variant.key(),
+                    node.run.trial.outcome,
+                    node.run.refusal,
+                    node.error(),
+                    node.path.lines
+                );
+                if node.passes() {
+                    self.covered.add(&node.path);
+                }
+                self.nodes.push(node);
+            }
+        }
+        Ok(())
+    }
+
+    /// How much a guard that `node` reaches matters: most if it leads straight to something uncovered.
+    fn urgency(&self, evaluator: &Evaluator<'_>, guard: &Guard, node: &Node) -> usize {
+        let focus = &evaluator.subject.focus;
+        let open = evaluator.subject.uncovered_lines(&self.covered);
+        let is_reached = focus
+            .lines
+            .binary_search(&guard.line)
+            .is_ok_and(|line| node.path.lines.contains(line));
+        let mut branches = focus.branches.iter().enumerate();
+        let is_fork = branches.any(|(index, arc)| {
+            arc.0 == guard.line as i32 && !self.covered.branches.contains(index)
+        });
+        match () {
+            () if !is_reached => 0,
+            () if open.contains(&guard.leads_to) => 8,
+            () if is_fork => 4,
+            () => usize::from(open.last().is_some_and(|last| *last > guard.line)),
+        }
+    }
+
+    /// Those nearest to what is open, and no two that have fared alike.
+    fn parents(&self, evaluator: &Evaluator<'_>) -> Vec<usize> {
+        let is_alike = |a: &Node, b: &Node| a.path == b.path && a.error() == b.error();
+        let mut ids = Vec::from_iter((0..self.nodes.len()).filter(|id| {
+            let node = &self.nodes[*id];
+            let tried = self
+                .nodes
+                .iter()
+                .filter(|other| other.is_expanded && is_alike(node, other));
+            let is_useful = !node.path.lines.is_clear() || !repairs(node, self.known).is_empty();
+            !node.is_expanded && is_useful && tried.count() < AMPLIFY.parents_a_path
+        }));
+        ids.sort_by_cached_key(|id| {
+            let node = &self.nodes[*id];
+            let urgency: usize = self
+                .guards
+                .iter()
+                .map(|guard| self.urgency(evaluator, guard, node))
+                .sum();
+            let is_new = !node.path.is_within(&self.covered);
+            (
+                Reverse(urgency + 8 * usize::from(is_new)),
+                !node.passes(),
+                node.variant.cost,
+            )
+        });
+        let mut chosen: Vec<usize> = Vec::new();
+        for id in ids {
+            let is_repeat = chosen
+                .iter()
+                .any(|other| is_alike(&self.nodes[id], &self.nodes[*other]));
+            chosen.extend((!is_repeat && chosen.len() < AMPLIFY.parents).then_some(id));
+        }
+        chosen
+    }
+
+    fn edits(&self, evaluator: &Evaluator<'_>, id: usize) -> Vec<(Variant, Option<usize>)> {
+        let node = &self.nodes[id];
+        let guided = |urgent: bool| {
+            let is_wanted = |guard: &&Guard| match self.urgency(evaluator, guard, node) {
+                0 => false,
+                urgency => urgent == (urgency > 1),
+            };
+            let guards = self.guards.iter().filter(is_wanted);
+            in_turns(
+                guards
+                    .map(|guard| amplify::guided_edits(&node.variant, guard, self.known))
+                    .collect(),
+            )
+        };
+        let general = amplify::general_edits(&node.variant, self.known);
+        let all = [
+            repairs(node, self.known),
+            guided(true),
+            general,
+            guided(false),
+        ];
+        all.into_iter()
+            .flatten()
+            .map(|variant| (variant, Some(node.root)))
+            .collect()
+    }
+
+    /// Makes tests of the variants that add the most, and of the plainest among equals.
+    fn finish(&self, evaluator: &mut Evaluator<'_>) -> Result<Vec<Variant>> {
+        let mut finisher = Finisher::new(self.known);
+        let mut waiting = Vec::from_iter(self.nodes.iter().filter(|node| node.passes()));
+        let (mut finished, mut failures) = (Vec::new(), 0);
+        while failures < AMPLIFY.failures && finished.len() < AMPLIFY.tests {
+            let reach = evaluator.archive.within_reach();
+            let gain = |node: &Node| {
+                let gain = node.path.gain_over(&reach);
+                gain.lines + gain.branches
+            };
+            waiting.retain(|node| gain(node) > 0);
+            waiting.sort_by_key(|node| (Reverse(gain(node)), node.variant.cost));
+            let Some(best) = waiting.first().map(|node| node.path.clone()) else {
+                break;
+            };
+            let equals = waiting
+                .extract_if(.., |node| node.path == best)
+                .take(AMPLIFY.parents_a_path);
+            let equals =
+                Vec::from_iter(equals.map(|node| (&node.variant, &self.nodes[node.root].variant)));
+            match finisher.admit_one_of(evaluator, &equals, &best)? {
+                Some(variant) => finished.push(variant),
+                None => failures += 1,
+            }
+        }
+        Ok(finished)
+    }
+}
+
+fn repairs(node: &Node, known: &Knowledge<'_>) -> Vec<Variant> {
+    let obstacle = match (node.run.refusal, node.error()) {
+        (Some(Refusal::UsesNetwork | Refusal::StartsProcess), _) => Obstacle::Outside,
+        (_, Some((kind, message))) => Obstacle::Error { kind, message },
+        _ => return Vec::new(),
+    };
+    amplify::repairs(&node.variant, &obstacle, known)
+}

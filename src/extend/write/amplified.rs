@@ -1,0 +1,100 @@
+//! A variant with its assertions, as a test in the manner of the one that it was copied from.
+
+use super::case::{self, MAX_ONE_LINE};
+use super::claims::Claims;
+use crate::extend::draft;
+use crate::propose::amplify::Variant;
+use crate::propose::test_case::{Author, TestCase};
+use crate::python::outline::Outline;
+use crate::python::{Import, Module, Value, syntax, unittest};
+use crate::sandbox::protocol::Consumption;
+
+pub fn amplified(variant: &Variant, Claims { seen, name }: &Claims) -> Option<TestCase> {
+    let (frame, mut variant) = (variant.frame.clone(), variant.clone());
+    variant
+        .imports
+        .extend(draft::imports_of(seen).chain([Import::module("pytest")]));
+    let call = match seen.consumption {
+        Consumption::Plain => variant.act.clone(),
+        Consumption::List => format!("list({})", variant.act),
+        Consumption::Await if frame.is_async => format!("await {}", variant.act),
+        Consumption::Await => {
+            variant.imports.insert(Import::module("asyncio"));
+            format!("asyncio.run({})", variant.act)
+        }
+        _ => return None,
+    };
+    let is_operand = matches!(
+        Value::parse(&call),
+        Some(Value::Call(..) | Value::Attribute(..))
+    );
+    let is_wrapped = seen.warns.is_some() || !seen.printed.is_empty();
+    let (act, mut assertions) = match &seen.checks[..] {
+        [only]
+            if only.subject == "result"
+                && is_operand
+                && !is_wrapped
+                && call.len() + only.expected.len() <= MAX_ONE_LINE - 12 =>
+        {
+            (
+                case::assertion(&call, only.relation, &only.expected),
+                Vec::new(),
+            )
+        }
+        checks => {
+            let assertions = checks.iter().map(|check| {
+                let subject = syntax::renamed(&check.subject, "result", &variant.result);
+                case::assertion(&subject, check.relation, &check.expected)
+            });
+            let is_read = checks
+                .iter()
+                .any(|check| syntax::has_word(&check.subject, "result"));
+            let binding = if is_read {
+                format!("{} = ", variant.result)
+            } else {
+                String::new()
+            };
+            (case::expecting(seen, binding + &call), assertions.collect())
+        }
+    };
+    assertions.extend((!seen.printed.is_empty()).then(|| case::output_assertion(&seen.printed)));
+    let later = format!("{act}\n{}", assertions.join("\n"));
+    let tools = ["capsys", "caplog"].map(str::to_owned);
+    let fixtures = frame.fixtures.iter().map(|own| own.name.clone());
+    let fixtures = fixtures.filter(|name| {
+        assertions
+            .iter()
+            .any(|own| own.trim_start_matches("assert ").starts_with(name.as_str()))
+    });
+    for name in Vec::from_iter(fixtures.chain(tools)) {
+        if syntax::has_word(&later, &name)
+            && !variant.variables().contains(&name)
+            && name != variant.result
+        {
+            variant = variant.with_fixture(&name);
+        }
+    }
+    let is_taken = |name: &str| syntax::has_word(&frame.home.module.text, name);
+    let mut names = [
+        name.clone(),
+        format!("{name}_result"),
+        format!("{name}_case"),
+    ]
+    .into_iter();
+    let name = names.find(|name| !is_taken(name))?;
+    let mut function =
+        variant
+            .clone()
+            .without_unread_names(&later)
+            .function(&name, &act, &assertions);
+    if frame.is_unittest {
+        function = unittest::with_its_assertions(&function)?;
+    }
+    let module = Module::parse(&frame.module_with(&function, &variant.imports)).ok()?;
+    let id = frame.test_id(&name);
+    Some(TestCase {
+        home: Some(frame.home.clone()).filter(|home| home.path.ends_with(".py")),
+        author: Author::Amplifier(variant.cost),
+        ..TestCase::of_model(&id, Outline::of(&module, &frame.home.outer).keeping(&[&id]))
+    })
+}

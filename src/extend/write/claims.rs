@@ -1,0 +1,230 @@
+//! Chooses what a variant asserts, and names it after its case and its outcome.
+
+use std::cmp::Reverse;
+use std::collections::BTreeSet;
+
+use super::case::LOGGED;
+use super::conditions;
+use crate::extend::prepared_target::PreparedTarget;
+use crate::greedy::Checked;
+use crate::propose::amplify::Variant;
+use crate::python::{Value, syntax};
+use crate::sandbox::protocol::{Check, Observation, Relation};
+
+const MAX_CHECKS: usize = 3;
+const MAX_NAME: usize = 76;
+/// What is asserted whenever the result has it.
+const ESSENTIALS: [&str; 5] = [
+    "result",
+    "result.status_code",
+    "result.exit_code",
+    "result.output",
+    "result.returncode",
+];
+const EMPTY: [&str; 5] = ["[]", "{}", "()", "set()", "''"];
+
+pub struct Claims {
+    /// With only the checks that the test makes.
+    pub(super) seen: Observation,
+    pub(super) name: String,
+}
+
+impl Claims {
+    /// `original` is what the unchanged test shows. There are none if nothing is worth asserting.
+    pub fn of(
+        variant: &Variant,
+        mut seen: Observation,
+        original: Option<&Observation>,
+        subject: &PreparedTarget,
+        path: &Checked,
+    ) -> Option<Self> {
+        let new_code = new_code(subject, path);
+        let new_words = BTreeSet::from_iter(syntax::words(&new_code));
+        let is_changed =
+            |check: &Check| original.is_some_and(|original| !original.checks.contains(check));
+        let is_told = |text: &str| {
+            let words = syntax::words(text);
+            let shared = words
+                .iter()
+                .filter(|word| new_words.contains(*word))
+                .count();
+            words.len() > 1 && 2 * shared > words.len()
+        };
+        let weight = |check: &Check| {
+            let last = check.subject.trim_end_matches(".call_args");
+            let last = syntax::words(last).pop().unwrap_or_default();
+            match &*check.subject {
+                _ if check.relation == Relation::Instance => 0,
+                own if ESSENTIALS.contains(&own) => 20,
+                own if own.starts_with("len(")
+                    || own.contains("[:40]")
+                    || own.contains("[-40:]") =>
+                {
+                    0
+                }
+                own if let Some(message) = own.strip_suffix(LOGGED) => {
+                    6 * usize::from(is_told(message))
+                }
+                // It is the same as without the edit, and so says nothing about that.
+                _ if original.is_some() && !is_changed(check) => 0,
+                own => {
+                    1 + 4 * usize::from(new_words.contains(&last) || is_told(&check.expected))
+                        + 2 * usize::from(
+                            variant
+                                .views
+                                .iter()
+                                .any(|view| own.starts_with(view.as_str())),
+                        )
+                        + 3 * usize::from(own.ends_with(".call_args") || own.starts_with("mail."))
+                        + 2 * usize::from(own.contains("json") || own.contains("Location"))
+                        + usize::from(own.starts_with("result") && check.expected != "None")
+                }
+            }
+        };
+        let mut ranked = Vec::from_iter(
+            seen.checks
+                .iter()
+                .enumerate()
+                .map(|(at, own)| (weight(own), at)),
+        );
+        ranked.sort_by_key(|(weight, at)| (Reverse(*weight), *at));
+        let best = ranked
+            .iter()
+            .map(|(weight, _)| *weight)
+            .find(|weight| *weight < 20)
+            .unwrap_or(0);
+        let mut chosen: Vec<usize> = Vec::new();
+        for (weight, at) in ranked {
+            let check = &seen.checks[at];
+            let is_repeat = chosen
+                .iter()
+                .any(|other| repeats(&seen.checks[*other], check));
+            let has_room = chosen.len() < MAX_CHECKS + usize::from(weight > 4);
+            if weight > 0 && 2 * weight >= best && has_room && !is_repeat {
+                chosen.push(at);
+            }
+        }
+        chosen.sort_unstable();
+        seen.checks = chosen
+            .into_iter()
+            .map(|at| seen.checks[at].clone())
+            .collect();
+        if variant.frame.is_unittest || !is_told(&seen.printed) && !seen.checks.is_empty() {
+            seen.printed.clear();
+        }
+        let shows = !seen.checks.is_empty() || seen.raises.is_some() || seen.warns.is_some();
+        (shows || !seen.printed.is_empty()).then(|| Self {
+            name: name(variant, &seen, subject, path),
+            seen,
+        })
+    }
+
+    pub fn is_empty_result(&self) -> bool {
+        let checks = &self.seen.checks;
+        checks
+            .iter()
+            .any(|check| check.subject.starts_with("result") && EMPTY.contains(&&*check.expected))
+    }
+}
+
+/// `result.status` and `order.status` are one fact where the act returns that order.
+fn repeats(first: &Check, second: &Check) -> bool {
+    let last = |check: &Check| syntax::words(&check.subject).pop();
+    first.expected == second.expected && last(first) == last(second) && first.expected != "True"
+}
+
+/// The statements on `path` that the project's tests do not run.
+fn new_code(subject: &PreparedTarget, path: &Checked) -> String {
+    let starts = &subject.focus.lines;
+    let is_new = |line: u32| {
+        let index = starts
+            .partition_point(|start| *start <= line)
+            .checked_sub(1);
+        index.is_some_and(|index| {
+            path.lines.contains(index) && !subject.before.lines.contains(index)
+        })
+    };
+    let lines = subject
+        .function()
+        .numbered_lines()
+        .filter(|(line, _)| is_new(*line));
+    Vec::from_iter(lines.map(|(_, text)| text)).join("\n")
+}
+
+fn name(variant: &Variant, seen: &Observation, subject: &PreparedTarget, path: &Checked) -> String {
+    let target = subject.function();
+    let called = Value::parse(variant.act.trim_start_matches("await "));
+    let called = called.as_ref().and_then(Value::called).filter(|name| {
+        !["get", "post", "put", "patch", "delete", "invoke"].contains(name)
+            && !syntax::is_builtin(name)
+    });
+    let topic = match &variant.topic {
+        Some(topic) => topic.as_str(),
+        None if syntax::has_word(&variant.act, target.name()) => target.name(),
+        None if let Some(called) = called => called,
+        None if target.name().starts_with('_') => variant.frame.test.trim_start_matches("test_"),
+        None => target.name(),
+    };
+    let value = |subject: &str| {
+        seen.checks
+            .iter()
+            .find(|check| check.subject == subject)
+            .map(|own| &*own.expected)
+    };
+    let outcome = match () {
+        () if let Some(error) = &seen.raises => format!("raises_{}", syntax::snake_case(error)),
+        () if seen.warns.is_some() => "warns".into(),
+        () if let Some(status) =
+            value("result.status_code").filter(|own| !own.starts_with('2')) =>
+        {
+            format!("returns_{status}")
+        }
+        () if value("result.exit_code").is_some_and(|code| code != "0") => "fails".into(),
+        () if let Some(word @ ("True" | "False" | "None")) = value("result") => {
+            format!("returns_{}", word.to_lowercase())
+        }
+        () => String::new(),
+    };
+    let mut case = Vec::from_iter(variant.changes.iter().rev().take(2).rev().cloned());
+    if case.is_empty() {
+        let is_new = |branch: usize| {
+            path.branches.contains(branch) && !subject.before.branches.contains(branch)
+        };
+        let mut met = conditions::all_in(subject);
+        met.retain(|own| {
+            is_new(own.branch) && own.weight >= conditions::DECISIVE_WEIGHT && own.is_met
+        });
+        case.extend(met.pop().map(|own| format!("when_{}", own.words)));
+    }
+    if let [_, second] = &mut case[..]
+        && let Some(rest) = second.strip_prefix("with_")
+    {
+        *second = format!("and_{rest}");
+    }
+    let topic = syntax::snake_case(topic);
+    let joined = |parts: &[&str]| {
+        Vec::from_iter(parts.iter().copied().filter(|part| !part.is_empty())).join("_")
+    };
+    let (all, short) = (
+        case.join("_"),
+        if seen.raises.is_some() {
+            "raises"
+        } else {
+            &outcome
+        },
+    );
+    let last = case
+        .last()
+        .map(|last| last.replacen("and_", "with_", usize::from(last.starts_with("and_"))))
+        .unwrap_or_default();
+    let names = [
+        joined(&["test", &topic, &outcome, &all]),
+        joined(&["test", &topic, short, &all]),
+        joined(&["test", &topic, short, &last]),
+    ];
+    names
+        .iter()
+        .find(|name| name.len() <= MAX_NAME)
+        .unwrap_or(&names[2])
+        .clone()
+}

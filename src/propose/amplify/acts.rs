@@ -1,0 +1,257 @@
+//! Takes one of the project's tests apart: set-up, the call that it is about, and what it looks at.
+
+use std::collections::BTreeSet;
+use std::rc::Rc;
+
+use ruff_python_ast::{Decorator, Expr, Stmt, StmtFunctionDef, helpers};
+use ruff_text_size::Ranged;
+
+use super::frame::Frame;
+use super::variant::{Role, Step, Variant};
+use crate::python::{Module, Value, syntax};
+
+const MAX_ROWS: usize = 2;
+const MAX_ACTS: usize = 3;
+const MAX_STEPS: usize = 12;
+const MAX_INLINE: usize = 40;
+const EXPECTATIONS: [&str; 5] = ["raises", "warns", "deprecated_call", "subTest", "at_level"];
+
+enum Part<'a> {
+    Statement(&'a Stmt),
+    Context(&'a Expr, Option<&'a Expr>),
+}
+
+/// One for each call that the test may be about, the likeliest first. `wanted` is the target's name.
+pub fn variants_of(frame: &Rc<Frame>, wanted: &str) -> Vec<Variant> {
+    let Some(def) = frame.definition() else {
+        return Vec::new();
+    };
+    let (module, mut parts) = (&*frame.home.module, Vec::new());
+    flatten(
+        helpers::body_without_leading_docstring(&def.body),
+        &mut parts,
+    );
+    let mut found = Vec::from_iter((0..parts.len()).rev().filter_map(|index| {
+        let Part::Statement(statement) = parts[index] else {
+            return None;
+        };
+        let (act, result, has_value) = act_of(module, statement)?;
+        let decorators = def.decorator_list.iter().filter(|own| table(own).is_none());
+        let decorators = decorators.map(|decorator| Step {
+            role: Role::Decorator,
+            code: code(module, decorator, &decorator.expression),
+        });
+        let setup = parts[..index].iter().filter_map(|part| step(module, part));
+        let variant = Variant {
+            frame: frame.clone(),
+            parameters: Vec::from_iter(def.parameters.iter().map(|own| module.source(own).into())),
+            steps: decorators.chain(setup).collect(),
+            views: views(module, &parts[index + 1..], result),
+            result: result.unwrap_or("result").to_owned(),
+            has_value,
+            imports: BTreeSet::new(),
+            topic: None,
+            changes: Vec::new(),
+            cost: 0,
+            act,
+        };
+        Some((is_assertion(statement), variant))
+    }));
+    // An assertion on a variable that the test has just made only reads the result.
+    found.sort_by_key(|(is_assertion, variant)| {
+        let is_reading = *is_assertion && !variant.act.contains('(');
+        (
+            !syntax::has_word(&variant.act, wanted),
+            is_reading,
+            *is_assertion,
+        )
+    });
+    let variants = found.into_iter().map(|(_, variant)| variant);
+    variants
+        .filter(|variant| variant.steps.len() <= MAX_STEPS)
+        .take(MAX_ACTS)
+        .flat_map(|variant| with_rows(module, def, variant))
+        .map(|variant| Variant {
+            cost: variant.codes().map(str::len).sum::<usize>() as u32 / 40,
+            ..variant
+        })
+        .collect()
+}
+
+fn flatten<'a>(body: &'a [Stmt], parts: &mut Vec<Part<'a>>) {
+    for statement in body {
+        let Some(block) = statement.as_with_stmt().filter(|block| !block.is_async) else {
+            parts.push(Part::Statement(statement));
+            continue;
+        };
+        let is_expectation = |item: &Expr| {
+            syntax::last_name(item)
+                .is_some_and(|name| EXPECTATIONS.contains(&name) || name.starts_with("assert"))
+        };
+        let items = block.items.iter();
+        parts.extend(
+            items
+                .filter(|item| !is_expectation(&item.context_expr))
+                .map(|item| Part::Context(&item.context_expr, item.optional_vars.as_deref())),
+        );
+        flatten(&block.body, parts);
+    }
+}
+
+/// A part of `statement`, moved to the left margin.
+fn code(module: &Module, statement: impl Ranged, part: impl Ranged) -> String {
+    let margin = module.lead(statement.start());
+    let margin = &margin[..margin.len() - margin.trim_start().len()];
+    syntax::with_margin(module.source(part), margin, "")
+}
+
+fn step(module: &Module, part: &Part<'_>) -> Option<Step> {
+    Some(match *part {
+        Part::Statement(statement) if is_assertion(statement) => return None,
+        Part::Statement(statement) => Step {
+            role: Role::Setup,
+            code: code(module, statement, statement),
+        },
+        Part::Context(item, name) => Step {
+            role: Role::Context(name.map(|name| module.source(name).to_owned())),
+            code: code(module, item, item),
+        },
+    })
+}
+
+fn is_assertion(statement: &Stmt) -> bool {
+    let is_asserting = |name: &str| name.trim_start_matches('_').starts_with("assert");
+    match statement {
+        Stmt::Expr(call) => syntax::last_name(&call.value).is_some_and(is_asserting),
+        other => other.is_assert_stmt(),
+    }
+}
+
+/// The values that an assertion compares.
+fn sides(statement: &Stmt) -> Vec<&Expr> {
+    match statement {
+        Stmt::Assert(assertion) => match &*assertion.test {
+            Expr::Compare(compare) => vec![&compare.left, &compare.comparators[0]],
+            Expr::UnaryOp(not) => vec![&not.operand],
+            Expr::Call(call) if syntax::last_name(&call.func) == Some("isinstance") => {
+                call.arguments.args.iter().take(1).collect()
+            }
+            other => vec![other],
+        },
+        Stmt::Expr(call) if let Expr::Call(call) = &*call.value => match &*call.func {
+            Expr::Attribute(method) if syntax::root_name(&method.value) != Some("self") => {
+                vec![&method.value]
+            }
+            _ => call.arguments.args.iter().take(2).collect(),
+        },
+        _ => Vec::new(),
+    }
+}
+
+/// The act, the variable that it is assigned to, and whether its value is used.
+fn act_of<'a>(module: &Module, statement: &'a Stmt) -> Option<(String, Option<&'a str>, bool)> {
+    let has_call = |value: &&Expr| helpers::any_over_expr(value, |part| part.is_call_expr());
+    let text = |part: &Expr| code(module, statement, part);
+    match statement {
+        Stmt::Expr(call)
+            if let Expr::Call(call) = &*call.value
+                && syntax::last_name(&call.func) == Some("assertRaises")
+                && let [_, function, rest @ ..] = &*call.arguments.args =>
+        {
+            let keywords = call.arguments.keywords.iter();
+            let keywords = keywords.map(|keyword| module.source(keyword).to_owned());
+            let arguments = Vec::from_iter(rest.iter().map(text).chain(keywords));
+            Some((
+                format!("{}({})", text(function), arguments.join(", ")),
+                None,
+                true,
+            ))
+        }
+        _ if is_assertion(statement) => {
+            let sides = sides(statement).into_iter();
+            let is_actual = |side: &&Expr| {
+                has_call(side) && !matches!(side, Expr::List(_) | Expr::Dict(_) | Expr::Tuple(_))
+            };
+            Some((text(sides.into_iter().find(is_actual)?), None, true))
+        }
+        Stmt::Expr(call) if has_call(&&*call.value) => Some((text(&call.value), None, false)),
+        _ if let Some((name, value)) = syntax::assignment(statement) => {
+            has_call(&value).then(|| (text(value), Some(name), true))
+        }
+        Stmt::AugAssign(_) | Stmt::Delete(_) | Stmt::ClassDef(_) => {
+            Some((code(module, statement, statement), None, false))
+        }
+        _ => None,
+    }
+}
+
+fn views(module: &Module, later: &[Part<'_>], result: Option<&str>) -> Vec<String> {
+    let assertions = later.iter().filter_map(|part| match part {
+        Part::Statement(statement) if is_assertion(statement) => Some(*statement),
+        _ => None,
+    });
+    let is_view = |side: &&Expr| {
+        let is_constant = syntax::root_name(side).is_none_or(|root| {
+            root.starts_with(char::is_uppercase) && !module.source(*side).contains(".objects.")
+        });
+        !is_constant
+            && !module.source(*side).contains(['\n'])
+            && !module.source(*side).contains("._")
+    };
+    let sides = assertions.filter_map(|assertion| sides(assertion).into_iter().find(is_view));
+    sides
+        .map(|side| syntax::renamed(module.source(side), result.unwrap_or("result"), "result"))
+        .filter(|view| view != "result" && Value::parse(view).is_some())
+        .collect()
+}
+
+/// The names and the rows of a `parametrize`.
+fn table(decorator: &Decorator) -> Option<(&Expr, &Expr)> {
+    let call = decorator.expression.as_call_expr()?;
+    let is_table = syntax::last_name(&call.func) == Some("parametrize")
+        && call.arguments.find_keyword("indirect").is_none();
+    match &*call.arguments.args {
+        [names, rows, ..] if is_table => Some((names, rows)),
+        _ => None,
+    }
+}
+
+/// A plain test for each of the first rows of a parametrised one.
+fn with_rows(module: &Module, def: &StmtFunctionDef, variant: Variant) -> Vec<Variant> {
+    let tables = Vec::from_iter(def.decorator_list.iter().filter_map(table));
+    let with_row = |row: usize| {
+        let mut variant = variant.clone();
+        for (names, rows) in &tables {
+            let names = syntax::column_names(names)?;
+            let listed = syntax::root_name(rows).and_then(|name| module.constant(name));
+            let rows = syntax::items(listed.unwrap_or(rows))?;
+            let cells = syntax::cells(rows.get(row).or(rows.first())?, names.len())?;
+            for (name, cell) in names.iter().zip(cells) {
+                variant = with_value(variant, name, code(module, cell, cell));
+            }
+        }
+        Some(variant)
+    };
+    let count = if tables.is_empty() { 1 } else { MAX_ROWS };
+    (0..count).filter_map(with_row).collect()
+}
+
+fn with_value(mut variant: Variant, name: &str, value: String) -> Variant {
+    let position = variant.parameter_names().position(|own| own == name);
+    position.map(|position| variant.parameters.remove(position));
+    let is_short = value.len() <= MAX_INLINE && Value::parse(&value).is_some_and(|v| v.is_scalar());
+    let is_in_text = variant
+        .codes()
+        .any(|code| code.contains(&format!("{{{name}")));
+    if !variant.mentions(name) {
+        variant
+    } else if is_short && !is_in_text {
+        variant.act = syntax::renamed(&variant.act, name, &value);
+        for step in &mut variant.steps {
+            step.code = syntax::renamed(&step.code, name, &value);
+        }
+        variant
+    } else {
+        variant.with_first_step(Role::Setup, format!("{name} = {value}"))
+    }
+}

@@ -1,0 +1,310 @@
+//! The changes that are tried on a variant: for a branch, in general, after a failure, and to shorten it.
+
+use super::doubles;
+use super::guards::{Guard, Wish};
+use super::inputs::Inputs;
+use super::knowledge::Knowledge;
+use super::subjects::Subject;
+use super::variant::{Role, Variant};
+use crate::python::{Import, Value, syntax};
+
+/// Of the operands of one condition, this many are granted together.
+const MAX_OPERANDS: usize = 4;
+const MAX_COMBINATIONS: usize = 6;
+const MAX_FIXTURES: usize = 4;
+
+/// What kept a variant from passing.
+pub enum Obstacle<'a> {
+    Error {
+        kind: &'a str,
+        message: &'a str,
+    },
+    /// It uses the network or starts a process.
+    Outside,
+    Clock,
+}
+
+/// Each grants one wish. Then come those that grant a wish of every operand at once.
+pub fn guided_edits(variant: &Variant, guard: &Guard, known: &Knowledge<'_>) -> Vec<Variant> {
+    let inputs = Inputs::of(variant, known);
+    let mut found = Vec::from_iter(
+        guard
+            .wishes
+            .iter()
+            .flatten()
+            .flat_map(|wish| grant(&inputs, wish)),
+    );
+    let mut together = vec![variant.clone()];
+    let mut granted: Vec<&Subject> = Vec::new();
+    for wish in guard.wishes.iter().filter_map(|wishes| wishes.first()) {
+        let Wish::Set(subject, ..) = wish else {
+            continue;
+        };
+        let more = Vec::from_iter(
+            together
+                .iter()
+                .flat_map(|own| grant(&Inputs::of(own, known), wish)),
+        );
+        if !more.is_empty() && !granted.contains(&subject) && granted.len() < MAX_OPERANDS {
+            granted.push(subject);
+            together = more.into_iter().take(MAX_COMBINATIONS).collect();
+            found.extend(together.iter().cloned());
+        }
+    }
+    found
+}
+
+fn words_for(subject: &Subject, words: &str, known: &Knowledge<'_>) -> String {
+    let package = known
+        .target
+        .module
+        .name
+        .split('.')
+        .next()
+        .unwrap_or_default();
+    let own = syntax::words(subject.name()).into_iter();
+    let own = own.skip_while(|word| word == package || ["x", "as", "is"].contains(&word.as_str()));
+    words.replace("{}", &Vec::from_iter(own).join("_"))
+}
+
+fn grant(inputs: &Inputs<'_>, wish: &Wish) -> Vec<Variant> {
+    let Inputs {
+        variant,
+        sites,
+        known,
+    } = inputs;
+    let all = |found: Vec<Variant>, words: String, cost: u32| {
+        Vec::from_iter(
+            found
+                .into_iter()
+                .map(|own| own.described(words.clone(), cost)),
+        )
+    };
+    match wish {
+        Wish::Set(subject, value, words) => {
+            // A later value for the same subject takes the place of the earlier one's words.
+            let (name, mut found) = (
+                words_for(subject, "{}", known),
+                inputs.with_value(subject, value),
+            );
+            found
+                .iter_mut()
+                .for_each(|own| own.changes.retain(|words| !words.contains(&name)));
+            all(found, words_for(subject, words, known), 3)
+        }
+        Wish::Wrong(subject, word) => {
+            let (name, mut found) = (
+                words_for(subject, "{}", known),
+                inputs.with_wrong_value(subject, word),
+            );
+            found
+                .iter_mut()
+                .for_each(|own| own.changes.retain(|words| !words.contains(&name)));
+            all(found, format!("with_{word}_{name}"), 4)
+        }
+        Wish::Without(key) => {
+            let dicts = sites
+                .dicts
+                .iter()
+                .filter(|dict| dict.entries.iter().any(|(own, _)| own == key));
+            let shorter = dicts.map(|dict| {
+                let kept = dict.entries.iter().filter(|(own, _)| own != key).cloned();
+                variant.with_entries(dict, &Vec::from_iter(kept))
+            });
+            all(
+                shorter.collect(),
+                format!("without_{}", syntax::snake_case(key)),
+                3,
+            )
+        }
+        Wish::Older(subject, age) => {
+            let step = |owner: &String| {
+                let code = format!(
+                    "{owner}.{} -= {} + timedelta(days=1)",
+                    subject.name(),
+                    age.code
+                );
+                let imports = [
+                    age.imports.clone(),
+                    vec![Import::from("datetime", "timedelta")],
+                ];
+                variant
+                    .with_step(Role::Setup, code)
+                    .importing(&imports.concat())
+            };
+            all(
+                inputs.owners(subject).iter().map(step).collect(),
+                format!("after_{}", syntax::snake_case(&age.code)),
+                4,
+            )
+        }
+        Wish::Repeated(count) => repeated(inputs, *count),
+        Wish::Empty => {
+            let is_frame = |code: &str| {
+                variant
+                    .frame
+                    .fixture(code)
+                    .is_some_and(|own| own.class.as_deref() == Some("DataFrame"))
+            };
+            let frames = sites.values.iter().filter(|site| is_frame(&site.code));
+            let emptied = frames.map(|site| {
+                variant
+                    .with_site(site, &format!("{}.head(0)", site.code))
+                    .described(format!("without_{}", site.code), 3)
+            });
+            emptied.collect()
+        }
+        Wish::Fails(call, error) => doubles::with_failure(variant, known, call, error),
+    }
+}
+
+fn repeated(Inputs { variant, sites, .. }: &Inputs<'_>, count: u32) -> Vec<Variant> {
+    if count > 2 {
+        let mut steps = variant.steps.iter();
+        let last = steps.rposition(|step| step.role == Role::Setup && !step.code.contains(" = "));
+        let looped = last.map(|index| {
+            let body = syntax::with_margin(&variant.steps[index].code, "", "    ");
+            let looped = variant.with_code(index, format!("for _ in range({count}):\n    {body}"));
+            looped.described("at_limit".into(), 5)
+        });
+        return Vec::from_iter(looped);
+    }
+    let lists = sites
+        .lists
+        .iter()
+        .filter(|(site, items)| site.index == variant.steps.len() && items.len() == 1);
+    let doubled = lists.map(|(site, items)| {
+        let words = format!(
+            "with_repeated_{}",
+            if site.name.is_empty() {
+                "item"
+            } else {
+                &site.name
+            }
+        );
+        variant
+            .with_site(site, &format!("[{0}, {0}]", items[0]))
+            .described(words, 4)
+    });
+    let twice = variant
+        .with_step(Role::Setup, variant.act.clone())
+        .described("when_called_twice".into(), 5);
+    doubled
+        .chain(
+            (!variant
+                .changes
+                .contains(&twice.changes[twice.changes.len() - 1]))
+            .then_some(twice),
+        )
+        .collect()
+}
+
+/// Changes that no condition asks for by name: another fixture of the same kind, or a second call.
+pub fn general_edits(variant: &Variant, known: &Knowledge<'_>) -> Vec<Variant> {
+    let mut found = Vec::new();
+    for (position, old) in variant
+        .parameter_names()
+        .enumerate()
+        .filter(|(_, name)| variant.mentions(name))
+    {
+        let head = syntax::words(old).pop();
+        let is_alike = |name: &&String| {
+            *name != old && syntax::words(name).pop() == head && !variant.mentions(name)
+        };
+        let others = variant
+            .frame
+            .fixtures
+            .iter()
+            .filter(|own| own.factory.is_none())
+            .map(|own| &own.name);
+        for new in others.filter(is_alike).take(MAX_FIXTURES) {
+            let mut swapped = variant.clone();
+            swapped.parameters[position].clone_from(new);
+            let codes = swapped.steps.iter_mut().map(|step| &mut step.code);
+            for code in codes.chain([&mut swapped.act]).chain(&mut swapped.views) {
+                *code = syntax::renamed(code, old, new);
+            }
+            found.push(swapped.described(format!("with_{new}"), 2));
+        }
+    }
+    found.extend(repeated(&Inputs::of(variant, known), 2));
+    found
+}
+
+pub fn repairs(variant: &Variant, obstacle: &Obstacle<'_>, known: &Knowledge<'_>) -> Vec<Variant> {
+    let (kind, message) = match *obstacle {
+        Obstacle::Outside => return Vec::from_iter(doubles::with_outward_doubles(variant, known)),
+        Obstacle::Clock => return Vec::from_iter(doubles::with_stopped_clock(variant, known)),
+        Obstacle::Error { kind, message } => (kind, message),
+    };
+    if message.contains("outside of application context")
+        || message.contains("outside of request context")
+    {
+        let context = if message.contains("of request") {
+            "test_request_context"
+        } else {
+            "app_context"
+        };
+        return vec![
+            variant
+                .with_step(Role::Context(None), format!("app.{context}()"))
+                .with_fixture("app"),
+        ];
+    }
+    if message.contains("Database access not allowed") {
+        let marked = variant.with_first_step(Role::Decorator, "pytest.mark.django_db".into());
+        return vec![marked.importing(&[Import::module("pytest")])];
+    }
+    // The code reads a key that the original's data had no need of.
+    let Some(Value::Str(key)) = Value::parse(message).filter(|_| kind == "KeyError") else {
+        return Vec::new();
+    };
+    let inputs = Inputs::of(variant, known);
+    let value = &known.typical(&key)[0];
+    let dicts = inputs
+        .sites
+        .dicts
+        .iter()
+        .filter(|dict| dict.entries.iter().all(|(own, _)| *own != key));
+    let mended = dicts.flat_map(|dict| {
+        let renamed = match &dict.entries[..] {
+            [(old, own)] if key.ends_with(old.as_str()) => {
+                Some(variant.with_entries(dict, &[(key.clone(), own.clone())]))
+            }
+            _ => None,
+        };
+        renamed.into_iter().chain([variant
+            .with_entry(dict, &key, &value.code)
+            .described(String::new(), 1)])
+    });
+    mended
+        .take(MAX_COMBINATIONS)
+        .map(|own| own.importing(&value.imports))
+        .collect()
+}
+
+/// Without the steps at these positions, and then without all that nothing reads.
+pub fn shorter(variant: &Variant, dropped: &[usize]) -> Variant {
+    let mut shorter = variant.clone();
+    let mut positions = 0..;
+    shorter
+        .steps
+        .retain(|_| positions.next().is_some_and(|at| !dropped.contains(&at)));
+    let is_read = |own: &Variant, name: &str, index: usize| {
+        own.codes()
+            .enumerate()
+            .any(|(at, code)| at > index && syntax::has_word(code, name))
+    };
+    for index in (0..shorter.steps.len()).rev() {
+        let step = &shorter.steps[index];
+        let unread = step.code.split_once(" = ").filter(|(name, _)| {
+            step.role == Role::Setup
+                && syntax::is_identifier(name)
+                && !is_read(&shorter, name, index)
+        });
+        if unread.is_some_and(|(_, value)| !value.contains('(')) {
+            shorter.steps.remove(index);
+        }
+    }
+    shorter
+}

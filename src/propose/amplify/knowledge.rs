@@ -1,0 +1,200 @@
+//! What is known of a target without running anything: its code, and the habits of the project's tests.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use ruff_python_ast::{Expr, Stmt, StmtClassDef, StmtFunctionDef};
+
+use crate::python::{Function, Import, Module, Sources, Value, syntax};
+
+const MAX_EXAMPLES: usize = 3;
+const MAX_EXAMPLE_BYTES: usize = 100;
+
+/// Code that a test can use, with the imports that it needs.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Snippet {
+    pub code: String,
+    pub imports: Vec<Import>,
+}
+
+impl Snippet {
+    pub fn plain(code: impl ToString) -> Self {
+        Self::with(code, [])
+    }
+
+    pub fn with(code: impl ToString, imports: impl IntoIterator<Item = Import>) -> Self {
+        Self {
+            code: code.to_string(),
+            imports: imports.into_iter().collect(),
+        }
+    }
+
+    /// An expression of `module` that reads only what a test could import.
+    pub fn lifted(expression: &Expr, module: &Module) -> Option<Self> {
+        let named = expression
+            .as_name_expr()
+            .and_then(|name| module.constant(&name.id));
+        let value = Value::from_syntax(named.unwrap_or(expression), &module.text);
+        if value.is_scalar() {
+            return Some(Self::plain(value));
+        }
+        let import = |name: &String| match module.imports().remove(name) {
+            _ if name.starts_with('_') => None,
+            Some(import) => Some(import),
+            None => module
+                .defines(name)
+                .then(|| Import::from(&module.name, name)),
+        };
+        let names = syntax::Names::of_expression(expression).free();
+        let imports = names
+            .iter()
+            .filter(|name| !syntax::is_builtin(name))
+            .map(import);
+        Some(Self {
+            code: Value::from_syntax(expression, &module.text).to_string(),
+            imports: imports.collect::<Option<_>>()?,
+        })
+    }
+}
+
+#[derive(Default)]
+pub struct Habits {
+    /// The source of the tests that are near the target, and of their fixtures.
+    pub text: String,
+    /// The values that they give to each name, and their calls of each class.
+    examples: BTreeMap<String, Vec<Snippet>>,
+}
+
+impl Habits {
+    pub fn of(modules: &[Rc<Module>]) -> Self {
+        let mut habits = Self::default();
+        for module in modules {
+            habits.text += &module.text;
+            for call in syntax::expressions(&module.body) {
+                let (Expr::Call(inner), Some(name)) = (call, syntax::last_name(call)) else {
+                    continue;
+                };
+                if name.starts_with(char::is_uppercase) {
+                    habits.learn(name, call, module);
+                }
+                for keyword in &inner.arguments.keywords {
+                    habits.learn(
+                        keyword.arg.as_deref().unwrap_or_default(),
+                        &keyword.value,
+                        module,
+                    );
+                }
+            }
+        }
+        habits
+    }
+
+    fn learn(&mut self, name: &str, value: &Expr, module: &Module) {
+        let known = self.examples.entry(name.to_owned()).or_default();
+        let source = module.source(value);
+        let is_wanted = known.len() < MAX_EXAMPLES && source.len() <= MAX_EXAMPLE_BYTES;
+        if is_wanted
+            && !value.is_none_literal_expr()
+            && !source.contains("Mock")
+            && let Some(snippet) = Snippet::lifted(value, module)
+            && snippet
+                .imports
+                .iter()
+                .all(|import| import.module != module.name)
+            && !known.contains(&snippet)
+        {
+            known.push(snippet);
+        }
+    }
+
+    pub fn examples(&self, name: &str) -> &[Snippet] {
+        self.examples.get(name).map_or(&[], Vec::as_slice)
+    }
+
+    pub fn has(&self, text: &str) -> bool {
+        self.text.contains(text)
+    }
+}
+
+pub struct Knowledge<'a> {
+    pub target: &'a Function,
+    pub sources: &'a dyn Sources,
+    pub habits: Habits,
+    /// The modules that hold Django's tables of routes.
+    pub route_tables: Vec<Rc<Module>>,
+}
+
+/// A parameter of a function, or a field of a class that has no `__init__`.
+pub struct Input<'a> {
+    pub name: &'a str,
+    pub annotation: Option<&'a Expr>,
+    pub default: Option<&'a Expr>,
+    pub is_keyword_only: bool,
+}
+
+impl Knowledge<'_> {
+    /// The module that defines what `name` means in `module`, with its name there.
+    pub fn definition(&self, module: &Rc<Module>, name: &str) -> Option<(Rc<Module>, String)> {
+        module.definition(name, self.sources)
+    }
+
+    /// The names of the inputs of the function, method or class that a test in `home` calls so.
+    pub fn input_names(&self, home: &Rc<Module>, name: &str) -> Vec<String> {
+        let names = |inputs: Vec<Input<'_>>| inputs.iter().map(|own| own.name.to_owned()).collect();
+        if name == self.target.name() {
+            return names(inputs_of(&self.target.def));
+        }
+        let mut homes = [home, &self.target.module].into_iter();
+        let (module, name) = homes
+            .find_map(|module| self.definition(module, name))
+            .unwrap_or((self.target.module.clone(), name.to_owned()));
+        let statements = syntax::statements(&module.body).into_iter();
+        let mut functions = statements.filter_map(Stmt::as_function_def_stmt);
+        match module.class(&name) {
+            Some(class) => names(inputs_of_class(class)),
+            None => functions
+                .find(|def| def.name.as_str() == name)
+                .map(|def| names(inputs_of(def)))
+                .unwrap_or_default(),
+        }
+    }
+}
+
+pub fn inputs_of(def: &StmtFunctionDef) -> Vec<Input<'_>> {
+    let positional = def.parameters.posonlyargs.len() + def.parameters.args.len();
+    let all = def.parameters.iter_non_variadic_params().enumerate();
+    all.map(|(position, parameter)| Input {
+        name: parameter.name(),
+        annotation: parameter.annotation(),
+        default: parameter.default(),
+        is_keyword_only: position >= positional,
+    })
+    .filter(|input| !["self", "cls"].contains(&input.name))
+    .collect()
+}
+
+pub fn inputs_of_class(class: &StmtClassDef) -> Vec<Input<'_>> {
+    fn field(statement: &Stmt) -> Option<Input<'_>> {
+        let (target, annotation, default) = match statement {
+            Stmt::AnnAssign(field) => (
+                &*field.target,
+                Some(&*field.annotation),
+                field.value.as_deref(),
+            ),
+            Stmt::Assign(field) if field.value.is_call_expr() => {
+                (&field.targets[0], None, Some(&*field.value))
+            }
+            _ => return None,
+        };
+        Some(Input {
+            name: &target.as_name_expr()?.id,
+            annotation,
+            default,
+            is_keyword_only: true,
+        })
+    }
+    match syntax::function_in(&class.body, "__init__") {
+        Some(def) => inputs_of(def),
+        None => class.body.iter().filter_map(field).collect(),
+    }
+}

@@ -1,0 +1,30 @@
+//! Changed copies of the project's own tests, which already know how to build its objects, log in,
+//! mock its gateway and open its database.
+
+mod acts;
+mod commands;
+mod doubles;
+mod edits;
+mod fixtures;
+mod frame;
+mod guards;
+mod inputs;
+mod knowledge;
+mod requests;
+mod samples;
+mod siblings;
+mod sites;
+mod subjects;
+#[cfg(test)]
+mod tests;
+mod variant;
+
+pub use self::acts::variants_of;
+pub use self::doubles::has_boundary;
+pub use self::edits::{Obstacle, general_edits, guided_edits, repairs, shorter};
+pub use self::fixtures::ProjectFixture;
+pub use self::frame::Frame;
+pub use self::guards::Guard;
+pub use self::knowledge::{Habits, Knowledge};
+pub use self::siblings::{is_called_by_framework, siblings};
+pub use self::variant::Variant;

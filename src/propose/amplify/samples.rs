@@ -1,0 +1,236 @@
+//! Values that belong to the domain: from the project's tests, its docs and its annotations.
+
+use std::rc::Rc;
+use std::sync::LazyLock;
+
+use regex::Regex;
+use ruff_python_ast::{Expr, Stmt};
+
+use super::knowledge::{Input, Knowledge, Snippet, inputs_of, inputs_of_class};
+use crate::propose::vocabulary;
+use crate::python::{Import, Module, Value, syntax};
+
+const MAX_DEPTH: usize = 3;
+const MAX_SAMPLES: usize = 4;
+const FLAG_WORDS: [&str; 12] = [
+    "is", "has", "use", "enable", "enabled", "allow", "only", "force", "verbose", "debug", "ok",
+    "strict",
+];
+
+/// What follows "for example" in a help text, and a `key=value` between backticks.
+static QUOTED_EXAMPLE: LazyLock<Regex> = LazyLock::new(|| {
+    Regex::new(r"(?:(?i:for example|e\.g\.|such as),? ([\w-]+[=:/][\w.-]*\w))|`(\w+=\w+)`")
+        .expect("a valid pattern")
+});
+
+impl Knowledge<'_> {
+    /// Values other than `None` that a user would give for `name`, the likeliest first.
+    pub(super) fn typical(&self, name: &str) -> Vec<Snippet> {
+        let module = &self.target.module;
+        let inputs = inputs_of(&self.target.def);
+        let input = inputs.iter().find(|input| input.name == name);
+        if input.is_some_and(|input| input.default.is_some_and(Expr::is_boolean_literal_expr)) {
+            return vec![Snippet::plain("True"), Snippet::plain("False")];
+        }
+        let mut found = self.habits.examples(name).to_vec();
+        found.extend(self.documented(input));
+        let annotation = input.and_then(|input| input.annotation);
+        found.extend(
+            annotation
+                .into_iter()
+                .flat_map(|own| self.of_type(own, module, name, 0)),
+        );
+        if found.is_empty() {
+            found.extend(self.of_namesake_class(name).or_else(|| Some(by_name(name))));
+        }
+        found.dedup();
+        found.truncate(MAX_SAMPLES);
+        found
+    }
+
+    /// Each example also with a far smaller and a far larger number in it.
+    fn documented(&self, input: Option<&Input<'_>>) -> Vec<Snippet> {
+        let module = &self.target.module;
+        let Some(input) = input else {
+            return Vec::new();
+        };
+        let def = &*self.target.def;
+        let mut helps = def.decorator_list.iter().map(|own| module.source(own));
+        let help = helps.find(|text| syntax::has_word(text, input.name));
+        let is_sole = inputs_of(def).len() == 1;
+        let text = help.or(self.target.docstring().filter(|_| is_sole));
+        let found = text.and_then(|text| QUOTED_EXAMPLE.captures(text));
+        let Some(example) = found.and_then(|found| Some(found.get(1).or(found.get(2))?.as_str()))
+        else {
+            return Vec::new();
+        };
+        let stem = example.trim_end_matches(|letter: char| letter.is_ascii_digit());
+        let numbers = example[stem.len()..].parse::<u32>().into_iter();
+        let others = numbers.flat_map(|number| [number / 10, number.saturating_mul(10)]);
+        let is_list = (input.annotation)
+            .is_some_and(|own| module.source(own).to_lowercase().starts_with("list"));
+        [example.to_owned()]
+            .into_iter()
+            .chain(others.map(|number| format!("{stem}{number}")))
+            .map(|text| match is_list {
+                true => Snippet::plain(Value::List(vec![Value::Str(text)])),
+                false => Snippet::plain(Value::Str(text)),
+            })
+            .collect()
+    }
+
+    /// `LOCKOUT_TIERS` holds instances of a class whose name ends in `Tier`.
+    fn of_namesake_class(&self, name: &str) -> Option<Snippet> {
+        let (module, last) = (&self.target.module, syntax::words(name).pop()?);
+        let singular = last.strip_suffix('s');
+        let own = module.body.iter().filter_map(Stmt::as_class_def_stmt);
+        let own = own.map(|class| class.name.to_string());
+        let mut classes = own.chain(module.imports().into_keys());
+        classes.find_map(|class| {
+            let head = syntax::words(&class)
+                .pop()
+                .filter(|_| class.starts_with(char::is_uppercase))?;
+            let is_plural = Some(&*head) == singular;
+            let instance = (is_plural || head == last).then(|| self.of_class(module, &class, 0));
+            let instance = instance?.into_iter().next()?;
+            Some(match is_plural {
+                true => Snippet::with(format!("[{}]", instance.code), instance.imports),
+                false => instance,
+            })
+        })
+    }
+
+    pub(super) fn of_type(
+        &self,
+        annotation: &Expr,
+        module: &Rc<Module>,
+        name: &str,
+        depth: usize,
+    ) -> Vec<Snippet> {
+        let inner = |part: &Expr| self.of_type(part, module, name, depth + 1);
+        let arguments = match annotation {
+            _ if depth > MAX_DEPTH => return Vec::new(),
+            Expr::BinOp(union) => {
+                let sides = [&union.left, &union.right].into_iter();
+                return sides
+                    .flat_map(|side| self.of_type(side, module, name, depth))
+                    .collect();
+            }
+            Expr::Tuple(kinds) => return kinds.elts.iter().flat_map(inner).collect(),
+            Expr::StringLiteral(quoted) => {
+                return self.of_class(module, quoted.value.to_str(), depth);
+            }
+            Expr::Subscript(generic) => {
+                syntax::items(&generic.slice).unwrap_or(std::slice::from_ref(&generic.slice))
+            }
+            _ => &[],
+        };
+        let first = |index: usize| inner(arguments.get(index)?).into_iter().next();
+        let library = |code: &str, home: &str, class: &str| {
+            vec![Snippet::with(code, [Import::from(home, class)])]
+        };
+        let kind = syntax::last_name(annotation).unwrap_or_default();
+        match kind.to_lowercase().as_str() {
+            "optional" | "union" => arguments.iter().flat_map(inner).collect(),
+            "annotated" | "mapped" => arguments.iter().take(1).flat_map(inner).collect(),
+            "literal" => arguments
+                .iter()
+                .filter_map(|own| Snippet::lifted(own, module))
+                .collect(),
+            "bool" => vec![Snippet::plain("True"), Snippet::plain("False")],
+            "int" => vec![Snippet::plain(number(name))],
+            "float" => vec![Snippet::plain(format!("{}.5", number(name)))],
+            "str" => vec![Snippet::plain(Value::Str(text(name)))],
+            "bytes" => vec![Snippet::plain(Value::Bytes(text(name).into_bytes()))],
+            "timedelta" => library("timedelta(minutes=15)", "datetime", "timedelta"),
+            "date" => library("date(2024, 1, 15)", "datetime", "date"),
+            "decimal" => library("Decimal(\"12.50\")", "decimal", "Decimal"),
+            "uuid" => library("UUID(int=1)", "uuid", "UUID"),
+            "list" | "sequence" | "iterable" => Vec::from_iter(
+                first(0).map(|item| Snippet::with(format!("[{}]", item.code), item.imports)),
+            ),
+            "dict" | "mapping" => Vec::from_iter(first(0).zip(first(1)).map(|(key, value)| {
+                let imports = key.imports.into_iter().chain(value.imports);
+                Snippet::with(format!("{{{}: {}}}", key.code, value.code), imports)
+            })),
+            _ => self.of_class(module, kind, depth),
+        }
+    }
+
+    /// An enum's members, or an instance as the tests build one, or else from typical values.
+    pub(super) fn of_class(&self, module: &Rc<Module>, name: &str, depth: usize) -> Vec<Snippet> {
+        let built = self.habits.examples(name);
+        let found = self.definition(module, name).filter(|_| built.is_empty());
+        let Some((home, name)) = found.filter(|(_, name)| !name.starts_with('_')) else {
+            return built.to_vec();
+        };
+        let Some(class) = home.class(&name) else {
+            return Vec::new();
+        };
+        let import = Import::from(&home.name, &name);
+        let mut bases = class.bases().iter().filter_map(syntax::last_name);
+        if bases.any(|base| base.ends_with("Enum") || base.ends_with("Choices")) {
+            let members = class.body.iter().filter_map(syntax::assignment);
+            let member = |(member, _)| Snippet::with(format!("{name}.{member}"), [import.clone()]);
+            return members.map(member).collect();
+        }
+        let inputs = inputs_of_class(class);
+        let required = Vec::from_iter(inputs.iter().filter(|input| input.default.is_none()));
+        // An object with nothing in it shows nothing.
+        let given = match required.is_empty() {
+            true => Vec::from_iter(inputs.iter().take(if depth == 0 { 2 } else { 1 })),
+            false => required,
+        };
+        let (mut arguments, mut imports) = (Vec::new(), vec![import]);
+        for input in given {
+            let typed = input
+                .annotation
+                .map(|own| self.of_type(own, &home, input.name, depth + 1));
+            let shown = self.habits.examples(input.name).first().cloned();
+            let Some(value) = typed.and_then(|values| values.into_iter().next()).or(shown) else {
+                return Vec::new();
+            };
+            arguments.push(format!("{}={}", input.name, value.code));
+            imports.extend(value.imports);
+        }
+        vec![Snippet::with(
+            format!("{name}({})", arguments.join(", ")),
+            imports,
+        )]
+    }
+}
+
+pub fn by_name(name: &str) -> Snippet {
+    let words = syntax::words(name);
+    match words.last().map(String::as_str) {
+        _ if words.iter().any(|word| FLAG_WORDS.contains(&word.as_str())) => Snippet::plain("True"),
+        Some("id" | "pk" | "failures" | "start" | "code" | "returncode" | "top") => {
+            Snippet::plain(number(name))
+        }
+        _ if vocabulary::is_amount(name) || vocabulary::range_for(name).is_some() => {
+            Snippet::plain(number(name))
+        }
+        _ => Snippet::plain(Value::Str(text(name))),
+    }
+}
+
+fn number(name: &str) -> i64 {
+    let words = syntax::words(name);
+    match (
+        words.last().map(String::as_str),
+        vocabulary::range_for(name),
+    ) {
+        (_, Some(range)) => range.start().midpoint(*range.end()),
+        (Some("id" | "pk" | "number" | "top"), _) => 1,
+        (Some("cents" | "amount" | "price"), _) => 1000,
+        _ => 3,
+    }
+}
+
+fn text(name: &str) -> String {
+    let head = syntax::words(name).pop().unwrap_or_default();
+    match vocabulary::texts_for(&head) {
+        Some(texts) => texts[0].to_owned(),
+        None => format!("example-{head}"),
+    }
+}

@@ -1,0 +1,309 @@
+//! One of the project's tests without its assertions, as steps that can be changed one by one.
+
+use std::collections::BTreeSet;
+use std::rc::Rc;
+
+use regex::Regex;
+
+use super::frame::Frame;
+use crate::python::{Import, Value, syntax};
+
+/// Contexts that only matter while the call runs, so that the assertions can follow them.
+const PASSING_CONTEXTS: [&str; 3] = ["patch", "settings", "freeze"];
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Role {
+    Decorator,
+    Setup,
+    /// An item of a `with` around all later steps, and the name that it binds.
+    Context(Option<String>),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Step {
+    pub role: Role,
+    pub code: String,
+}
+
+#[derive(Clone)]
+pub struct Variant {
+    pub frame: Rc<Frame>,
+    /// With their annotations.
+    pub parameters: Vec<String>,
+    pub steps: Vec<Step>,
+    /// The expression or statement that the test is about.
+    pub act: String,
+    /// The variable that takes its value.
+    pub result: String,
+    pub has_value: bool,
+    /// What the original's assertions look at, with `result` for the act's value.
+    pub views: Vec<String>,
+    pub imports: BTreeSet<Import>,
+    /// What a sibling calls in the place of the original's function.
+    pub topic: Option<String>,
+    /// For each edit, the words that a test's name would use for it.
+    pub changes: Vec<String>,
+    pub cost: u32,
+}
+
+impl Variant {
+    /// The steps' code, and then the act's.
+    pub(super) fn codes(&self) -> impl Iterator<Item = &str> {
+        let steps = self.steps.iter().map(|step| step.code.as_str());
+        steps.chain([self.act.as_str()])
+    }
+
+    /// `index` counts as [`Self::codes`] does.
+    pub(super) fn with_code(&self, index: usize, code: String) -> Self {
+        let mut variant = self.clone();
+        match variant.steps.get_mut(index) {
+            Some(step) => step.code = code,
+            None => variant.act = code,
+        }
+        variant
+    }
+
+    /// Right before the act.
+    pub(super) fn with_step(&self, role: Role, code: String) -> Self {
+        let mut variant = self.clone();
+        variant.steps.push(Step { role, code });
+        variant
+    }
+
+    pub(super) fn with_first_step(&self, role: Role, code: String) -> Self {
+        let mut variant = self.clone();
+        variant.steps.insert(0, Step { role, code });
+        variant
+    }
+
+    pub(super) fn importing(mut self, imports: &[Import]) -> Self {
+        self.imports.extend(imports.iter().cloned());
+        self
+    }
+
+    pub(super) fn described(mut self, words: String, cost: u32) -> Self {
+        self.changes.retain(|earlier| *earlier != words);
+        self.changes.extend((!words.is_empty()).then_some(words));
+        self.cost += cost;
+        self
+    }
+
+    pub fn with_fixture(mut self, name: &str) -> Self {
+        if !self.parameter_names().any(|known| known == name) {
+            self.parameters.push(name.to_owned());
+        }
+        self
+    }
+
+    pub fn parameter_names(&self) -> impl Iterator<Item = &str> {
+        let names = self.parameters.iter();
+        names.filter_map(|parameter| Some(parameter.split([':', '=']).next()?.trim()))
+    }
+
+    pub(super) fn mentions(&self, name: &str) -> bool {
+        self.codes().any(|code| syntax::has_word(code, name))
+    }
+
+    /// Its parameters and the names that its steps bind.
+    pub fn variables(&self) -> Vec<String> {
+        let bound = self.steps.iter().filter_map(|step| match &step.role {
+            Role::Context(name) => name.clone(),
+            Role::Setup => Some(step.code.split_once(" = ")?.0.to_owned()),
+            Role::Decorator => None,
+        });
+        let all = self.parameter_names().map(str::to_owned).chain(bound);
+        all.filter(|name| name != "self" && syntax::is_identifier(name))
+            .collect()
+    }
+
+    /// The object whose method the act calls, if the test holds it.
+    pub(super) fn receiver(&self) -> Option<String> {
+        let (callee, _) = self.act.trim_start_matches("await ").split_once('(')?;
+        Some(callee.rsplit_once('.')?.0.to_owned())
+    }
+
+    /// With no set-up and no call, for a function that borrows only the test's place.
+    pub fn emptied(&self) -> Self {
+        let is_mark = |step: &&Step| step.role == Role::Decorator && step.code.contains("mark.as");
+        Self {
+            parameters: Vec::from_iter(self.frame.class.as_ref().map(|_| "self".to_owned())),
+            steps: self.steps.iter().filter(is_mark).cloned().collect(),
+            act: String::new(),
+            views: Vec::new(),
+            cost: 0,
+            ..self.clone()
+        }
+    }
+
+    /// The positions of the steps that the test might do without.
+    pub fn optional_steps(&self) -> Vec<usize> {
+        let is_optional = |(index, step): &(usize, &Step)| match &step.role {
+            Role::Decorator => ["override_settings(", "pytest.mark.django_db"]
+                .iter()
+                .any(|start| step.code.starts_with(start)),
+            Role::Context(Some(_)) => false,
+            Role::Context(None) => true,
+            Role::Setup => step.code.split_once(" = ").is_none_or(|(name, _)| {
+                let mut later = self.codes().skip(index + 1);
+                !syntax::is_identifier(name) || !later.any(|code| syntax::has_word(code, name))
+            }),
+        };
+        let steps = self.steps.iter().enumerate().filter(is_optional);
+        steps.map(|(index, _)| index).collect()
+    }
+
+    /// The fixtures that it asks for and never names. A `patch` decorator fills parameters too.
+    pub fn unnamed_fixtures(&self) -> Vec<String> {
+        let is_patch = |step: &Step| step.role == Role::Decorator && step.code.contains("patch");
+        let has_patches = self.steps.iter().any(is_patch);
+        let names = self
+            .parameter_names()
+            .filter(|name| *name != "self" && !self.mentions(name));
+        names
+            .filter(|name| !has_patches || self.frame.fixture(name).is_some())
+            .map(str::to_owned)
+            .collect()
+    }
+
+    pub fn without_fixture(mut self, name: &str) -> Self {
+        let position = self.parameter_names().position(|own| own == name);
+        position.map(|position| self.parameters.remove(position));
+        self
+    }
+
+    /// Without the names that nothing in the test or in `later` reads.
+    pub fn without_unread_names(mut self, later: &str) -> Self {
+        for index in 0..self.steps.len() {
+            let rest = Vec::from_iter(self.codes().skip(index + 1).chain([later])).join("\n");
+            let step = &mut self.steps[index];
+            match (&mut step.role, step.code.split_once(" = ")) {
+                (Role::Context(name), _) => {
+                    drop(name.take_if(|name| !syntax::has_word(&rest, name)))
+                }
+                (Role::Setup, Some((name, value)))
+                    if syntax::is_identifier(name) && !syntax::has_word(&rest, name) =>
+                {
+                    step.code = value.to_owned();
+                }
+                _ => {}
+            }
+        }
+        self
+    }
+
+    pub fn is_expression(&self) -> bool {
+        Value::parse(&self.act).is_some()
+    }
+
+    /// The doubles that its fixtures are built on, and that it does not ask for itself.
+    pub fn hidden_doubles(&self) -> Vec<String> {
+        let mut all = Vec::from_iter(self.parameter_names().map(str::to_owned));
+        let (asked, mut next) = (all.len(), 0);
+        while let Some(name) = all.get(next) {
+            let needs = self.frame.fixture(name).map(|fixture| &fixture.needs);
+            for need in needs.into_iter().flatten() {
+                all.extend((!all.contains(need)).then(|| need.clone()));
+            }
+            next += 1;
+        }
+        let is_double = |name: &String| self.frame.fixture(name).is_some_and(|own| own.is_double);
+        all.split_off(asked).into_iter().filter(is_double).collect()
+    }
+
+    /// The expressions whose change through the act may be worth asserting.
+    pub fn watched(&self) -> Vec<String> {
+        let own = Regex::new(r"\bself\.[a-z]\w*\b").expect("a valid pattern");
+        let mut all = self.views.clone();
+        all.extend(own.find_iter(&self.act).map(|found| found.as_str().into()));
+        all.extend(self.variables().into_iter().chain(self.hidden_doubles()));
+        let mut seen = BTreeSet::new();
+        all.retain(|subject| {
+            let is_tool = [
+                "client",
+                "runner",
+                "app",
+                "session",
+                "db",
+                "monkeypatch",
+                "mocker",
+            ]
+            .contains(&subject.rsplit(['_', '.']).next().unwrap_or_default());
+            !is_tool && !subject.starts_with("cap") && seen.insert(subject.clone())
+        });
+        all
+    }
+
+    /// The module that marks the act, so that the runner observes it.
+    pub fn probe(&self) -> String {
+        let act = match (self.is_expression(), self.frame.is_async) {
+            (true, true) => format!("await __testdecision__.gives_in_loop({})", self.act),
+            (true, false) => format!("__testdecision__.gives({})", self.act),
+            (false, _) => format!("{}\n__testdecision__.leaves(locals())", self.act),
+        };
+        let act = format!(
+            "with __testdecision__.calling(locals()):\n    {}",
+            syntax::with_margin(&act, "", "    ")
+        );
+        let doubles = self.hidden_doubles();
+        let probe = (doubles.iter()).fold(self.clone(), |probe, name| probe.with_fixture(name));
+        let function = probe.function(&self.frame.test, &act, &[]);
+        self.frame.module_with(&function, &self.imports)
+    }
+
+    /// The test function, at the left margin.
+    pub fn function(&self, name: &str, act: &str, assertions: &[String]) -> String {
+        let decorators = self
+            .steps
+            .iter()
+            .filter(|step| step.role == Role::Decorator);
+        let mut text = String::from_iter(decorators.map(|step| format!("@{}\n", step.code)));
+        text += &format!(
+            "{}def {name}({}){}:",
+            if self.frame.is_async { "async " } else { "" },
+            self.parameters.join(", "),
+            self.frame.returns
+        );
+        let line = |depth: usize, code: &str| {
+            let margin = "    ".repeat(depth);
+            format!("\n{margin}{}", syntax::with_margin(code, "", &margin))
+        };
+        let (mut depth, mut lasting_depth, mut previous) = (1, 1, &Role::Decorator);
+        for step in &self.steps {
+            match &step.role {
+                Role::Decorator => continue,
+                Role::Setup => text += &line(depth, &step.code),
+                Role::Context(name) => {
+                    let binding = name.iter().map(|name| format!(" as {name}"));
+                    let item = format!("{}{}:", step.code, String::from_iter(binding));
+                    if matches!(previous, Role::Context(_)) {
+                        text.pop();
+                        text += &format!(", {item}");
+                    } else {
+                        text += &line(depth, &format!("with {item}"));
+                        depth += 1;
+                    }
+                    if !PASSING_CONTEXTS.iter().any(|word| step.code.contains(word)) {
+                        lasting_depth = depth;
+                    }
+                }
+            }
+            previous = &step.role;
+        }
+        let gap = if *previous == Role::Setup { "\n" } else { "" };
+        text += &format!("{gap}{}", line(depth, act));
+        if !assertions.is_empty() {
+            text += &format!("\n{}", line(lasting_depth, &assertions.join("\n")));
+        }
+        text
+    }
+
+    /// Equal for two that would run the same code.
+    pub fn key(&self) -> String {
+        let class = self.frame.class.as_deref().unwrap_or_default();
+        format!(
+            "{} {class} {}",
+            self.frame.home.path,
+            self.function("", &self.act, &[])
+        )
+    }
+}
