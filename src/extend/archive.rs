@@ -10,6 +10,7 @@ use super::quality::PathStandard;
 use super::rejection::{Flaw, Rejection};
 use crate::greedy::{Candidate, Checked, Utility};
 use crate::propose::test_case::Author;
+use crate::report::Gain;
 use crate::sandbox::protocol::Observation;
 
 pub struct Archive {
@@ -156,8 +157,16 @@ impl Archive {
     /// The entries with the largest known gain, the best first.
     pub fn leaders(&self, state: &Checked, count: usize) -> Vec<usize> {
         let rank = |(id, entry): (usize, &Entry)| {
+            let gain = entry.checked.gain_over(state);
             (
-                Reverse(Utility::All.of(entry.checked.gain_over(state))),
+                Reverse(Utility::All.of(Gain {
+                    mutants: if entry.needs_coverage {
+                        0
+                    } else {
+                        gain.mutants
+                    },
+                    ..gain
+                })),
                 entry.cost,
                 id,
             )
@@ -174,7 +183,7 @@ impl Archive {
     pub fn candidate(&self, id: usize) -> Candidate {
         Candidate {
             id,
-            checked: self[id].checked.clone(),
+            checked: self[id].merit(),
             cost: self[id].cost,
         }
     }

@@ -86,6 +86,7 @@ pub fn grow(
     if !only_offered {
         proposers.push(Box::new(Amplifier {
             nearest,
+            steps: options.steps,
             finished: &mut growth.variants,
         }));
         let search: Proposers<'_> = vec![

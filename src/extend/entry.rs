@@ -20,6 +20,8 @@ pub struct Entry {
     pub cost: u32,
     pub verdict: Verdict,
     pub is_implausible: bool,
+    /// The mutants that it kills are no reason to choose it.
+    pub needs_coverage: bool,
     /// Of the mutants, those in `tried` that it kills.
     pub checked: Checked,
     /// `None` until it has been observed.
@@ -41,6 +43,7 @@ impl Entry {
             cost,
             verdict: Ok(()),
             is_implausible: false,
+            needs_coverage: false,
             checked,
             tried: None,
             reached: Vec::new(),
@@ -59,6 +62,15 @@ impl Entry {
         Checked {
             mutants: FixedBitSet::new(),
             ..self.checked.clone()
+        }
+    }
+
+    /// What counts when it is chosen.
+    pub fn merit(&self) -> Checked {
+        if self.needs_coverage {
+            self.path()
+        } else {
+            self.checked.clone()
         }
     }
 

@@ -96,20 +96,19 @@ impl<'a> Evaluator<'a> {
 
     /// Gives the ids of those that reach the target.
     pub fn keep(&mut self, traced: Traced, origin: Origin) -> Vec<usize> {
-        let start = self.archive.start.clone();
         let entry = |(scenario, run): (Scenario, CaseRun)| {
             let (cost, checked) = (
                 quality::cost_of_input(&scenario, origin, &self.search),
                 self.subject.checked(&run.trial),
             );
-            let (outcome, is_gain) = (run.trial.outcome, !checked.is_within(&start));
             let is_fit = |()| {
                 self.floor
-                    .of_input(&scenario, outcome, is_gain, self.subject, &self.search)
+                    .of_input(&scenario, run.trial.outcome, self.subject, &self.search)
             };
             Entry {
                 verdict: quality::of_input(&scenario, &run, &self.search).and_then(is_fit),
                 is_implausible: quality::is_implausible(&scenario, origin, cost, &self.search),
+                needs_coverage: self.floor.needs_coverage(&scenario, &self.search),
                 scenario: Some(scenario),
                 ..Entry::traced(run, checked, origin, cost)
             }
@@ -337,7 +336,7 @@ impl<'a> Evaluator<'a> {
             self.archive.reject(id, rejection);
         }
         let entry = &self.archive[id];
-        Ok(entry.is_eligible().then(|| entry.checked.clone()))
+        Ok(entry.is_eligible().then(|| entry.merit()))
     }
 
     fn run_carefully(&mut self, id: usize) -> Result<Verdict> {

@@ -187,9 +187,22 @@ fn is_fit(evaluator: &Evaluator<'_>, scenario: &Scenario) -> bool {
         search,
         ..
     } = evaluator;
-    floor
-        .of_input(scenario, Outcome::Returned, true, subject, search)
-        .is_ok()
+    // An object that was built with nothing in it lacks what the project's own would have.
+    let mut is_hollow = false;
+    for value in scenario.values() {
+        value.walk(&mut |part| {
+            let is_class = part
+                .called()
+                .is_some_and(|name| name.starts_with(char::is_uppercase));
+            is_hollow |= is_class && part.children().len() == 1;
+        });
+    }
+    let is_guess =
+        floor.has_evidence() && (is_hollow || scenario.to_string().contains("DataFrame("));
+    !is_guess
+        && floor
+            .of_input(scenario, Outcome::Returned, subject, search)
+            .is_ok()
 }
 
 fn crashed_before(evaluator: &mut Evaluator<'_>, staged: &Staged, now: &Trial) -> Result<bool> {

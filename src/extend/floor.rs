@@ -43,12 +43,15 @@ impl Floor {
         self.names.is_some()
     }
 
-    /// `adds_coverage` lets a text differ a little from one of the project's.
+    /// Whether a value of its own makes it worth a test only for new lines or branches.
+    pub fn needs_coverage(&self, scenario: &Scenario, search: &Search) -> bool {
+        self.has_evidence() && search.likeness(scenario) != Likeness::Known
+    }
+
     pub fn of_input(
         &self,
         scenario: &Scenario,
         outcome: Outcome,
-        adds_coverage: bool,
         subject: &PreparedTarget,
         search: &Search,
     ) -> Verdict {
@@ -64,8 +67,8 @@ impl Floor {
                             Some(Flaw::Input)
                         }
                         Likeness::Known => None,
-                        Likeness::Near if adds_coverage => None,
-                        Likeness::PlainWord if is_rejected && adds_coverage => None,
+                        Likeness::Near => None,
+                        Likeness::PlainWord if is_rejected => None,
                         _ => Some(Flaw::Input),
                     })
             }

@@ -88,8 +88,10 @@ impl<'a> Nearest<'a> {
             let calls = lenders
                 .iter()
                 .flat_map(|own| amplify::siblings(own, function, &known));
-            let mut calls = Vec::from_iter(calls.filter(|own| seen.insert(own.key())));
-            calls.sort_by_key(|own| own.cost);
+            let mut calls = Vec::from_iter(calls);
+            calls.sort_by_key(|own| (own.cost, own.parameters.len()));
+            let mut kinds = HashSet::new();
+            calls.retain(|own| kinds.insert(own.statements()) && seen.insert(own.key()));
             borrowed.extend(calls.into_iter().take(MAX_SIBLINGS));
         }
         // A test that fails since the change still shows how to get there.

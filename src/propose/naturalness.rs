@@ -22,7 +22,7 @@ const PATTERN_LETTERS: &str = "abcdefgh";
 const MAX_TYPING: usize = 2;
 const PLAIN_TEXT_COST: u32 = 8;
 
-/// How far a text is from those that the project uses in its place, the nearest first.
+/// How far a value is from those that the project uses in its place, the nearest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Likeness {
     Known,
@@ -82,10 +82,20 @@ impl Naturalness {
             + LINK * links(&scenario.call)
     }
 
-    /// That of its least likely text.
+    /// That of its least likely value.
     pub fn likeness(&self, scenario: &Scenario, shapes: &Shapes) -> Likeness {
         let of_site = |(value, id): &(Value, Option<usize>)| {
-            let (text, shape) = (value.as_str()?, &shapes[(*id)?]);
+            let shape = &shapes[(*id)?];
+            let Some(text) = value.as_str() else {
+                let mut limits = shape.constants.iter().filter_map(Value::as_number);
+                let is_known = match value.as_number() {
+                    Some(number) => {
+                        number > 0.0 && limits.any(|limit| (limit - number).abs() <= 1.0)
+                    }
+                    None => !value.is_literal() || value.is_scalar(),
+                };
+                return (!is_known && !shape.examples.contains(value)).then_some(Likeness::Near);
+            };
             let lists = [
                 &shape.examples,
                 &shape.constants,

@@ -22,6 +22,8 @@ const AMPLIFY: &Amplify = &TUNING.amplify;
 pub struct Amplifier<'a> {
     /// Until it has been used.
     pub nearest: Option<Nearest<'a>>,
+    /// The most tests that the target may get.
+    pub steps: u32,
     /// The variants that have become candidates, from which later targets can start.
     pub finished: &'a mut Vec<Variant>,
 }
@@ -72,6 +74,7 @@ impl Proposer for Amplifier<'_> {
             return Ok(());
         }
         exploration.explore(evaluator, seeds)?;
+        exploration.combine(evaluator, self.steps as usize)?;
         self.finished.extend(exploration.finish(evaluator)?);
         Ok(())
     }
@@ -144,6 +147,58 @@ impl Exploration<'_> {
             }
         }
         Ok(())
+    }
+
+    /// The variants that a greedy choice would take, by their positions.
+    fn needed(&self, evaluator: &Evaluator<'_>) -> Vec<usize> {
+        let (mut state, mut needed) = (evaluator.archive.within_reach(), Vec::new());
+        let passing = || (0..self.nodes.len()).filter(|id| self.nodes[*id].passes());
+        while let Some(id) = passing()
+            .min_by_key(|id| {
+                (
+                    Reverse(gain(&self.nodes[*id], &state)),
+                    self.nodes[*id].variant.cost,
+                )
+            })
+            .filter(|id| gain(&self.nodes[*id], &state) > 0)
+        {
+            state.add(&self.nodes[id].path);
+            needed.push(id);
+        }
+        needed
+    }
+
+    /// Where a test for each branch would be more than the target may get, some take two.
+    fn combine(&mut self, evaluator: &mut Evaluator<'_>, steps: usize) -> Result<()> {
+        let (covered, mut tried) = (self.covered.clone(), Vec::new());
+        loop {
+            let needed = self.needed(evaluator);
+            let is_plain = |id: &&usize| {
+                let node = &self.nodes[**id];
+                !tried.contains(*id)
+                    && node.run.trial.error.is_none()
+                    && node.variant.changes.len() < 2
+            };
+            let Some(&id) = needed
+                .iter()
+                .rfind(is_plain)
+                .filter(|_| needed.len() > steps)
+            else {
+                self.covered = covered;
+                return Ok(());
+            };
+            tried.push(id);
+            let others = needed
+                .iter()
+                .filter(|other| **other == id || self.nodes[**other].variant.changes.len() > 1);
+            self.covered = evaluator
+                .archive
+                .within_reach()
+                .with(others.map(|other| &self.nodes[*other].path));
+            let mut edits = self.edits(evaluator, id);
+            edits.truncate(AMPLIFY.batch);
+            self.trace(evaluator, edits)?;
+        }
     }
 
     /// How much a guard that `node` reaches matters: most if it leads straight to something uncovered.
@@ -236,12 +291,8 @@ impl Exploration<'_> {
         let (mut finished, mut failures) = (Vec::new(), 0);
         while failures < AMPLIFY.failures && finished.len() < AMPLIFY.tests {
             let reach = evaluator.archive.within_reach();
-            let gain = |node: &Node| {
-                let gain = node.path.gain_over(&reach);
-                gain.lines + gain.branches
-            };
-            waiting.retain(|node| gain(node) > 0);
-            waiting.sort_by_key(|node| (Reverse(gain(node)), node.variant.cost));
+            waiting.retain(|node| gain(node, &reach) > 0);
+            waiting.sort_by_key(|node| (Reverse(gain(node, &reach)), node.variant.cost));
             let Some(best) = waiting.first().map(|node| node.path.clone()) else {
                 break;
             };
@@ -257,6 +308,11 @@ impl Exploration<'_> {
         }
         Ok(finished)
     }
+}
+
+fn gain(node: &Node, state: &Checked) -> u32 {
+    let gain = node.path.gain_over(state);
+    gain.lines + gain.branches
 }
 
 fn repairs(node: &Node, known: &Knowledge<'_>) -> Vec<Variant> {

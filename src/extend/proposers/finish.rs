@@ -1,6 +1,6 @@
 //! Makes a candidate of a variant: drops the steps that no longer matter, and asserts what has changed.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 
 use anyhow::Result;
 
@@ -12,6 +12,7 @@ use crate::extend::tuning::TUNING;
 use crate::extend::write::{self, Claims};
 use crate::greedy::Checked;
 use crate::propose::amplify::{self, Knowledge, Obstacle, Variant};
+use crate::sandbox::cases::CaseRun;
 use crate::sandbox::protocol::{Observation, Role};
 
 pub struct Finisher<'a> {
@@ -36,12 +37,17 @@ impl<'a> Finisher<'a> {
         path: &Checked,
     ) -> Result<Option<Variant>> {
         let mut empty = None;
-        for (variant, seed) in equals {
-            let Some((variant, claims)) = self.claims(evaluator, variant, seed, path)? else {
+        let mut waiting =
+            VecDeque::from_iter(equals.iter().map(|(own, seed)| ((*own).clone(), *seed)));
+        while let Some((variant, seed)) = waiting.pop_front() {
+            let Some((variant, claims)) = self.claims(evaluator, &variant, seed, path)? else {
                 continue;
             };
             // An empty result is what a broken query gives too, so any other is better.
             if claims.is_empty_result() {
+                let filled = amplify::repairs(&variant, &Obstacle::EmptyResult, self.known);
+                let filled = filled.into_iter().take(1).filter(|_| empty.is_none());
+                filled.for_each(|own| waiting.push_front((own, seed)));
                 empty.get_or_insert((variant, claims));
             } else if admit(evaluator, &variant, &claims)? {
                 return Ok(Some(variant));
@@ -138,7 +144,7 @@ fn admit(evaluator: &mut Evaluator<'_>, variant: &Variant, claims: &Claims) -> R
             evaluator.budget.part(TUNING.shares.shortening),
         );
         let runs = evaluator.executor.run(&drafts, &job)?;
-        let is_same = |run: &crate::sandbox::cases::CaseRun| {
+        let is_same = |run: &CaseRun| {
             run.trial.outcome.is_testable() && evaluator.subject.checked(&run.trial) == path
         };
         let needless = singles.iter().zip(&runs).filter(|(_, run)| is_same(run));

@@ -12,6 +12,7 @@ use crate::python::{Value, syntax};
 use crate::sandbox::protocol::{Check, Observation, Relation};
 
 const MAX_CHECKS: usize = 3;
+const MAX_WORDS: usize = 5;
 const MAX_NAME: usize = 76;
 /// What is asserted whenever the result has it.
 const ESSENTIALS: [&str; 5] = [
@@ -52,7 +53,14 @@ impl Claims {
         };
         let weight = |check: &Check| {
             let last = check.subject.trim_end_matches(".call_args");
-            let last = syntax::words(last).pop().unwrap_or_default();
+            let last = last
+                .rsplit(['.', '['])
+                .next()
+                .unwrap_or_default()
+                .trim_matches([']', '\'', '"']);
+            let is_stored = [" =", " +=", " -=", "\"] =", "("]
+                .iter()
+                .any(|after| new_code.contains(&format!("{last}{after}")));
             match &*check.subject {
                 _ if check.relation == Relation::Instance => 0,
                 own if ESSENTIALS.contains(&own) => 20,
@@ -68,7 +76,8 @@ impl Claims {
                 // It is the same as without the edit, and so says nothing about that.
                 _ if original.is_some() && !is_changed(check) => 0,
                 own => {
-                    1 + 4 * usize::from(new_words.contains(&last) || is_told(&check.expected))
+                    1 + 5 * usize::from(is_stored || is_told(&check.expected))
+                        + usize::from(syntax::has_word(&new_code, last))
                         + 2 * usize::from(
                             variant
                                 .views
@@ -87,7 +96,7 @@ impl Claims {
                 .enumerate()
                 .map(|(at, own)| (weight(own), at)),
         );
-        ranked.sort_by_key(|(weight, at)| (Reverse(*weight), *at));
+        ranked.sort_by_key(|(weight, at)| (Reverse(*weight), seen.checks[*at].subject.len(), *at));
         let best = ranked
             .iter()
             .map(|(weight, _)| *weight)
@@ -111,6 +120,17 @@ impl Claims {
             .collect();
         if variant.frame.is_unittest || !is_told(&seen.printed) && !seen.checks.is_empty() {
             seen.printed.clear();
+        }
+        // A malformed value belongs only in a test of its refusal.
+        let is_invalid = variant
+            .changes
+            .iter()
+            .any(|words| words.contains("invalid"));
+        if is_invalid
+            && outcome(&seen).is_empty()
+            && !new_words.iter().any(|word| word.ends_with("valid"))
+        {
+            return None;
         }
         let shows = !seen.checks.is_empty() || seen.raises.is_some() || seen.warns.is_some();
         (shows || !seen.printed.is_empty()).then(|| Self {
@@ -151,6 +171,44 @@ fn new_code(subject: &PreparedTarget, path: &Checked) -> String {
     Vec::from_iter(lines.map(|(_, text)| text)).join("\n")
 }
 
+/// A short text as words for a name.
+fn spoken(literal: &str) -> Option<String> {
+    let words = syntax::words(Value::parse(literal)?.as_str()?);
+    let is_plain = words
+        .iter()
+        .all(|word| word.chars().all(char::is_alphabetic));
+    (is_plain && (1..=MAX_WORDS).contains(&words.len())).then(|| words.join("_"))
+}
+
+fn outcome(seen: &Observation) -> String {
+    let value = |subject: &str| {
+        seen.checks
+            .iter()
+            .find(|check| check.subject == subject)
+            .map(|own| &*own.expected)
+    };
+    match () {
+        () if let Some(error) = &seen.raises => format!("raises_{}", syntax::snake_case(error)),
+        () if seen.warns.is_some() => "warns".into(),
+        () if let Some(status) =
+            value("result.status_code").filter(|own| !own.starts_with('2')) =>
+        {
+            format!("returns_{status}")
+        }
+        () if value("result.exit_code").is_some_and(|code| code != "0") => "fails".into(),
+        () if let Some(word @ ("True" | "False" | "None")) = value("result") => {
+            format!("returns_{}", word.to_lowercase())
+        }
+        () if let Some(word) = value("result")
+            .and_then(spoken)
+            .filter(|own| !own.contains('_')) =>
+        {
+            format!("returns_{word}")
+        }
+        () => String::new(),
+    }
+}
+
 fn name(variant: &Variant, seen: &Observation, subject: &PreparedTarget, path: &Checked) -> String {
     let target = subject.function();
     let called = Value::parse(variant.act.trim_start_matches("await "));
@@ -165,26 +223,7 @@ fn name(variant: &Variant, seen: &Observation, subject: &PreparedTarget, path: &
         None if target.name().starts_with('_') => variant.frame.test.trim_start_matches("test_"),
         None => target.name(),
     };
-    let value = |subject: &str| {
-        seen.checks
-            .iter()
-            .find(|check| check.subject == subject)
-            .map(|own| &*own.expected)
-    };
-    let outcome = match () {
-        () if let Some(error) = &seen.raises => format!("raises_{}", syntax::snake_case(error)),
-        () if seen.warns.is_some() => "warns".into(),
-        () if let Some(status) =
-            value("result.status_code").filter(|own| !own.starts_with('2')) =>
-        {
-            format!("returns_{status}")
-        }
-        () if value("result.exit_code").is_some_and(|code| code != "0") => "fails".into(),
-        () if let Some(word @ ("True" | "False" | "None")) = value("result") => {
-            format!("returns_{}", word.to_lowercase())
-        }
-        () => String::new(),
-    };
+    let outcome = outcome(seen);
     let mut case = Vec::from_iter(variant.changes.iter().rev().take(2).rev().cloned());
     if case.is_empty() {
         let is_new = |branch: usize| {
@@ -194,7 +233,23 @@ fn name(variant: &Variant, seen: &Observation, subject: &PreparedTarget, path: &
         met.retain(|own| {
             is_new(own.branch) && own.weight >= conditions::DECISIVE_WEIGHT && own.is_met
         });
-        case.extend(met.pop().map(|own| format!("when_{}", own.words)));
+        let fixtures = variant.parameter_names().filter(|name| name.contains('_'));
+        let mut given = fixtures.filter(|name| variant.act.contains(&format!("({name}.id")));
+        let given = given.next().map(|name| format!("with_{name}"));
+        let output = seen
+            .checks
+            .iter()
+            .find(|check| check.subject == "result.output");
+        let printed = output
+            .and_then(|own| spoken(&own.expected))
+            .map(|own| format!("prints_{own}"));
+        let message = spoken(&Value::text(&seen.message).to_string());
+        case.extend(
+            printed
+                .or(met.pop().map(|own| format!("when_{}", own.words)))
+                .or(given)
+                .or(message),
+        );
     }
     if let [_, second] = &mut case[..]
         && let Some(rest) = second.strip_prefix("with_")

@@ -66,13 +66,15 @@ pub fn variants_of(frame: &Rc<Frame>, wanted: &str) -> Vec<Variant> {
             *is_assertion,
         )
     });
+    // The set-up of a success lends itself to more cases than that of an error.
+    let error_cost = 3 * u32::from(module.source(def).to_lowercase().contains("raises"));
     let variants = found.into_iter().map(|(_, variant)| variant);
     variants
         .filter(|variant| variant.steps.len() <= MAX_STEPS)
         .take(MAX_ACTS)
         .flat_map(|variant| with_rows(module, def, variant))
         .map(|variant| Variant {
-            cost: variant.codes().map(str::len).sum::<usize>() as u32 / 40,
+            cost: variant.codes().map(str::len).sum::<usize>() as u32 / 40 + error_cost,
             ..variant
         })
         .collect()

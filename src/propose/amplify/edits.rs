@@ -22,6 +22,8 @@ pub enum Obstacle<'a> {
     /// It uses the network or starts a process.
     Outside,
     Clock,
+    /// It finds nothing, since the test has stored nothing.
+    EmptyResult,
 }
 
 /// Each grants one wish. Then come those that grant a wish of every operand at once.
@@ -97,10 +99,22 @@ fn grant(inputs: &Inputs<'_>, wish: &Wish) -> Vec<Variant> {
                 words_for(subject, "{}", known),
                 inputs.with_wrong_value(subject, word),
             );
+            let is_secret = ["token", "password", "key"]
+                .iter()
+                .any(|own| name.ends_with(own));
+            let word = if *word == "wrong" && !is_secret {
+                &"other"
+            } else {
+                word
+            };
             found
                 .iter_mut()
                 .for_each(|own| own.changes.retain(|words| !words.contains(&name)));
-            all(found, format!("with_{word}_{name}"), 4)
+            all(
+                found,
+                format!("with_{word}_{name}"),
+                if *word == "invalid" { 6 } else { 2 },
+            )
         }
         Wish::Without(key) => {
             let dicts = sites
@@ -235,6 +249,7 @@ pub fn repairs(variant: &Variant, obstacle: &Obstacle<'_>, known: &Knowledge<'_>
     let (kind, message) = match *obstacle {
         Obstacle::Outside => return Vec::from_iter(doubles::with_outward_doubles(variant, known)),
         Obstacle::Clock => return Vec::from_iter(doubles::with_stopped_clock(variant, known)),
+        Obstacle::EmptyResult => return with_rows(variant, known),
         Obstacle::Error { kind, message } => (kind, message),
     };
     if message.contains("outside of application context")
@@ -260,7 +275,10 @@ pub fn repairs(variant: &Variant, obstacle: &Obstacle<'_>, known: &Knowledge<'_>
         return Vec::new();
     };
     let inputs = Inputs::of(variant, known);
-    let value = &known.typical(&key)[0];
+    let (value, source) = (
+        &known.typical(&key)[0],
+        known.target.module.source(&*known.target.def),
+    );
     let dicts = inputs
         .sites
         .dicts
@@ -268,6 +286,11 @@ pub fn repairs(variant: &Variant, obstacle: &Obstacle<'_>, known: &Knowledge<'_>
         .filter(|dict| dict.entries.iter().all(|(own, _)| *own != key));
     let mended = dicts.flat_map(|dict| {
         let renamed = match &dict.entries[..] {
+            [(old, _)]
+                if !key.ends_with(old.as_str()) && !source.contains(&format!("\"{old}\"")) =>
+            {
+                Some(variant.with_entries(dict, &[(key.clone(), value.code.clone())]))
+            }
             [(old, own)] if key.ends_with(old.as_str()) => {
                 Some(variant.with_entries(dict, &[(key.clone(), own.clone())]))
             }
@@ -280,6 +303,31 @@ pub fn repairs(variant: &Variant, obstacle: &Obstacle<'_>, known: &Knowledge<'_>
     mended
         .take(MAX_COMBINATIONS)
         .map(|own| own.importing(&value.imports))
+        .collect()
+}
+
+/// With a fixture that is named after what the target returns.
+fn with_rows(variant: &Variant, known: &Knowledge<'_>) -> Vec<Variant> {
+    let target = known.target;
+    let returned = target
+        .def
+        .returns
+        .as_deref()
+        .map_or("", |own| target.module.source(own));
+    let words = syntax::words(&format!("{returned} {}", target.qualified_name()));
+    let is_row = |name: &str| {
+        words
+            .iter()
+            .any(|word| word.trim_end_matches('s') == name.trim_end_matches('s'))
+    };
+    let fixtures = variant
+        .frame
+        .fixtures
+        .iter()
+        .filter(|own| own.factory.is_none() && is_row(&own.name));
+    let unasked = fixtures.filter(|own| variant.parameter_names().all(|name| name != own.name));
+    unasked
+        .map(|own| variant.clone().with_fixture(&own.name))
         .collect()
 }
 

@@ -137,7 +137,11 @@ impl Reader<'_> {
 
     fn typical(&self, subject: &Subject) -> Vec<Wish> {
         let values = self.known.typical(subject.name()).into_iter();
-        values.map(|value| set(subject, value)).collect()
+        let wish = |value: Snippet| match value.code.starts_with('"') {
+            true => Wish::Set(subject.clone(), value, "with_{}".into()),
+            false => set(subject, value),
+        };
+        values.map(wish).collect()
     }
 
     fn presence(&self, expression: &Expr) -> Vec<Vec<Wish>> {
@@ -349,6 +353,31 @@ impl Reader<'_> {
                 self.tracer.subject(&age.right)?,
                 self.lifted(right)?,
             )]);
+        }
+        if let Expr::BinOp(age) = left
+            && age
+                .left
+                .as_attribute_expr()
+                .is_some_and(|part| is_clock(&part.value))
+        {
+            let (subject, limit) = (
+                self.tracer.subject(&age.right)?,
+                self.lifted(right)?.code.parse::<i64>().ok()?,
+            );
+            let now = Snippet::lifted(&age.left, &self.tracer.function.module)?;
+            let ago = |(distance, words): (i64, &str)| {
+                let code = format!("{} - {distance}", now.code);
+                Wish::Set(
+                    subject.clone(),
+                    Snippet::with(code, now.imports.clone()),
+                    words.into(),
+                )
+            };
+            return Some(
+                [(limit, "with_{}_at_limit"), (limit - 1, "with_recent_{}")]
+                    .map(ago)
+                    .into(),
+            );
         }
         let (clock, time) = [(left, right), (right, left)]
             .into_iter()

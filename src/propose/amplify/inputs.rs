@@ -5,6 +5,7 @@ use super::sites::{Call, Sites};
 use super::subjects::{Part, Root, Subject};
 use super::variant::{Role, Variant};
 use super::{commands, doubles, requests};
+use crate::propose::vocabulary;
 use crate::python::{Import, Value, syntax};
 
 const MAX_PLACES: usize = 3;
@@ -95,13 +96,18 @@ impl<'a> Inputs<'a> {
             let assigned = owners
                 .iter()
                 .map(|owner| variant.with_step(Role::Setup, step(owner)));
-            let (own, other): (Vec<_>, Vec<_>) = dicts
-                .zip(&sites.dicts)
-                .partition(|(_, dict)| dict.site.index < variant.steps.len());
-            return own
+            let holder = subject.owner().map(|owner| owner.name().to_owned());
+            let mut places = Vec::from_iter(dicts.zip(&sites.dicts));
+            places.sort_by_key(|(_, dict)| {
+                (
+                    Some(&dict.site.name) != holder.as_ref(),
+                    dict.site.index == variant.steps.len(),
+                )
+            });
+            return places
                 .into_iter()
-                .chain(other)
                 .map(|(own, _)| own)
+                .take(MAX_PLACES - owners.len().min(1))
                 .chain(assigned)
                 .collect();
         }
@@ -195,12 +201,21 @@ impl<'a> Inputs<'a> {
         let is_id = |code: &str| {
             code.ends_with(".id") || code.ends_with(".pk") || code.parse::<u32>().is_ok()
         };
+        // Another country is a better stranger than the word "unknown".
+        let source = &self.known.target.module.text;
+        let texts = vocabulary::texts_for(subject.name()).filter(|_| word == "wrong");
+        let other = texts.and_then(|texts| {
+            texts
+                .iter()
+                .find(|text| !source.contains(&format!("\"{text}\"")))
+        });
+        let text = Value::text(other.unwrap_or(&word));
         let wrong = |code: &str| match Value::parse(code)? {
             _ if is_id(code) => Some("999".to_owned()),
             Value::Str(old) if !old.contains(char::is_lowercase) && old.len() > 2 => {
                 Some(Value::Str(word.to_uppercase()).to_string())
             }
-            Value::Str(_) => Some(Value::text(word).to_string()),
+            Value::Str(_) => Some(text.to_string()),
             Value::List(items) if items.iter().all(|own| own.as_str().is_some()) => {
                 Some(format!("[\"{word}\"]"))
             }
@@ -225,7 +240,7 @@ impl<'a> Inputs<'a> {
         match subject.root {
             _ if is_in_url => Vec::from_iter(variant.with_id_in_url("999")),
             Root::Result(..) => Vec::new(),
-            _ => self.with_value(subject, &Snippet::plain(Value::text(word))),
+            _ => self.with_value(subject, &Snippet::plain(&text)),
         }
     }
 }

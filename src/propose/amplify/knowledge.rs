@@ -8,7 +8,7 @@ use ruff_python_ast::{Expr, Stmt, StmtClassDef, StmtFunctionDef};
 use crate::python::{Function, Import, Module, Sources, Value, syntax};
 
 const MAX_EXAMPLES: usize = 3;
-const MAX_EXAMPLE_BYTES: usize = 100;
+const MAX_EXAMPLE_BYTES: usize = 160;
 
 /// Code that a test can use, with the imports that it needs.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -71,6 +71,10 @@ impl Habits {
         for module in modules {
             habits.text += &module.text;
             for call in syntax::expressions(&module.body) {
+                for item in call.as_dict_expr().iter().flat_map(|dict| &dict.items) {
+                    let key = item.key.as_ref().and_then(syntax::string);
+                    habits.learn(key.unwrap_or_default(), &item.value, module);
+                }
                 let (Expr::Call(inner), Some(name)) = (call, syntax::last_name(call)) else {
                     continue;
                 };
@@ -92,9 +96,10 @@ impl Habits {
     fn learn(&mut self, name: &str, value: &Expr, module: &Module) {
         let known = self.examples.entry(name.to_owned()).or_default();
         let source = module.source(value);
-        let is_wanted = known.len() < MAX_EXAMPLES && source.len() <= MAX_EXAMPLE_BYTES;
+        let is_wanted = known.len() < MAX_EXAMPLES
+            && source.split_whitespace().map(str::len).sum::<usize>() <= MAX_EXAMPLE_BYTES;
         if is_wanted
-            && !value.is_none_literal_expr()
+            && !["None", "{}", "[]", "()", "\"\"", "''"].contains(&source)
             && !source.contains("Mock")
             && let Some(snippet) = Snippet::lifted(value, module)
             && snippet

@@ -23,6 +23,9 @@ static QUOTED_EXAMPLE: LazyLock<Regex> = LazyLock::new(|| {
         .expect("a valid pattern")
 });
 
+static PHRASE: LazyLock<Regex> =
+    LazyLock::new(|| Regex::new(r#"[\[(=, ]["'][\w ]+ (\w+)["']"#).expect("a valid pattern"));
+
 impl Knowledge<'_> {
     /// Values other than `None` that a user would give for `name`, the likeliest first.
     pub(super) fn typical(&self, name: &str) -> Vec<Snippet> {
@@ -41,11 +44,21 @@ impl Knowledge<'_> {
                 .flat_map(|own| self.of_type(own, module, name, 0)),
         );
         if found.is_empty() {
+            found.extend(self.search_term(name));
+        }
+        if found.is_empty() {
             found.extend(self.of_namesake_class(name).or_else(|| Some(by_name(name))));
         }
         found.dedup();
         found.truncate(MAX_SAMPLES);
         found
+    }
+
+    /// A word of the tests' own data, so that a search finds something.
+    fn search_term(&self, name: &str) -> Option<Snippet> {
+        let is_term = ["q", "query", "search", "term", "word"].contains(&name);
+        let found = PHRASE.captures(&self.habits.text).filter(|_| is_term)?;
+        Some(Snippet::plain(Value::text(&found[1])))
     }
 
     /// Each example also with a far smaller and a far larger number in it.

@@ -342,7 +342,10 @@ impl Borrower<'_> {
             return Vec::new();
         };
         let mut receivers = Vec::new();
-        let is_method = |call: &&Call| syntax::function_in(&class.body, &call.name).is_some();
+        let is_method = |call: &&Call| {
+            let is_request = requests::request(self.sibling, &self.sites).is_some();
+            !is_request && syntax::function_in(&class.body, &call.name).is_some()
+        };
         for receiver in self
             .sites
             .calls

@@ -162,10 +162,11 @@ impl Sites {
 
     pub fn called(&self, name: &str) -> impl Iterator<Item = &Site> {
         let plain = |name: &str| name.to_lowercase().replace('-', "_");
-        let name = plain(name);
+        // The header `X-Role` fills the parameter `role`.
+        let names = [plain(name), format!("x_{}", plain(name))];
         self.values
             .iter()
-            .filter(move |site| plain(&site.name) == name)
+            .filter(move |site| names.contains(&plain(&site.name)))
     }
 }
 

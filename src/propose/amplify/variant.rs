@@ -11,6 +11,8 @@ use crate::python::{Import, Value, syntax};
 /// Contexts that only matter while the call runs, so that the assertions can follow them.
 const PASSING_CONTEXTS: [&str; 3] = ["patch", "settings", "freeze"];
 
+const MAX_HIDDEN: usize = 6;
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Role {
     Decorator,
@@ -195,8 +197,8 @@ impl Variant {
         Value::parse(&self.act).is_some()
     }
 
-    /// The doubles that its fixtures are built on, and that it does not ask for itself.
-    pub fn hidden_doubles(&self) -> Vec<String> {
+    /// The fixtures that its own are built on, and that it does not ask for itself.
+    fn hidden_fixtures(&self) -> Vec<String> {
         let mut all = Vec::from_iter(self.parameter_names().map(str::to_owned));
         let (asked, mut next) = (all.len(), 0);
         while let Some(name) = all.get(next) {
@@ -206,8 +208,16 @@ impl Variant {
             }
             next += 1;
         }
-        let is_double = |name: &String| self.frame.fixture(name).is_some_and(|own| own.is_double);
-        all.split_off(asked).into_iter().filter(is_double).collect()
+        let is_value = |name: &String| {
+            self.frame
+                .fixture(name)
+                .is_some_and(|own| own.factory.is_none())
+        };
+        all.split_off(asked)
+            .into_iter()
+            .filter(is_value)
+            .take(MAX_HIDDEN)
+            .collect()
     }
 
     /// The expressions whose change through the act may be worth asserting.
@@ -215,7 +225,7 @@ impl Variant {
         let own = Regex::new(r"\bself\.[a-z]\w*\b").expect("a valid pattern");
         let mut all = self.views.clone();
         all.extend(own.find_iter(&self.act).map(|found| found.as_str().into()));
-        all.extend(self.variables().into_iter().chain(self.hidden_doubles()));
+        all.extend(self.variables().into_iter().chain(self.hidden_fixtures()));
         let mut seen = BTreeSet::new();
         all.retain(|subject| {
             let is_tool = [
@@ -244,8 +254,8 @@ impl Variant {
             "with __testdecision__.calling(locals()):\n    {}",
             syntax::with_margin(&act, "", "    ")
         );
-        let doubles = self.hidden_doubles();
-        let probe = (doubles.iter()).fold(self.clone(), |probe, name| probe.with_fixture(name));
+        let hidden = self.hidden_fixtures();
+        let probe = (hidden.iter()).fold(self.clone(), |probe, name| probe.with_fixture(name));
         let function = probe.function(&self.frame.test, &act, &[]);
         self.frame.module_with(&function, &self.imports)
     }
@@ -295,6 +305,11 @@ impl Variant {
             text += &format!("\n{}", line(lasting_depth, &assertions.join("\n")));
         }
         text
+    }
+
+    /// Equal for two that differ only in their place and their fixtures.
+    pub fn statements(&self) -> String {
+        Vec::from_iter(self.codes()).join("\n")
     }
 
     /// Equal for two that would run the same code.
