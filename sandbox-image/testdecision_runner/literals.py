@@ -5,12 +5,16 @@ from __future__ import annotations
 import dataclasses
 import datetime
 import enum
+import functools
 import math
+import platform
 import re
 import sys
+import sysconfig
 from collections.abc import Iterable
 from decimal import Decimal
 from fractions import Fraction
+from pathlib import Path
 from typing import Any
 from uuid import UUID
 
@@ -21,6 +25,7 @@ MAX_ITEMS = 64
 MAX_DEPTH = 5
 # Floats with more digits than this come from arithmetic, and may differ between machines.
 EXACT_DIGITS = 6
+VERSION = re.compile(r"\d\.\d")
 ADDRESS = re.compile(r"0x[0-9a-fA-F]{8,}")
 
 
@@ -149,9 +154,21 @@ def is_portable(text: str) -> bool:
     return (
         len(text) <= MAX_LENGTH
         and not ADDRESS.search(text)
+        and not (VERSION.search(text) and _names_what_is_installed(text))
         and not any(str(place) in text for place in (places.WORK, places.ENV))
         and not any("\ud800" <= character <= "\udfff" for character in text)
     )
+
+
+def _names_what_is_installed(text: str) -> bool:
+    return any(name in text.lower() and version in text for name, version in _installed())
+
+
+@functools.cache
+def _installed() -> list[tuple[str, str]]:
+    folders = Path(sysconfig.get_path("purelib")).glob("*.dist-info")
+    found = (folder.stem.lower().partition("-") for folder in folders)
+    return [("", platform.python_version()), *((name, version) for name, _, version in found)]
 
 
 def _public_home(kind: type) -> str:

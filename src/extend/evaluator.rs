@@ -102,8 +102,12 @@ impl<'a> Evaluator<'a> {
                 self.subject.checked(&run.trial),
             );
             let is_fit = |()| {
-                self.floor
-                    .of_input(&scenario, run.trial.outcome, self.subject, &self.search)
+                self.floor.of_input(
+                    &scenario,
+                    (run.trial.outcome, &checked),
+                    self.subject,
+                    &self.search,
+                )
             };
             Entry {
                 verdict: quality::of_input(&scenario, &run, &self.search).and_then(is_fit),

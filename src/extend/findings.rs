@@ -12,6 +12,7 @@ use super::entry::Entry;
 use super::evaluator::Evaluator;
 use super::executor::Job;
 use super::tuning::TUNING;
+use crate::greedy::Checked;
 use crate::propose::Scenario;
 use crate::python::Value;
 use crate::report::{Finding, FindingKind};
@@ -201,7 +202,12 @@ fn is_fit(evaluator: &Evaluator<'_>, scenario: &Scenario) -> bool {
         floor.has_evidence() && (is_hollow || scenario.to_string().contains("DataFrame("));
     !is_guess
         && floor
-            .of_input(scenario, Outcome::Returned, subject, search)
+            .of_input(
+                scenario,
+                (Outcome::Returned, &Checked::default()),
+                subject,
+                search,
+            )
             .is_ok()
 }
 

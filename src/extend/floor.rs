@@ -3,6 +3,8 @@
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
+use ruff_text_size::Ranged;
+
 use super::prepared_target::PreparedTarget;
 use super::quality::Verdict;
 use super::rejection::{Flaw, Rejection};
@@ -17,8 +19,10 @@ const MAX_CHECKS: usize = 4;
 /// The default is that of a lone function, which may get plain values of the right type.
 #[derive(Default)]
 pub struct Floor {
-    /// Every name in the project's tests, if any of them has to do with the target.
+    /// Every name in the project's tests, if it has any.
     names: Option<Rc<BTreeSet<String>>>,
+    /// Some of them have to do with the target, and some reach it.
+    is_near: bool,
     is_reached: bool,
     is_called_by_framework: bool,
 }
@@ -27,20 +31,23 @@ impl Floor {
     pub fn of(subject: &PreparedTarget, project: &Project) -> Self {
         let is_reached = !subject.reaching.is_empty();
         let is_called_by_framework = amplify::is_called_by_framework(subject.function());
-        let has_tests = is_reached
-            || is_called_by_framework && project.test_files().next().is_some()
+        let is_near = is_reached
             || !project
                 .related_tests(std::slice::from_ref(&subject.target))
                 .is_empty();
         Self {
-            names: has_tests.then(|| project.names_in_tests()),
+            names: project
+                .test_files()
+                .next()
+                .map(|_| project.names_in_tests()),
+            is_near,
             is_reached,
             is_called_by_framework,
         }
     }
 
     pub fn has_evidence(&self) -> bool {
-        self.names.is_some()
+        self.is_near
     }
 
     /// Whether a value of its own makes it worth a test only for new lines or branches.
@@ -51,7 +58,7 @@ impl Floor {
     pub fn of_input(
         &self,
         scenario: &Scenario,
-        outcome: Outcome,
+        (outcome, checked): (Outcome, &Checked),
         subject: &PreparedTarget,
         search: &Search,
     ) -> Verdict {
@@ -66,8 +73,9 @@ impl Floor {
                         _ if search.cost(scenario) >= IMPLAUSIBLE_COST && !is_rejected => {
                             Some(Flaw::Input)
                         }
-                        Likeness::Known => None,
-                        Likeness::Near => None,
+                        _ if !self.is_near => None,
+                        _ if is_rejected && is_mixed(checked, subject) => Some(Flaw::Input),
+                        Likeness::Known | Likeness::Near => None,
                         Likeness::PlainWord if is_rejected => None,
                         _ => Some(Flaw::Input),
                     })
@@ -150,6 +158,18 @@ impl Floor {
             false => Ok(()),
         }
     }
+}
+
+/// Whether a call that raises also runs new code that has nothing to do with its error.
+fn is_mixed(checked: &Checked, subject: &PreparedTarget) -> bool {
+    let function = subject.function();
+    let new = checked
+        .lines
+        .difference(&subject.before.lines)
+        .map(|line| subject.focus.lines[line]);
+    let new = BTreeSet::from_iter(new.filter(|_| !subject.before.lines.is_clear()));
+    let mut statements = syntax::statements(&function.def.body).into_iter();
+    statements.any(|own| own.is_assign_stmt() && new.contains(&function.module.line(own.start())))
 }
 
 fn is_projects_class(scenario: &Scenario, name: &str, subject: &PreparedTarget) -> bool {

@@ -17,6 +17,7 @@ const MAX_FILES: usize = 4;
 const MAX_RELATED: usize = 10;
 const MAX_EARLIER: usize = 6;
 const MAX_SIBLINGS: usize = 10;
+const DETOUR_COST: u32 = 8;
 const MAX_CALLERS: usize = 3;
 
 pub struct Nearest<'a> {
@@ -53,7 +54,7 @@ impl<'a> Nearest<'a> {
                 .split_once("::")
                 .and_then(|(path, name)| frame(project, path, name));
             frame.map_or(Vec::new(), |frame| {
-                amplify::variants_of(&frame, target.name())
+                amplify::variants_of(&frame, called_name(target))
             })
         };
         let own = Vec::from_iter(reaching.iter().map(|id| variants(id)));
@@ -101,12 +102,28 @@ impl<'a> Nearest<'a> {
             .filter(|own| syntax::has_word(&own.act, target.name()));
         let seeds = in_turns(own).into_iter().chain(named).chain(earlier);
         let mut seeds = Vec::from_iter(seeds.filter(|own| seen.insert(own.key())));
-        let calls_directly = seeds
-            .iter()
-            .any(|own| syntax::has_word(&own.act, target.name()));
-        let place = if calls_directly { seeds.len() } else { 0 };
+        // Where the tests reach it in their own way, another way in is the second choice.
+        let detour = if subject.reaching.is_empty() {
+            0
+        } else {
+            DETOUR_COST
+        };
+        borrowed.iter_mut().for_each(|own| own.cost += detour);
+        let place = if detour == 0 {
+            0
+        } else {
+            seeds.len().min(MAX_REACHING / 2)
+        };
         seeds.splice(place..place, borrowed);
         Self { known, seeds }
+    }
+}
+
+/// A constructor goes by the name of its class.
+fn called_name(target: &Function) -> &str {
+    match target.name() {
+        "__init__" | "__new__" | "__post_init__" => target.outermost_name(),
+        name => name,
     }
 }
 
@@ -194,6 +211,12 @@ fn related_tests(target: &Function, project: &Project, files: &[&str]) -> Vec<St
                 }
                 let score = 6 * usize::from(syntax::has_word(source, target.name()))
                     + 2 * words.iter().filter(|word| own.contains(word)).count()
+                    + 4 * usize::from(
+                        words.len() > 3
+                            && syntax::words(source)
+                                .windows(3)
+                                .any(|run| words.ends_with(run)),
+                    )
                     + inputs
                         .iter()
                         .filter(|name| *name != "self" && syntax::has_word(source, name))

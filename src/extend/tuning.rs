@@ -142,7 +142,7 @@ pub const TUNING: Tuning = Tuning {
         recording: 0.05,
         before_findings: 0.85,
         before_simplifying: 0.75,
-        amplifying: 0.65,
+        amplifying: 0.85,
         shortening: 0.3,
         written_calls: 0.25,
         finding_receivers: 0.15,
@@ -224,5 +224,5 @@ pub const TUNING: Tuning = Tuning {
     },
     revisions: Rounds { most: 8, stalls: 3 },
     least_of_plan: 0.5,
-    max_target_weight: 10,
+    max_target_weight: 20,
 };

@@ -8,7 +8,7 @@ use super::{Scenario, Step, vocabulary};
 use crate::python::{Binding, Imports, Value, syntax};
 
 /// Special methods, and the syntax that calls them.
-const OPERATORS: [(&str, &str); 22] = [
+pub const OPERATORS: [(&str, &str); 22] = [
     ("add", "{} + {}"),
     ("sub", "{} - {}"),
     ("mul", "{} * {}"),

@@ -22,6 +22,7 @@ mod vary;
 pub mod vocabulary;
 pub(crate) mod written_inputs;
 
+pub(crate) use entry::OPERATORS;
 pub use fixture::Fixture;
 pub use naturalness::IMPLAUSIBLE_COST;
 pub(crate) use naturalness::Likeness;

@@ -16,6 +16,7 @@ use crate::extend::tuning::{Amplify, TUNING};
 use crate::greedy::Checked;
 use crate::propose::amplify::{self, Guard, Knowledge, Obstacle, Variant};
 use crate::sandbox::cases::{CaseRun, Refusal};
+use crate::sandbox::protocol::Outcome;
 
 const AMPLIFY: &Amplify = &TUNING.amplify;
 
@@ -32,6 +33,8 @@ struct Node {
     variant: Variant,
     /// The seed that it stems from.
     root: usize,
+    /// It has fared as the one that it was made from, so its edit has led nowhere.
+    is_dead_end: bool,
     path: Checked,
     run: CaseRun,
     is_expanded: bool,
@@ -40,6 +43,12 @@ struct Node {
 impl Node {
     fn passes(&self) -> bool {
         self.run.trial.outcome.is_testable()
+    }
+
+    fn is_like(&self, other: &Self) -> bool {
+        self.path == other.path
+            && self.error() == other.error()
+            && self.run.refusal == other.run.refusal
     }
 
     fn error(&self) -> Option<(&str, &str)> {
@@ -124,14 +133,16 @@ impl Exploration<'_> {
             let runs = evaluator
                 .executor
                 .run(&drafts, &Job::batch(Care::Patient, self.budget))?;
-            for ((variant, root), run) in batch.iter().cloned().zip(runs) {
-                let node = Node {
+            for ((variant, parent), run) in batch.iter().cloned().zip(runs) {
+                let mut node = Node {
                     path: evaluator.subject.checked(&run.trial),
-                    root: root.unwrap_or(self.nodes.len()),
+                    root: parent.map_or(self.nodes.len(), |parent| self.nodes[parent].root),
+                    is_dead_end: false,
                     is_expanded: false,
                     variant,
                     run,
                 };
+                node.is_dead_end = parent.is_some_and(|parent| node.is_like(&self.nodes[parent]));
                 tracing::trace!(
                     "{}\n{:?} {:?} {:?} {}",
                     node.variant.key(),
@@ -223,15 +234,17 @@ impl Exploration<'_> {
 
     /// Those nearest to what is open, and no two that have fared alike.
     fn parents(&self, evaluator: &Evaluator<'_>) -> Vec<usize> {
-        let is_alike = |a: &Node, b: &Node| a.path == b.path && a.error() == b.error();
         let mut ids = Vec::from_iter((0..self.nodes.len()).filter(|id| {
             let node = &self.nodes[*id];
             let tried = self
                 .nodes
                 .iter()
-                .filter(|other| other.is_expanded && is_alike(node, other));
+                .filter(|other| other.is_expanded && Node::is_like(node, other));
             let is_useful = !node.path.lines.is_clear() || !repairs(node, self.known).is_empty();
-            !node.is_expanded && is_useful && tried.count() < AMPLIFY.parents_a_path
+            !node.is_expanded
+                && !node.is_dead_end
+                && is_useful
+                && tried.count() < AMPLIFY.parents_a_path
         }));
         ids.sort_by_cached_key(|id| {
             let node = &self.nodes[*id];
@@ -251,7 +264,7 @@ impl Exploration<'_> {
         for id in ids {
             let is_repeat = chosen
                 .iter()
-                .any(|other| is_alike(&self.nodes[id], &self.nodes[*other]));
+                .any(|other| Node::is_like(&self.nodes[id], &self.nodes[*other]));
             chosen.extend((!is_repeat && chosen.len() < AMPLIFY.parents).then_some(id));
         }
         chosen
@@ -280,7 +293,7 @@ impl Exploration<'_> {
         ];
         all.into_iter()
             .flatten()
-            .map(|variant| (variant, Some(node.root)))
+            .map(|variant| (variant, Some(id)))
             .collect()
     }
 
@@ -316,8 +329,17 @@ fn gain(node: &Node, state: &Checked) -> u32 {
 }
 
 fn repairs(node: &Node, known: &Knowledge<'_>) -> Vec<Variant> {
+    let frames = node.run.failure.as_ref().map_or(&[][..], |own| &own.frames);
     let obstacle = match (node.run.refusal, node.error()) {
+        _ if let [step, .., last] = frames
+            && last.source.starts_with("raise")
+            && node.run.trial.outcome == Outcome::Failed
+            && !node.path.lines.is_clear() =>
+        {
+            Obstacle::InSetUp(&step.source)
+        }
         (Some(Refusal::UsesNetwork | Refusal::StartsProcess), _) => Obstacle::Outside,
+        (_, Some((kind, _))) if kind.contains("Socket") => Obstacle::Outside,
         (_, Some((kind, message))) => Obstacle::Error { kind, message },
         _ => return Vec::new(),
     };

@@ -70,21 +70,25 @@ impl<'a> Finisher<'a> {
         let mut seen = observe(evaluator, &variant, Role::Twin)?;
         let is_timely = seen
             .as_ref()
-            .is_none_or(|seen| seen.checks.is_empty() && !seen.unstable.is_empty());
+            .is_none_or(|seen| seen.unstable.iter().any(|subject| subject == "result"));
         if is_timely
-            && let Some(frozen) = amplify::repairs(&variant, &Obstacle::Clock, self.known).pop()
+            && let Some(frozen) = amplify::repairs(&variant, &Obstacle::Unstable, self.known).pop()
         {
             (seen, variant) = (observe(evaluator, &frozen, Role::Twin)?, frozen);
         }
         let Some(seen) = seen else {
             return Ok(None);
         };
-        let has_original = !variant.changes.is_empty() && seed.topic.is_none();
+        let has_original = variant.changes != seed.changes;
         if has_original && seen.raises.is_none() && !self.originals.contains_key(&seed.key()) {
             self.originals
                 .insert(seed.key(), observe(evaluator, seed, Role::Main)?);
         }
-        let original = self.originals.get(&seed.key()).and_then(Option::as_ref);
+        let original = self
+            .originals
+            .get(&seed.key())
+            .filter(|_| has_original)
+            .and_then(Option::as_ref);
         let Some(claims) = Claims::of(&variant, seen, original, evaluator.subject, path) else {
             return Ok(None);
         };

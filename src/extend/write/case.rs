@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use crate::extend::draft::{self, Staged};
 use crate::greedy::Checked;
 use crate::project::AsyncStyle;
-use crate::propose::Scenario;
+use crate::propose::{OPERATORS, Scenario};
 use crate::python::{Import, Value, string_literal, syntax};
 use crate::sandbox::protocol::{Check, Consumption, Observation, Relation};
 
@@ -210,6 +210,20 @@ impl<'a> Case<'a> {
 
     fn act_and_assert(&self) -> (Vec<String>, Vec<String>) {
         let (seen, call) = (self.seen, self.consumed(&self.scenario.call));
+        if let Some((name, statement)) = self.in_place().filter(|_| seen.raises.is_none()) {
+            let own = seen
+                .checks
+                .iter()
+                .filter(|check| syntax::has_word(&check.subject, "result"));
+            let assert = own.map(|check| {
+                assertion(
+                    &syntax::renamed(&check.subject, "result", name),
+                    check.relation,
+                    &check.expected,
+                )
+            });
+            return (vec![expecting(seen, statement)], assert.collect());
+        }
         if let Some(check) = self
             .sole_check()
             .filter(|check| call.len() + check.expected.len() <= MAX_ONE_LINE)
@@ -252,6 +266,26 @@ impl<'a> Case<'a> {
             _ => format!("_ = {call}"),
         };
         (vec![expecting(seen, act)], assert)
+    }
+
+    /// `total *= 2` for `operator.imul(total, 2)`, with the variable that then holds the result.
+    fn in_place(&self) -> Option<(&str, String)> {
+        let Value::Call(callee, arguments) = &self.scenario.call else {
+            return None;
+        };
+        let method = callee.to_string().strip_prefix("operator.i")?.to_owned();
+        let (_, form) = OPERATORS.iter().find(|(name, _)| *name == method)?;
+        match &arguments[..] {
+            [first, second] if let Value::Name(name) = &first.value => Some((
+                name,
+                format!(
+                    "{name} {}= {}",
+                    form.trim_matches(['{', '}', ' ']),
+                    second.value
+                ),
+            )),
+            _ => None,
+        }
     }
 
     /// Without parentheses, `a == b` would chain with the assertion's own comparison.

@@ -12,6 +12,7 @@ use crate::python::{Value, syntax};
 use crate::sandbox::protocol::{Check, Observation, Relation};
 
 const MAX_CHECKS: usize = 3;
+const MAX_RESULT: usize = 160;
 const MAX_WORDS: usize = 5;
 const MAX_NAME: usize = 76;
 /// What is asserted whenever the result has it.
@@ -63,6 +64,7 @@ impl Claims {
                 .any(|after| new_code.contains(&format!("{last}{after}")));
             match &*check.subject {
                 _ if check.relation == Relation::Instance => 0,
+                "result" if check.expected.len() > MAX_RESULT => 0,
                 own if ESSENTIALS.contains(&own) => 20,
                 own if own.starts_with("len(")
                     || own.contains("[:40]")

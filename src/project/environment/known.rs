@@ -18,12 +18,13 @@ const RENAMED: [(&str, &str); 14] = [
     ("yaml", "pyyaml"),
     ("zope", "zope.interface"),
 ];
-const NAMESAKES: [&str; 57] = [
+const NAMESAKES: [&str; 58] = [
     "aiohttp",
     "aioresponses",
     "anyio",
     "attrs",
     "babel",
+    "build",
     "click",
     "cryptography",
     "dirty_equals",

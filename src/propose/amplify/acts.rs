@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
-use ruff_python_ast::{Decorator, Expr, Stmt, StmtFunctionDef, helpers};
+use ruff_python_ast::{Decorator, Expr, Stmt, StmtFunctionDef, WithItem, helpers};
 use ruff_text_size::Ranged;
 
 use super::frame::Frame;
@@ -18,7 +18,8 @@ const EXPECTATIONS: [&str; 5] = ["raises", "warns", "deprecated_call", "subTest"
 
 enum Part<'a> {
     Statement(&'a Stmt),
-    Context(&'a Expr, Option<&'a Expr>),
+    /// With the name that it binds, and the number of parts in its block.
+    Context(&'a Expr, Option<&'a Expr>, usize),
 }
 
 /// One for each call that the test may be about, the likeliest first. `wanted` is the target's name.
@@ -41,7 +42,9 @@ pub fn variants_of(frame: &Rc<Frame>, wanted: &str) -> Vec<Variant> {
             role: Role::Decorator,
             code: code(module, decorator, &decorator.expression),
         });
-        let setup = parts[..index].iter().filter_map(|part| step(module, part));
+        let setup = leading_to(&parts, index)
+            .into_iter()
+            .filter_map(|part| step(module, part));
         let variant = Variant {
             frame: frame.clone(),
             parameters: Vec::from_iter(def.parameters.iter().map(|own| module.source(own).into())),
@@ -81,23 +84,53 @@ pub fn variants_of(frame: &Rc<Frame>, wanted: &str) -> Vec<Variant> {
 }
 
 fn flatten<'a>(body: &'a [Stmt], parts: &mut Vec<Part<'a>>) {
-    for statement in body {
-        let Some(block) = statement.as_with_stmt().filter(|block| !block.is_async) else {
+    for (position, statement) in body.iter().enumerate() {
+        let is_expectation = |item: &&WithItem| {
+            syntax::last_name(&item.context_expr)
+                .is_some_and(|name| EXPECTATIONS.contains(&name) || name.starts_with("assert"))
+        };
+        // A context that the test asks about afterwards, such as one that captures output, is part of the act.
+        let is_asked_later = |item: &WithItem| {
+            let name = item.optional_vars.as_deref().and_then(syntax::root_name);
+            let is_own = syntax::last_name(&item.context_expr)
+                .is_some_and(|own| own.starts_with(char::is_uppercase));
+            let mut later = body[position + 1..].iter().map(syntax::Names::of_statement);
+            is_own && name.is_some_and(|name| later.any(|names| names.read.contains(name)))
+        };
+        let block = statement.as_with_stmt();
+        let Some(block) =
+            block.filter(|own| !own.is_async && !own.items.iter().any(is_asked_later))
+        else {
             parts.push(Part::Statement(statement));
             continue;
         };
-        let is_expectation = |item: &Expr| {
-            syntax::last_name(item)
-                .is_some_and(|name| EXPECTATIONS.contains(&name) || name.starts_with("assert"))
-        };
-        let items = block.items.iter();
-        parts.extend(
-            items
-                .filter(|item| !is_expectation(&item.context_expr))
-                .map(|item| Part::Context(&item.context_expr, item.optional_vars.as_deref())),
-        );
-        flatten(&block.body, parts);
+        let mut inner = Vec::new();
+        flatten(&block.body, &mut inner);
+        let items = Vec::from_iter(block.items.iter().filter(|item| !is_expectation(item)));
+        for (index, item) in items.iter().enumerate() {
+            let size = inner.len() + items.len() - 1 - index;
+            parts.push(Part::Context(
+                &item.context_expr,
+                item.optional_vars.as_deref(),
+                size,
+            ));
+        }
+        parts.extend(inner);
     }
+}
+
+/// The parts before the act, without the blocks that have ended by then. Those are other cases.
+fn leading_to<'p, 'a>(parts: &'p [Part<'a>], act: usize) -> Vec<&'p Part<'a>> {
+    let (mut leading, mut index) = (Vec::new(), 0);
+    while index < act {
+        match parts[index] {
+            Part::Context(.., size) if index + size < act => index += size,
+            Part::Statement(Stmt::With(_)) => {}
+            _ => leading.push(&parts[index]),
+        }
+        index += 1;
+    }
+    leading
 }
 
 /// A part of `statement`, moved to the left margin.
@@ -114,7 +147,7 @@ fn step(module: &Module, part: &Part<'_>) -> Option<Step> {
             role: Role::Setup,
             code: code(module, statement, statement),
         },
-        Part::Context(item, name) => Step {
+        Part::Context(item, name, _) => Step {
             role: Role::Context(name.map(|name| module.source(name).to_owned())),
             code: code(module, item, item),
         },
@@ -122,11 +155,14 @@ fn step(module: &Module, part: &Part<'_>) -> Option<Step> {
 }
 
 fn is_assertion(statement: &Stmt) -> bool {
-    let is_asserting = |name: &str| name.trim_start_matches('_').starts_with("assert");
-    match statement {
-        Stmt::Expr(call) => syntax::last_name(&call.value).is_some_and(is_asserting),
-        other => other.is_assert_stmt(),
-    }
+    let Stmt::Expr(call) = statement else {
+        return statement.is_assert_stmt();
+    };
+    let words = syntax::words(syntax::last_name(&call.value).unwrap_or_default());
+    let is_helper = syntax::root_name(&call.value) == Some("self");
+    words.first().is_some_and(|word| {
+        word == "assert" || is_helper && ["check", "verify", "expect"].contains(&&**word)
+    })
 }
 
 /// The values that an assertion compares.
@@ -174,13 +210,24 @@ fn act_of<'a>(module: &Module, statement: &'a Stmt) -> Option<(String, Option<&'
             let is_actual = |side: &&Expr| {
                 has_call(side) && !matches!(side, Expr::List(_) | Expr::Dict(_) | Expr::Tuple(_))
             };
-            Some((text(sides.into_iter().find(is_actual)?), None, true))
+            let mut actual = sides.into_iter().find(is_actual)?;
+            // The length or the type of a result says less than the result.
+            while let Expr::Call(call) = actual
+                && matches!(syntax::root_name(&call.func), Some("len" | "type" | "bool"))
+            {
+                actual = call
+                    .arguments
+                    .args
+                    .first()
+                    .filter(|inner| has_call(inner))?;
+            }
+            Some((text(actual), None, true))
         }
         Stmt::Expr(call) if has_call(&&*call.value) => Some((text(&call.value), None, false)),
         _ if let Some((name, value)) = syntax::assignment(statement) => {
             has_call(&value).then(|| (text(value), Some(name), true))
         }
-        Stmt::AugAssign(_) | Stmt::Delete(_) | Stmt::ClassDef(_) => {
+        Stmt::AugAssign(_) | Stmt::Delete(_) | Stmt::ClassDef(_) | Stmt::With(_) => {
             Some((code(module, statement, statement), None, false))
         }
         _ => None,

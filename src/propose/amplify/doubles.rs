@@ -203,6 +203,33 @@ pub fn with_result(
     ))
 }
 
+/// For code that reads all of the environment: with one variable, named as the act's text is.
+pub fn with_known_environment(variant: &Variant, known: &Knowledge<'_>) -> Option<Variant> {
+    let target = known.target;
+    let class = target.module.class(target.outermost_name());
+    let source = class.map_or(target.module.source(&*target.def), |class| {
+        target.module.source(class)
+    });
+    if !source.contains("environ.items()") && !source.contains("dict(os.environ)")
+        || variant.mentions("environ")
+    {
+        return None;
+    }
+    let name = variant
+        .act
+        .split('"')
+        .nth(1)
+        .unwrap_or("example")
+        .to_uppercase();
+    let call = format!(
+        ".dict(os.environ, {{{}: \"value\"}}, clear=True)",
+        Value::Str(name)
+    );
+    let mut variant = with_patch(variant, known, &call, None).importing(&[Import::module("os")]);
+    variant.steps.rotate_right(1);
+    Some(variant.described("with_variable_set".into(), 1))
+}
+
 /// With the clock stopped, by the tool that the project's tests use for that.
 pub fn with_stopped_clock(variant: &Variant, known: &Knowledge<'_>) -> Option<Variant> {
     let (code, import) = match () {

@@ -21,7 +21,10 @@ pub enum Obstacle<'a> {
     },
     /// It uses the network or starts a process.
     Outside,
-    Clock,
+    /// Its result follows the clock or the machine.
+    Unstable,
+    /// The target raises already in the step that starts with this line.
+    InSetUp(&'a str),
     /// It finds nothing, since the test has stored nothing.
     EmptyResult,
 }
@@ -241,6 +244,7 @@ pub fn general_edits(variant: &Variant, known: &Knowledge<'_>) -> Vec<Variant> {
             found.push(swapped.described(format!("with_{new}"), 2));
         }
     }
+    found.extend(doubles::with_known_environment(variant, known));
     found.extend(repeated(&Inputs::of(variant, known), 2));
     found
 }
@@ -248,7 +252,13 @@ pub fn general_edits(variant: &Variant, known: &Knowledge<'_>) -> Vec<Variant> {
 pub fn repairs(variant: &Variant, obstacle: &Obstacle<'_>, known: &Knowledge<'_>) -> Vec<Variant> {
     let (kind, message) = match *obstacle {
         Obstacle::Outside => return Vec::from_iter(doubles::with_outward_doubles(variant, known)),
-        Obstacle::Clock => return Vec::from_iter(doubles::with_stopped_clock(variant, known)),
+        Obstacle::Unstable => {
+            let known_environment = doubles::with_known_environment(variant, known);
+            return Vec::from_iter(
+                known_environment.or_else(|| doubles::with_stopped_clock(variant, known)),
+            );
+        }
+        Obstacle::InSetUp(line) => return Vec::from_iter(about_step(variant, line)),
         Obstacle::EmptyResult => return with_rows(variant, known),
         Obstacle::Error { kind, message } => (kind, message),
     };
@@ -304,6 +314,20 @@ pub fn repairs(variant: &Variant, obstacle: &Obstacle<'_>, known: &Knowledge<'_>
         .take(MAX_COMBINATIONS)
         .map(|own| own.importing(&value.imports))
         .collect()
+}
+
+fn about_step(variant: &Variant, line: &str) -> Option<Variant> {
+    let mut steps = variant.steps.iter();
+    let index = steps
+        .position(|step| step.role == Role::Setup && step.code.lines().next() == Some(line))?;
+    let mut shorter = variant.clone();
+    let code = shorter.steps.drain(index..).next()?.code;
+    let value = code
+        .split_once(" = ")
+        .filter(|(name, _)| syntax::is_identifier(name));
+    shorter.act = value.map_or(&*code, |(_, value)| value).to_owned();
+    shorter.topic = None;
+    Some(shorter)
 }
 
 /// With a fixture that is named after what the target returns.

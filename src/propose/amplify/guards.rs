@@ -209,10 +209,17 @@ impl Reader<'_> {
             },
             depth: self.depth + 1,
         };
-        reader
-            .guards()
-            .into_iter()
-            .flat_map(|guard| guard.wishes)
+        // A call of that function cannot be read or doubled as one of the target's.
+        let is_input = |wish: &Wish| match wish {
+            Wish::Fails(..) => false,
+            Wish::Set(subject, ..) | Wish::Wrong(subject, _) => {
+                !subject.path.is_empty() || !matches!(subject.root, Root::Result(..))
+            }
+            _ => true,
+        };
+        let operands = reader.guards().into_iter().flat_map(|guard| guard.wishes);
+        operands
+            .map(|wishes| wishes.into_iter().filter(is_input).collect())
             .collect()
     }
 
@@ -270,6 +277,9 @@ impl Reader<'_> {
         }
         if let Some(wishes) = self.against_clock(left, right) {
             return wishes;
+        }
+        if let Some(subject) = self.tracer.entry(left, right) {
+            return self.typical(&subject);
         }
         let is_equality = matches!(
             operator,

@@ -114,7 +114,10 @@ impl<'a> Inputs<'a> {
         let takers = sites.calls.iter().filter(|call| self.takes(call, subject));
         let mut found = Vec::from_iter(takers.map(|call| variant.with_keyword(call, name, code)));
         if found.is_empty() && !subject.path.is_empty() {
-            found.extend(self.with_class_attribute(name, code));
+            found.extend(
+                self.with_class_attribute(name, code)
+                    .or_else(|| self.with_subclass(subject, code)),
+            );
             let assigned =
                 |owner| variant.with_step(Role::Setup, format!("{owner}.{name} = {code}"));
             found.extend(owners.iter().map(assigned));
@@ -149,6 +152,23 @@ impl<'a> Inputs<'a> {
             self.variant
                 .with_code(index, format!("{class}\n{margin}{name} = {code}"))
         })
+    }
+
+    /// For an option of a class that the act uses as it is, where the tests set options in a `Meta`.
+    fn with_subclass(&self, subject: &Subject, code: &str) -> Option<Variant> {
+        let is_option = subject.path.contains(&Part::Attribute("_meta".into()))
+            && self.known.habits.has("class Meta:");
+        let base = self
+            .variant
+            .receiver()
+            .filter(|own| is_option && own.starts_with(char::is_uppercase))?;
+        let class = format!(
+            "class Custom{base}({base}):\n    class Meta:\n        {} = {code}",
+            subject.name()
+        );
+        let mut variant = self.variant.with_step(Role::Setup, class);
+        variant.act = syntax::renamed(&variant.act, &base, &format!("Custom{base}"));
+        Some(variant)
     }
 
     /// The test's expressions that may be the object which holds `subject`.

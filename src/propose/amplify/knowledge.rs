@@ -38,9 +38,12 @@ impl Snippet {
         if value.is_scalar() {
             return Some(Self::plain(value));
         }
-        let import = |name: &String| match module.imports().remove(name) {
+        // Of two imports that depend on Python's version, the first is usually for the newer.
+        let statements = module.top_level().into_iter();
+        let all = Vec::from_iter(statements.flat_map(|own| Import::all_in(own, &module.package)));
+        let import = |name: &String| match all.iter().find(|own| own.bound_name() == name) {
             _ if name.starts_with('_') => None,
-            Some(import) => Some(import),
+            Some(import) => Some(import.clone()),
             None => module
                 .defines(name)
                 .then(|| Import::from(&module.name, name)),
@@ -100,7 +103,9 @@ impl Habits {
             && source.split_whitespace().map(str::len).sum::<usize>() <= MAX_EXAMPLE_BYTES;
         if is_wanted
             && !["None", "{}", "[]", "()", "\"\"", "''"].contains(&source)
-            && !source.contains("Mock")
+            && !["Mock", "stub("]
+                .iter()
+                .any(|double| source.contains(double))
             && let Some(snippet) = Snippet::lifted(value, module)
             && snippet
                 .imports

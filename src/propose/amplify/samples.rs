@@ -43,8 +43,11 @@ impl Knowledge<'_> {
                 .into_iter()
                 .flat_map(|own| self.of_type(own, module, name, 0)),
         );
+        if annotation.is_none() {
+            found.extend(self.of_field(name));
+        }
         if found.is_empty() {
-            found.extend(self.search_term(name));
+            found.extend(self.search_term(name).or_else(|| self.bytes(name)));
         }
         if found.is_empty() {
             found.extend(self.of_namesake_class(name).or_else(|| Some(by_name(name))));
@@ -52,6 +55,44 @@ impl Knowledge<'_> {
         found.dedup();
         found.truncate(MAX_SAMPLES);
         found
+    }
+
+    /// Whether more than its name tells what an input without an annotation is.
+    pub(super) fn describes(&self, name: &str) -> bool {
+        !self.habits.examples(name).is_empty()
+            || self.bytes(name).or(self.of_namesake_class(name)).is_some()
+    }
+
+    /// By the annotation of a field of this name, in the target's module or one that it imports.
+    fn of_field(&self, name: &str) -> Vec<Snippet> {
+        let own = &self.target.module;
+        let imported = own.imports().into_values().filter_map(|import| {
+            let inner = import
+                .name
+                .as_ref()
+                .and_then(|name| self.sources.module(&format!("{}.{name}", import.module)));
+            inner.or_else(|| self.sources.module(&import.module))
+        });
+        let of_module = |module: Rc<Module>| {
+            let mut fields = syntax::statements(&module.body)
+                .into_iter()
+                .filter_map(Stmt::as_ann_assign_stmt);
+            let field = fields.find(|field| syntax::last_name(&field.target) == Some(name))?;
+            Some(self.of_type(&field.annotation, &module, name, 0))
+        };
+        [own.clone()]
+            .into_iter()
+            .chain(imported)
+            .find_map(of_module)
+            .unwrap_or_default()
+    }
+
+    fn bytes(&self, name: &str) -> Option<Snippet> {
+        let source = self.target.module.source(&*self.target.def);
+        let is_bytes = [".decode(", ".startswith(b"]
+            .iter()
+            .any(|own| source.contains(&format!("{name}{own}")));
+        is_bytes.then(|| Snippet::plain(Value::Bytes(b"example".into())))
     }
 
     /// A word of the tests' own data, so that a search finds something.
@@ -153,7 +194,7 @@ impl Knowledge<'_> {
             "bool" => vec![Snippet::plain("True"), Snippet::plain("False")],
             "int" => vec![Snippet::plain(number(name))],
             "float" => vec![Snippet::plain(format!("{}.5", number(name)))],
-            "str" => vec![Snippet::plain(Value::Str(text(name)))],
+            "str" | "any" => vec![Snippet::plain(Value::Str(text(name)))],
             "bytes" => vec![Snippet::plain(Value::Bytes(text(name).into_bytes()))],
             "timedelta" => library("timedelta(minutes=15)", "datetime", "timedelta"),
             "date" => library("date(2024, 1, 15)", "datetime", "date"),

@@ -48,6 +48,7 @@ pub fn siblings(sibling: &Variant, function: &Function, known: &Knowledge<'_>) -
         () if let Some(name) = commands::name_of(function) => {
             Vec::from_iter(borrower.command(&name))
         }
+        () if let Some(renamed) = borrower.renamed() => vec![renamed],
         () if is_built => Vec::from_iter(borrower.construction()),
         () if is_called_by_framework(function) || function.is_private() => Vec::new(),
         () if function.classes.is_empty() => borrower.function_calls(),
@@ -144,14 +145,17 @@ impl Borrower<'_> {
             input.annotation,
             self.function.name() == self.known.target.name(),
         ) {
-            (None, _)
-                if self.known.habits.examples(name).is_empty() && !self.sibling.act.is_empty() =>
-            {
-                return self
+            // Of an input that nothing describes, only a sibling with the same sole input shows a value.
+            (None, _) if !self.known.describes(name) => {
+                let is_sole = inputs_of(&self.function.def)
+                    .iter()
+                    .filter(|own| own.default.is_none())
+                    .count()
+                    == 1;
+                let mut calls = self
                     .acts()
-                    .find_map(|call| call.arguments.first())
-                    .map(|own| own.code.clone())
-                    .or(Some("None".into()));
+                    .filter(|call| is_sole && self.function.module.defines(&call.name));
+                return calls.find_map(|call| Some(call.arguments.first()?.code.clone()));
             }
             (_, true) => self.known.typical(name).into_iter().next()?,
             (annotation, false) => self
@@ -320,6 +324,21 @@ impl Borrower<'_> {
         variant
     }
 
+    /// The sibling's own call, if the change has only given its function another name.
+    fn renamed(&self) -> Option<Variant> {
+        let name = self.function.name();
+        let is_gone = |old: &str| !syntax::has_word(&self.function.module.text, old);
+        let old = self.acts().find(|call| {
+            strsim::normalized_levenshtein(&call.name, name) > 0.7 && is_gone(&call.name)
+        })?;
+        let act = self.sibling.act.replace(&old.name, name);
+        Some(Variant {
+            act,
+            topic: Some(name.into()),
+            ..self.sibling.clone()
+        })
+    }
+
     fn construction(&self) -> Option<Variant> {
         let (index, code) = self.built()?;
         let class = self.function.classes.last()?;
@@ -380,6 +399,20 @@ impl Borrower<'_> {
                     .with_step(Role::Setup, format!("{variable} = {code}")),
                 variable,
             ));
+        }
+        if receivers.is_empty() && self.sibling.act.is_empty() {
+            let variable = syntax::words(&class.name).pop().unwrap_or_default();
+            let built = self
+                .known
+                .of_class(&self.function.module, &class.name, 0)
+                .into_iter()
+                .take(1);
+            receivers.extend(built.map(|built| {
+                let step = self
+                    .sibling
+                    .with_step(Role::Setup, format!("{variable} = {}", built.code));
+                (step.importing(&built.imports), variable.clone())
+            }));
         }
         let calls = receivers.into_iter();
         calls

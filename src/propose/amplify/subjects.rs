@@ -161,6 +161,19 @@ impl Tracer<'_> {
         })
     }
 
+    /// The entry that `key == "name"` singles out, in a loop over the items of a dict.
+    pub fn entry(&self, key: &Expr, name: &Expr) -> Option<Subject> {
+        let statements = syntax::statements(&self.function.def.body).into_iter();
+        let mut loops = statements.filter_map(Stmt::as_for_stmt);
+        let each = loops.find(|each| {
+            let first = syntax::items(&each.target).and_then(<[Expr]>::first);
+            syntax::last_name(&each.iter) == Some("items")
+                && key.is_name_expr()
+                && first.and_then(syntax::last_name) == syntax::last_name(key)
+        })?;
+        self.key(&each.iter, self.text(name)?)
+    }
+
     fn attribute(&self, owner: &Expr, name: &str, hops: usize) -> Option<Subject> {
         let is_setting =
             syntax::last_name(owner) == Some("settings") && !name.contains(char::is_lowercase);
