@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 
 use super::extend::{check_threshold, parse_percent};
+use super::originals;
 use super::output::{self, Pending};
 use super::runs::Runs;
 use crate::bot::Bot;
@@ -14,7 +15,7 @@ use crate::cancel::Cancel;
 use crate::ci::{Assignment, Mode, cobertura, github};
 use crate::error::Problem;
 use crate::extend::{self, Change, Options};
-use crate::report::{Originals, Report, TestFile};
+use crate::report::{Originals, Report};
 use crate::sandbox::{self, Backend};
 use crate::{model, project};
 
@@ -62,7 +63,7 @@ pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
     for path in [&args.report].into_iter().chain(&args.cobertura) {
         Pending::at(path)?;
     }
-    let stored = args.from_report.as_deref().map(stored_originals);
+    let stored = args.from_report.as_deref().map(originals::in_stored_report);
     let originals = Arc::new(Mutex::new(stored.unwrap_or_default()));
     let assignment = Assignment {
         bot: bot(&args, originals.clone())?,
@@ -74,14 +75,11 @@ pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
     let conclusion = assignment.carry_out()?;
     let originals = lock(&originals);
     if let Some(summary) = &conclusion.summary {
-        // The released types that lead here cannot carry the old content of a file.
-        let patches = conclusion
+        let edited = conclusion
             .report
-            .iter()
-            .map(|own| (own.patch(), own.patch_over(&originals)));
-        let summary = patches.fold(summary.clone(), |text, (whole, edit)| {
-            text.replace(whole.trim_end(), edit.trim_end())
-        });
+            .as_ref()
+            .map(|report| originals::with_edits(summary, report, &originals));
+        let summary = edited.unwrap_or(summary.clone());
         output::show_summary(&summary)?;
     }
     output::print(&output::plain(&format!("{}\n", conclusion.note)))?;
@@ -122,17 +120,6 @@ fn lock(originals: &Mutex<Originals>) -> MutexGuard<'_, Originals> {
     originals.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// They only shape the patch that the job shows, so a report without them is no error.
-fn stored_originals(path: &Path) -> Originals {
-    #[derive(serde::Deserialize)]
-    struct Stored {
-        originals: Originals,
-    }
-    let file = std::fs::File::open(path).map(std::io::BufReader::new).ok();
-    let stored = file.and_then(|file| serde_json::from_reader::<_, Stored>(file).ok());
-    stored.map(|stored| stored.originals).unwrap_or_default()
-}
-
 /// Gives the file's full path.
 fn save(path: &Path, content: &str) -> Result<String> {
     Pending::at(path)?.replace_with(content.as_bytes())?;
@@ -163,10 +150,7 @@ fn bot(args: &Args, originals: Arc<Mutex<Originals>>) -> Result<Bot> {
         }
         let model = model.as_mut().map(|model| &mut **model as _);
         let report = extend::extend_change(change, options, model, cancel)?;
-        for TestFile { path, .. } in &report.files {
-            let old = std::fs::read_to_string(options.dir.join(path)).ok();
-            lock(&originals).extend(old.map(|old| (project::join(&own_folder, path), old)));
-        }
+        *lock(&originals) = originals::in_project(&report, &options.dir, &own_folder);
         Ok(report)
     };
     let mut bot = Bot::new(Box::new(pipeline), args.runs.options());

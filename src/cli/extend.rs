@@ -8,7 +8,7 @@ use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::{ValueEnum, value_parser};
 
 use super::targets::Checkout;
-use super::{output, summary};
+use super::{originals, output, summary};
 use crate::cancel::Cancel;
 use crate::config::{Placement, Settings};
 use crate::error::Problem;
@@ -151,7 +151,9 @@ pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
     cancel.check()?;
     let report = &whole.report;
     if let Some(file) = report_file {
-        file.replace_with(&serde_json::to_vec_pretty(&whole.to_json())?)?;
+        let mut stored = whole.to_json();
+        stored["originals"] = serde_json::json!(originals::in_project(report, &options.dir, ""));
+        file.replace_with(&serde_json::to_vec_pretty(&stored)?)?;
     }
     if !args.dry_run {
         output::write_tests(&args.checkout.dir, &report.files, placement)?;

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use super::access::{GitHubToken, Hosts};
-use super::output;
+use super::{originals, output};
 use crate::bot::{self, Delivery, FollowUp, Place, Publication, retry};
 use crate::cancel::Cancel;
 use crate::error::Problem;
@@ -59,9 +59,11 @@ pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
         repository_url: "",
         head: &publication.head,
     };
-    output::show_summary(&bot::summary(
+    let summary = bot::summary(&publication.report, &place, &FollowUp::NotPushed);
+    let stored = originals::in_stored_report(&args.report);
+    output::show_summary(&originals::with_edits(
+        &summary,
         &publication.report,
-        &place,
-        &FollowUp::NotPushed,
+        &stored,
     ))
 }

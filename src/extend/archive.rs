@@ -171,7 +171,10 @@ impl Archive {
                 id,
             )
         };
-        let mut ranked = Vec::from_iter(self.eligible().map(rank));
+        let is_worth_a_test = |(_, entry): &(usize, &Entry)| {
+            !entry.needs_coverage || !entry.checked.lines.is_subset(&state.lines)
+        };
+        let mut ranked = Vec::from_iter(self.eligible().filter(is_worth_a_test).map(rank));
         if ranked.len() > count {
             ranked.select_nth_unstable(count);
             ranked.truncate(count);

@@ -77,7 +77,8 @@ pub struct Staged {
     /// Subjects that are known to differ between runs.
     pub unstable: Vec<String>,
     watch: Vec<String>,
-    returns_value: bool,
+    /// If not, the runner falls back on what the call has left unchanged.
+    pub returns_value: bool,
 }
 
 impl Staged {

@@ -20,7 +20,7 @@ pub struct Entry {
     pub cost: u32,
     pub verdict: Verdict,
     pub is_implausible: bool,
-    /// The mutants that it kills are no reason to choose it.
+    /// Only a new line is a reason to choose it.
     pub needs_coverage: bool,
     /// Of the mutants, those in `tried` that it kills.
     pub checked: Checked,

@@ -208,11 +208,13 @@ impl<'a> Evaluator<'a> {
     }
 
     pub fn staged(&self, id: usize) -> Option<Staged> {
-        Some(Staged::new(
+        let mut staged = Staged::new(
             self.archive[id].scenario.as_ref()?,
             self.subject.function(),
             &self.search,
-        ))
+        );
+        staged.returns_value |= self.floor.has_evidence();
+        Some(staged)
     }
 
     /// Finds out which of `mutants` each entry kills, and whether it can be a test at all.
@@ -364,19 +366,14 @@ impl<'a> Evaluator<'a> {
         let Some(body) = &self.archive[id].body else {
             return Ok(Err(Rejection::NothingToAssert));
         };
-        let is_ours = body
-            .written()
-            .is_none_or(|case| matches!(case.author, Author::Amplifier(_)));
-        Ok(
-            confirm::run_finished(self.executor, body, &job)?.and_then(|run| {
-                self.note_kills(id, &run, &job.mutants);
-                (self.archive[id].is_confirmed, self.archive[id].reached) = (true, run.entered());
-                let (checked, start) = (&self.archive[id].checked, &self.archive.start);
-                self.floor
-                    .of_kills(checked, start, self.subject)
-                    .or_else(|flaw| if is_ours { Err(flaw) } else { Ok(()) })
-            }),
-        )
+        let body = body.clone();
+        let run = confirm::run_finished(self.executor, &body, &job)?;
+        Ok(run.and_then(|run| {
+            self.note_kills(id, &run, &job.mutants);
+            (self.archive[id].is_confirmed, self.archive[id].reached) = (true, run.entered());
+            let (checked, start) = (&self.archive[id].checked, &self.archive.start);
+            self.floor.of_kills((&body, checked), start, self.subject)
+        }))
     }
 
     pub fn test(&self, choice: &Choice) -> Option<Test> {

@@ -5,11 +5,13 @@ use std::rc::Rc;
 
 use ruff_text_size::Ranged;
 
+use super::draft::Body;
 use super::prepared_target::PreparedTarget;
 use super::quality::Verdict;
 use super::rejection::{Flaw, Rejection};
 use crate::greedy::Checked;
 use crate::project::Project;
+use crate::propose::test_case::Author;
 use crate::propose::{IMPLAUSIBLE_COST, Likeness, Scenario, Search, amplify};
 use crate::python::{Value, syntax};
 use crate::sandbox::protocol::{Check, Observation, Outcome, Relation};
@@ -50,7 +52,7 @@ impl Floor {
         self.is_near
     }
 
-    /// Whether a value of its own makes it worth a test only for new lines or branches.
+    /// Whether a value of its own makes it worth a test only for new lines.
     pub fn needs_coverage(&self, scenario: &Scenario, search: &Search) -> bool {
         self.has_evidence() && search.likeness(scenario) != Likeness::Known
     }
@@ -64,7 +66,9 @@ impl Floor {
     ) -> Verdict {
         let is_rejected = outcome == Outcome::Raised;
         let flaw = match &self.names {
-            _ if has_repeated_key(scenario) => Some(Flaw::Input),
+            _ if has_repeated_key(scenario) || is_compared_with_itself(&scenario.call) => {
+                Some(Flaw::Input)
+            }
             _ if search.calls_private_target(scenario) => Some(Flaw::Entry),
             None => (!is_rejected && search.breaks_annotations(scenario)).then_some(Flaw::Input),
             Some(names) => {
@@ -121,7 +125,11 @@ impl Floor {
         if !self.has_evidence() || seen.checks.is_empty() {
             return Ok(());
         }
+        let is_procedure = !subject.function().returns_value();
         seen.checks.retain(|check| {
+            if is_procedure && check.subject == "result" && check.expected == "None" {
+                return false;
+            }
             let is_cut = check.subject.contains("[:40]") || check.subject.contains("[-40:]");
             check.relation != Relation::Instance && !check.subject.starts_with("len(") && !is_cut
         });
@@ -141,10 +149,11 @@ impl Floor {
         }
     }
 
-    /// A test that covers new lines must notice some fault in them.
+    /// A test that covers new lines must notice some fault in them. One that covers none must be
+    /// about a plain result.
     pub fn of_kills(
         &self,
-        checked: &Checked,
+        (body, checked): (&Body, &Checked),
         start: &Checked,
         subject: &PreparedTarget,
     ) -> Verdict {
@@ -153,7 +162,12 @@ impl Floor {
         let mut own = mutants.filter(|(_, (_, line))| is_new(*line)).peekable();
         let is_blind =
             own.peek().is_some() && !own.any(|(mutant, _)| checked.mutants.contains(mutant));
-        match self.has_evidence() && is_blind {
+        let is_about_state = matches!(body, Body::Observed(_, seen) if seen.checks.len() > 1);
+        let is_ours = body
+            .written()
+            .is_none_or(|case| matches!(case.author, Author::Amplifier(_)));
+        let is_weak = is_blind || is_about_state && checked.lines.is_subset(&start.lines);
+        match self.has_evidence() && is_ours && is_weak {
             true => Err(Rejection::Unfit(Flaw::Assertion)),
             false => Ok(()),
         }
@@ -179,6 +193,11 @@ fn is_projects_class(scenario: &Scenario, name: &str, subject: &PreparedTarget) 
         .get(name)
         .filter(|_| name.starts_with(char::is_uppercase));
     import.is_some_and(|import| import.module.split('.').next() == package)
+}
+
+fn is_compared_with_itself(call: &Value) -> bool {
+    matches!(call, Value::Code { text, operands, .. }
+        if text.get(1).is_some_and(|sign| sign.contains('=')) && operands.get(1) == operands.first())
 }
 
 fn has_repeated_key(scenario: &Scenario) -> bool {

@@ -6,7 +6,7 @@ use super::shapes::{Kind, Shape, Shapes};
 use super::text::{alphabet, is_symbol};
 use super::vary::sites;
 use super::{Scenario, vocabulary};
-use crate::python::Value;
+use crate::python::{Value, syntax};
 
 const STEP: u32 = 12;
 const LINK: u32 = 4;
@@ -108,7 +108,7 @@ impl Naturalness {
             let is_plain = self.text_cost(text, shape) <= PLAIN_TEXT_COST;
             Some(match examples.peek().copied() {
                 _ if is_suited || lists.iter().any(|list| list.contains(value)) => Likeness::Known,
-                None if is_plain => Likeness::Near,
+                None if is_plain && takes_any_text(&shape.name) => Likeness::Near,
                 _ if examples.any(|own| {
                     own.len() > MAX_TYPING && strsim::levenshtein(own, text) <= MAX_TYPING
                 }) =>
@@ -157,6 +157,14 @@ impl Naturalness {
                 .filter(|letter| !letter.is_alphanumeric())
                 .count() as u32
     }
+}
+
+fn takes_any_text(name: &str) -> bool {
+    let head = syntax::words(name).pop().unwrap_or_default();
+    [
+        "", "value", "other", "item", "key", "s", "string", "word", "tag", "label",
+    ]
+    .contains(&head.as_str())
 }
 
 /// How many method calls follow the first call of a chain.

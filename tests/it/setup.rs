@@ -5,13 +5,14 @@ use testdecision::config::Config;
 use crate::project::{Project, assert_fails, assert_holds_all, stdout_of};
 
 #[test]
-fn init_writes_settings_that_change_nothing_and_keeps_what_exists() {
+fn init_writes_settings_that_only_choose_the_placement_and_keeps_what_exists() {
     let project = Project::new(&[("requirements.txt", "six")]);
     stdout_of(project.run("init"));
     assert_eq!(Config::load(project.root()).unwrap(), Config::default());
     assert_holds_all(
         &project.read(".testdecision.yml"),
         &[
+            "\nplacement: existing\n",
             "# suite_budget:",
             "uv pip install --requirement requirements.txt",
         ],

@@ -283,6 +283,13 @@ impl File {
             .host
             .as_ref()
             .and_then(|host| HostClass::of(subject, host, project));
+        let host = self
+            .host
+            .as_ref()
+            .map(|host| project.text(host))
+            .unwrap_or_default();
+        let is_annotated =
+            2 * host.matches(") -> None:").count() > host.matches("def test").count();
         let groups = match &class {
             Some(_) => Vec::from_iter((0..cases.len()).map(|index| vec![index])),
             None => table::groups(&cases),
@@ -308,6 +315,10 @@ impl File {
                         table.ids,
                     )
                 }
+            };
+            let source = match is_annotated {
+                true => source.replacen("):\n", ") -> None:\n", 1),
+                false => source,
             };
             let is_plain =
                 rows[0].0.fixtures().iter().all(|name| name == "caplog") && !rows[0].0.is_in_loop();

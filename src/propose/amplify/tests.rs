@@ -1,1 +1,179 @@
+//! Each case gives the target's module and a test file, and looks for one variant among all that are made.
 
+use std::rc::Rc;
+
+use super::*;
+use crate::propose::test_case::Home;
+use crate::python::Module;
+use crate::python::testing::{NoSources, function};
+
+/// The seeds of the file's `test_a`, and two rounds of edits.
+fn variants(source: &str, tests: &str) -> Vec<String> {
+    let (target, module) = (function(source), Rc::new(Module::parse(tests).unwrap()));
+    let known = Knowledge {
+        target: &target,
+        sources: &NoSources,
+        habits: Habits::of(std::slice::from_ref(&module)),
+        route_tables: Vec::new(),
+    };
+    let name = if tests.contains("class T") {
+        "T::test_a"
+    } else {
+        "test_a"
+    };
+    let home = Home {
+        path: "test_shop.py".into(),
+        module,
+        outer: Rc::default(),
+    };
+    let mut all = variants_of(
+        &Rc::new(Frame::of(&home, name, &[]).unwrap()),
+        target.name(),
+    );
+    all.extend(Vec::from_iter(
+        all.iter().flat_map(|own| siblings(own, &target, &known)),
+    ));
+    let guards = Guard::all_in(&known);
+    for seed in all.clone() {
+        all.extend(
+            guards
+                .iter()
+                .flat_map(|guard| guided_edits(&seed, guard, &known)),
+        );
+        all.extend(general_edits(&seed, &known));
+    }
+    Vec::from_iter(all.iter().map(|own| own.function("test", &own.act, &[])))
+}
+
+#[track_caller]
+fn assert_made(source: &str, tests: &str, wanted: &[&str]) {
+    let all = variants(source, tests);
+    for part in wanted {
+        assert!(
+            all.iter().any(|own| own.contains(part)),
+            "no variant has\n{part}\namong\n{}",
+            all.join("\n\n")
+        );
+    }
+}
+
+#[test]
+fn an_argument_takes_each_value_that_a_condition_names() {
+    assert_made(
+        "def fee(weight: int, zone: str, rush: bool = False):\n    if weight > 30:\n        return 9\n    if zone in ('north', 'isles'):\n        return 5\n    if rush:\n        return 3\n",
+        "@pytest.mark.parametrize('weight, cost', [(2, None)])\ndef test_a(weight, cost):\n    assert fee(weight, 'south') == cost\n",
+        &[
+            "fee(31, 'south')",
+            "fee(2, \"isles\")",
+            "fee(2, 'south', rush=True)",
+        ],
+    );
+}
+
+#[test]
+fn a_rows_field_is_set_by_its_factory_or_on_its_fixture() {
+    let source = "def ship(order):\n    if order.state == 'held':\n        raise ValueError('held')\n    if now() - order.placed > WINDOW:\n        return 0\nWINDOW = timedelta(days=3)\n";
+    let fixtures = "@pytest.fixture\ndef order(): ...\n@pytest.fixture\ndef paid_order(): ...\n";
+    assert_made(
+        source,
+        &format!("{fixtures}def test_a(order):\n    assert ship(order)\n"),
+        &[
+            "order.state = \"held\"",
+            "order.placed -= WINDOW + timedelta(days=1)",
+            "def test(paid_order):\n    ship(paid_order)",
+        ],
+    );
+    assert_made(
+        source,
+        "def test_a():\n    order = make_order(id=1)\n    assert ship(order)\n",
+        &["make_order(id=1, state=\"held\")"],
+    );
+}
+
+#[test]
+fn settings_and_variables_are_set_in_the_way_of_the_test() {
+    let source = "import os\ndef limit():\n    if settings.SHOP_STRICT:\n        return 1\n    if os.environ.get('SHOP_MODE') == 'dry':\n        return 2\n";
+    assert_made(
+        source,
+        "def test_a():\n    assert limit()\n",
+        &[
+            "settings.SHOP_STRICT = True",
+            "monkeypatch.setenv(\"SHOP_MODE\", \"dry\")",
+        ],
+    );
+    assert_made(
+        source,
+        "class T(TestCase):\n    def test_a(self):\n        self.assertEqual(limit(), 0)\n",
+        &[
+            "@override_settings(SHOP_STRICT=True)",
+            "with patch.dict(os.environ, {\"SHOP_MODE\": \"dry\"}):",
+        ],
+    );
+}
+
+#[test]
+fn a_new_route_is_reached_through_the_client() {
+    assert_made(
+        "router = APIRouter(prefix='/carts')\n@router.post('/{cart_id}/lock')\ndef lock(cart_id: int, force: bool = False, x_key: str = Header()):\n    if find(cart_id) is None:\n        abort(404)\n    if force and x_key != 'k':\n        abort(403)\n",
+        "def test_a(client, cart):\n    assert client.get('/carts').json() == []\n",
+        &[
+            "client.post(f\"/carts/{cart.id}/lock\")",
+            "client.post(\"/carts/999/lock\")",
+            "params={\"force\": True}",
+            "headers={\"x-key\": \"k\"}",
+        ],
+    );
+}
+
+#[test]
+fn a_new_subcommand_is_reached_through_the_runner() {
+    assert_made(
+        "@cli.command()\n@click.argument('path')\n@click.option('--dry-run', is_flag=True)\ndef clean_up(path, dry_run):\n    if dry_run:\n        return\n",
+        "def test_a(runner):\n    result = runner.invoke(cli, ['show', 'a.csv', '--all'])\n    assert result.exit_code == 0\n",
+        &[
+            "[\"clean-up\", 'a.csv'])",
+            "[\"clean-up\", 'a.csv', \"--dry-run\"])",
+        ],
+    );
+}
+
+#[test]
+fn a_process_gets_a_double_that_can_fail() {
+    let source = "import subprocess\ndef head():\n    try:\n        done = subprocess.run(['git', 'log'], text=True)\n    except OSError:\n        return None\n    if done.returncode != 0:\n        return ''\n    return done.stdout\n";
+    assert_made(
+        source,
+        "def test_a():\n    assert other()\n",
+        &[
+            "MagicMock(returncode=0, stdout=\"output\\n\")",
+            "MagicMock(returncode=1,",
+            "with patch(\"shop.subprocess.run\", side_effect=OSError(\"failure\")):",
+        ],
+    );
+    assert_made(
+        source,
+        "def test_a(mocker):\n    assert other()\n",
+        &["run = mocker.patch(\"shop.subprocess.run\", return_value=process)"],
+    );
+}
+
+#[test]
+fn what_only_computes_is_never_doubled() {
+    let all = variants(
+        "import json\ndef read(text: str):\n    try:\n        return helper(json.loads(text))\n    except ValueError:\n        return None\n",
+        "def test_a():\n    assert read('1') == 1\n",
+    );
+    assert!(all.iter().any(|own| own.contains("read(\"invalid\")")));
+    assert!(all.iter().all(|own| !own.contains("patch")));
+}
+
+#[test]
+fn an_earlier_block_is_left_out_and_a_string_keeps_its_margin() {
+    let tests = "class T:\n    def test_a(self):\n        with patch('a'):\n            size('')\n        with patch('b'):\n            assert size('''\n  x\n''') == 1\n";
+    assert_eq!(
+        variants("def size(text):\n    return 1\n", tests)
+            .iter()
+            .find(|own| own.contains("'b'"))
+            .unwrap(),
+        "def test(self):\n    with patch('b'):\n        size('''\n  x\n''')"
+    );
+}

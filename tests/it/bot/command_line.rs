@@ -81,6 +81,36 @@ fn a_read_only_token_gives_a_summary_and_a_patch_and_no_failure() {
 }
 
 #[test]
+fn the_patch_for_an_extended_file_applies_to_that_file() {
+    let (github, old) = (
+        with_pull_request(Kind::GitHub),
+        "def test_old():\n    assert total()\n",
+    );
+    github.repository.commit("feature", &[(TEST_FILE, old)]);
+    let token = github.state().issue_token(PERSON);
+    github.state().is_read_only = true;
+    let (mut report, new) = (
+        current_report(&github),
+        format!("{old}def test_new():\n    assert total()\n"),
+    );
+    (report["files"][0]["content"], report["originals"]) = (json!(new), json!({TEST_FILE: old}));
+    let summary = github.folder.path().join("summary.md");
+    exits(
+        0,
+        publish(&github, &token, &report).env("GITHUB_STEP_SUMMARY", &summary),
+    );
+    github.take_refusals();
+
+    let (project, summary) = (
+        Project::new(&[(TEST_FILE, old)]),
+        std::fs::read_to_string(summary).unwrap(),
+    );
+    project.write("tests.patch", summary.split("```").nth(1).unwrap());
+    project.git(&["apply", "tests.patch"]);
+    assert_eq!(project.read(TEST_FILE), new);
+}
+
+#[test]
 fn the_doctor_tries_a_token_and_an_app() {
     let (github, project) = (with_pull_request(Kind::GitHub), Project::new(&[]));
     let doctor = || {

@@ -155,6 +155,49 @@ fn a_report_with_anything_but_new_tests_is_refused() {
 }
 
 #[test]
+fn an_edit_of_a_test_file_is_published_only_if_it_adds_and_no_more() {
+    let (bot, path) = (Harness::start(), "tests/test_mine.py");
+    let old = "def test_mine():\n    assert total() == 1\n";
+    bot.forge.repository.commit("feature", &[(path, old)]);
+    let publish = |content: &str| {
+        let mut report = report("first");
+        (report.files[0].path, report.files[0].content) = (path.into(), content.into());
+        bot.set_report(report);
+        bot.run("synchronize");
+    };
+    for (content, flaw) in [
+        (
+            "def test_new():\n    assert total()\n".into(),
+            "removes a line",
+        ),
+        (old.replace("== 1", ">= 0"), "changes or removes a line"),
+        (
+            format!("@pytest.mark.skip\n{old}"),
+            "binds `test_mine` again",
+        ),
+        (
+            format!("{old}def test_mine():\n    pass\n"),
+            "binds `test_mine` again",
+        ),
+        (
+            format!("{old}pytestmark = skip\n"),
+            "could act on its other tests",
+        ),
+    ] {
+        publish(&content);
+        assert_holds(&bot.only_comment(), flaw);
+        assert_eq!(bot.forge.repository.tip(FOLLOW_UP), None);
+    }
+    let longer = format!("{old}\n\ndef test_new():\n    assert total() > 0\n");
+    publish(&longer);
+    let shown = bot
+        .forge
+        .repository
+        .git(&["show", &format!("{FOLLOW_UP}:{path}")]);
+    assert_eq!(shown.trim_end(), longer.trim_end());
+}
+
+#[test]
 fn a_file_that_is_named_as_the_projects_pytest_settings_ask_is_published() {
     let bot = Harness::start();
     let settings = [("pytest.ini", "[pytest]\npython_files = it_*.py\n")];

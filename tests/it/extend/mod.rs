@@ -1,5 +1,6 @@
 //! `extend` with real git, Docker and pytest.
 
+mod amplified;
 mod assertions;
 mod bad_input;
 mod command_line;

@@ -1,0 +1,215 @@
+//! Tests that are changed copies of the project's own, the floor under all of ours, and their placement.
+
+use serde_json::Value;
+use testdecision::report::{Origin, Report};
+
+use crate::project::{
+    Project, assert_all_covered, assert_holds_all, paths_of, source_of, stdout_of,
+};
+
+const LIBRARY: &str = "\
+class Book:
+    def __init__(self, title, state='shelved'):
+        self.title, self.state = title, state
+
+
+class Library:
+    def __init__(self, books, mailer):
+        self.books, self.mailer = books, mailer
+
+    def find(self, title):
+        return next((book for book in self.books if book.title == title), None)
+";
+const LENDING: &str = "
+    def lend(self, title: str, reader: str) -> Book:
+        book = self.find(title)
+        if book is None:
+            raise LookupError('no such book')
+        if book.state == 'lost':
+            raise ValueError('the book is lost')
+        book.state = 'lent'
+        try:
+            self.mailer.send(reader, title)
+        except OSError:
+            logging.getLogger(__name__).warning('could not send the receipt')
+        return book
+";
+const FIXTURES: &str = "\
+from unittest.mock import Mock
+
+import pytest
+
+from library import Book, Library
+
+
+@pytest.fixture
+def mailer():
+    return Mock()
+
+
+@pytest.fixture
+def book():
+    return Book('Dune')
+
+
+@pytest.fixture
+def library(book, mailer):
+    return Library([book], mailer)
+";
+
+#[test]
+fn a_new_method_borrows_its_siblings_fixtures_and_gets_a_test_for_each_branch() {
+    let tests = "def test_find(library, book):\n    assert library.find('Dune') is book\n";
+    let report = Project::changing(
+        &[
+            ("library.py", LIBRARY),
+            ("conftest.py", FIXTURES),
+            ("test_library.py", tests),
+        ],
+        &[("library.py", &format!("import logging\n{LIBRARY}{LENDING}"))],
+    )
+    .search();
+    assert_all_covered(&report);
+    assert_holds_all(
+        &source_of(&report),
+        &[
+            "def test_lend_raises_lookup_error_with_unknown_title(library):",
+            "book.state = 'lost'",
+            "mailer.send.assert_called_once_with('alice', 'Dune')",
+            "mailer.send.side_effect = OSError(",
+            "assert 'could not send the receipt' in caplog.messages",
+        ],
+    );
+    assert!(
+        report.targets[0]
+            .tests
+            .iter()
+            .all(|test| test.origin == Origin::Project)
+    );
+}
+
+#[test]
+fn a_process_gets_a_double_even_in_a_project_without_tests() {
+    let report = Project::adding(
+        "import subprocess\n\ndef branch() -> str:\n    try:\n        done = subprocess.run(['git', 'branch'], text=True, capture_output=True)\n    except FileNotFoundError:\n        return 'no git'\n    if done.returncode != 0:\n        raise RuntimeError('not a repository')\n    return done.stdout.strip()\n",
+    )
+    .search();
+    assert_all_covered(&report);
+    assert_holds_all(
+        &source_of(&report),
+        &["returncode=1", "side_effect=FileNotFoundError("],
+    );
+}
+
+#[test]
+fn a_view_is_called_through_the_client_and_a_command_through_the_runner() {
+    let site = "import click\nfrom flask import Flask, abort, request\n\napp = Flask(__name__)\n\n@app.get('/')\ndef index():\n    return {}\n\n@click.group()\ndef cli():\n    pass\n\n@cli.command()\ndef version():\n    click.echo('one')\n";
+    let added = "\n@app.get('/hello')\ndef hello():\n    name = request.args.get('name')\n    if not name:\n        abort(400)\n    return {'greeting': f'hello {name}'}\n\n@cli.command()\n@click.option('--loud', is_flag=True)\ndef greet(loud):\n    if loud:\n        raise click.UsageError('too loud')\n    click.echo('hello')\n";
+    let tests = "import pytest\nfrom click.testing import CliRunner\n\nfrom web import app, cli\n\n\n@pytest.fixture\ndef client():\n    return app.test_client()\n\n\ndef test_index(client):\n    assert client.get(\"/\").json == {}\n\n\ndef test_version():\n    result = CliRunner().invoke(cli, [\"version\"])\n    assert result.exit_code == 0\n";
+    let report = Project::changing(
+        &[
+            ("requirements.txt", "flask\n"),
+            ("web.py", site),
+            ("test_web.py", tests),
+        ],
+        &[("web.py", &format!("{site}{added}"))],
+    )
+    .search();
+    assert_all_covered(&report);
+    assert_holds_all(
+        &source_of(&report),
+        &[
+            "client.get(\"/hello\", query_string={\"name\": \"alice\"})",
+            "assert response.json == {\"greeting\": \"hello alice\"}",
+            "assert response.status_code == 400",
+            "CliRunner().invoke(cli, [\"greet\", \"--loud\"])",
+            "assert result.exit_code == 2",
+        ],
+    );
+    assert_eq!(report.findings, []);
+}
+
+#[test]
+fn a_line_that_only_an_unfit_test_reaches_stays_uncovered_and_the_report_says_so() {
+    let source = |extra: &str| {
+        format!(
+            "class Token:\n    def __init__(self, size: int):\n        self._size = size\n\n    def is_long(self):\n        return self._size > 3\n\ndef weigh(token: Token):\n{extra}    return 1\n\ndef score(word):\n    return weigh(Token(1))\n"
+        )
+    };
+    let project = Project::changing(
+        &[
+            ("words.py", &source("")),
+            (
+                "test_words.py",
+                "from words import score\n\ndef test_score():\n    assert score('a') == 1\n",
+            ),
+        ],
+        &[
+            (
+                "words.py",
+                &source("    if token.is_long():\n        return 2\n"),
+            ),
+            ("scripts/release.py", "def main():\n    return 1\n"),
+        ],
+    );
+    let summary = stdout_of(project.run("extend --model none --report .git/report.json"));
+    let report: Value = serde_json::from_str(&project.read(".git/report.json")).unwrap();
+    assert_eq!(report["targets"].as_array().unwrap().len(), 1);
+    assert_eq!(report["targets"][0]["unfit_lines"], serde_json::json!([10]));
+    assert_holds_all(
+        &summary,
+        &["keeps line 10 uncovered", "by hand", "No new tests"],
+    );
+}
+
+#[test]
+fn no_test_starts_to_fail_as_the_years_pass() {
+    let report = Project::adding(
+        "from datetime import date\n\ndef state(expires: date) -> str:\n    if expires < date.today():\n        return 'expired'\n    return 'valid'\n\ndef is_before_the_forties() -> bool:\n    return date.today().year < 2040\n",
+    )
+    .search();
+    let source = source_of(&report);
+    assert_holds_all(
+        &source,
+        &["state(date.today() + timedelta(days=30)) == \"valid\""],
+    );
+    assert!(!source.contains("is_before_the_forties"), "{source}");
+}
+
+#[test]
+fn with_placement_existing_tests_join_their_table_and_their_class() {
+    let rates = "import pytest\n\nfrom rates import rate\n\n\n@pytest.mark.parametrize(\n    (\"weight\", \"expected\"),\n    [\n        (1, 5),\n    ],\n)\ndef test_rate(weight, expected):\n    assert rate(weight) == expected\n";
+    let labels = "import unittest\r\n\r\nfrom labels import label\r\n\r\n\r\nclass LabelTests(unittest.TestCase):\r\n    def test_plain(self):\r\n        self.assertEqual(label(\"box\"), \"box\")\r\n\r\n\r\nif __name__ == \"__main__\":\r\n    unittest.main()\r\n";
+    let project = Project::changing(
+        &[
+            (".testdecision.yml", "placement: existing\n"),
+            ("rates.py", "def rate(weight):\n    return 5\n"),
+            ("labels.py", "def label(name):\n    return name\n"),
+            ("test_rates.py", rates),
+            ("test_labels.py", labels),
+        ],
+        &[
+            (
+                "rates.py",
+                "def rate(weight):\n    if weight >= 30:\n        return 9\n    return 5\n",
+            ),
+            (
+                "labels.py",
+                "def label(name, fragile=False):\n    if fragile:\n        return name.upper()\n    return name\n",
+            ),
+        ],
+    );
+    stdout_of(project.run("extend --model none --steps 1 --report .git/report.json"));
+    let report: Report = serde_json::from_str(&project.read(".git/report.json")).unwrap();
+    assert_all_covered(&report);
+    assert_eq!(paths_of(&report), ["test_labels.py", "test_rates.py"]);
+    assert_eq!(
+        project.read("test_rates.py"),
+        rates.replace("(1, 5),\n", "(1, 5),\n        (30, 9),\n")
+    );
+    let method = "\r\n    def test_label_with_fragile(self):\r\n        self.assertEqual(label(\"box\", fragile=True), \"BOX\")\r\n";
+    assert_eq!(
+        project.read("test_labels.py"),
+        labels.replace("\"box\")\r\n", &format!("\"box\")\r\n{method}"))
+    );
+}
