@@ -43,7 +43,7 @@ class Writer:
 
     def write(self, value: Any) -> str:
         text = self._write(value, 0)
-        if not 0 < len(text) <= MAX_LENGTH:
+        if not 0 < len(text) <= MAX_LENGTH or _names_what_is_installed(text):
             raise UnwritableError
         return text
 
@@ -154,14 +154,15 @@ def is_portable(text: str) -> bool:
     return (
         len(text) <= MAX_LENGTH
         and not ADDRESS.search(text)
-        and not (VERSION.search(text) and _names_what_is_installed(text))
+        and not _names_what_is_installed(text)
         and not any(str(place) in text for place in (places.WORK, places.ENV))
         and not any("\ud800" <= character <= "\udfff" for character in text)
     )
 
 
 def _names_what_is_installed(text: str) -> bool:
-    return any(name in text.lower() and version in text for name, version in _installed())
+    installed = _installed() if VERSION.search(text) else []
+    return any(version in text and name in text.lower() for name, version in installed)
 
 
 @functools.cache

@@ -4,12 +4,12 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
 use std::ops::{Index, IndexMut};
 
+use super::draft::Body;
 use super::entry::Entry;
 use super::frontier::Frontier;
 use super::quality::PathStandard;
 use super::rejection::{Flaw, Rejection};
 use crate::greedy::{Candidate, Checked, Utility};
-use crate::propose::test_case::Author;
 use crate::report::Gain;
 use crate::sandbox::protocol::Observation;
 
@@ -44,11 +44,7 @@ impl Archive {
     pub fn add(&mut self, entries: impl IntoIterator<Item = Entry>) -> Vec<usize> {
         let (first, covered_before) = (self.entries.len(), self.covered_plausibly.clone());
         for mut entry in entries {
-            let author = entry
-                .body
-                .as_ref()
-                .and_then(|body| Some(body.written()?.author));
-            if entry.is_eligible() && matches!(author, Some(Author::Amplifier(_))) {
+            if entry.is_eligible() && entry.body.as_ref().is_some_and(Body::is_amplified) {
                 self.amplified.add(&entry.path());
             }
             let is_outdone = entry.scenario.is_some()

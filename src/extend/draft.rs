@@ -58,6 +58,11 @@ impl Body {
         }
     }
 
+    pub fn is_amplified(&self) -> bool {
+        self.written()
+            .is_some_and(|case| matches!(case.author, Author::Amplifier(_)))
+    }
+
     /// Its position among the offered tests.
     pub fn offer(&self) -> Option<usize> {
         match self.written()?.author {

@@ -11,7 +11,6 @@ use super::quality::Verdict;
 use super::rejection::{Flaw, Rejection};
 use crate::greedy::Checked;
 use crate::project::Project;
-use crate::propose::test_case::Author;
 use crate::propose::{IMPLAUSIBLE_COST, Likeness, Scenario, Search, amplify};
 use crate::python::{Value, syntax};
 use crate::sandbox::protocol::{Check, Observation, Outcome, Relation};
@@ -162,10 +161,8 @@ impl Floor {
         let mut own = mutants.filter(|(_, (_, line))| is_new(*line)).peekable();
         let is_blind =
             own.peek().is_some() && !own.any(|(mutant, _)| checked.mutants.contains(mutant));
-        let is_about_state = matches!(body, Body::Observed(_, seen) if seen.checks.len() > 1);
-        let is_ours = body
-            .written()
-            .is_none_or(|case| matches!(case.author, Author::Amplifier(_)));
+        let is_about_state = matches!(body, Body::Observed(_, seen) if seen.checks.len() != 1);
+        let is_ours = body.written().is_none() || body.is_amplified();
         let is_weak = is_blind || is_about_state && checked.lines.is_subset(&start.lines);
         match self.has_evidence() && is_ours && is_weak {
             true => Err(Rejection::Unfit(Flaw::Assertion)),

@@ -306,7 +306,10 @@ impl Gates<'_> {
                 let state = subject
                     .start()
                     .with(others().map(|(_, other)| &other.checked[subject.id()]));
-                shipped[index].checked[subject.id()].is_within(&state)
+                let gain = shipped[index].checked[subject.id()].gain_over(&state);
+                // A copy was made for a branch, and its name and assertions are about that.
+                gain.lines + gain.branches == 0
+                    && (gain.mutants == 0 || shipped[index].test.body.is_amplified())
             };
             if self.subjects.iter().all(adds_nothing) {
                 needless.push(index);

@@ -103,11 +103,7 @@ impl<'a> Nearest<'a> {
         let seeds = in_turns(own).into_iter().chain(named).chain(earlier);
         let mut seeds = Vec::from_iter(seeds.filter(|own| seen.insert(own.key())));
         // Where the tests reach it in their own way, another way in is the second choice.
-        let detour = if subject.reaching.is_empty() {
-            0
-        } else {
-            DETOUR_COST
-        };
+        let detour = if reaching.is_empty() { 0 } else { DETOUR_COST };
         borrowed.iter_mut().for_each(|own| own.cost += detour);
         let place = if detour == 0 {
             0
@@ -141,11 +137,18 @@ pub fn in_turns<T>(lists: Vec<Vec<T>>) -> Vec<T> {
 fn reaching_tests(subject: &PreparedTarget) -> Vec<&str> {
     let words = syntax::words(subject.function().name());
     let mut by_way: BTreeMap<&[u32], Vec<&str>> = BTreeMap::new();
-    let mut tests = Vec::from_iter(&subject.reaching);
+    let branches = subject.focus.branches.iter().enumerate();
+    let open = branches.filter(|(index, _)| !subject.before.branches.contains(*index));
+    let forks = BTreeSet::from_iter(open.map(|(_, (from, _))| from.unsigned_abs()));
+    let mut tests = Vec::from_iter(subject.reaching.iter().chain(&subject.failing));
     tests.sort_by_cached_key(|test| {
         let own = syntax::words(&test.id);
         let shared = words.iter().filter(|word| own.contains(word)).count();
-        (Reverse(shared), (test.seconds * 10.0) as u64)
+        (
+            !test.lines.iter().any(|line| forks.contains(line)),
+            Reverse(shared),
+            (test.seconds * 10.0) as u64,
+        )
     });
     for test in &tests {
         let id = test.id.split('[').next().unwrap_or_default();
@@ -154,8 +157,14 @@ fn reaching_tests(subject: &PreparedTarget) -> Vec<&str> {
     }
     let mut ways = Vec::from_iter(by_way.into_values());
     ways.sort_by_key(|ids| tests.iter().position(|test| test.id.starts_with(ids[0])));
+    let is_near = |ids: &Vec<&str>| {
+        let first = tests.iter().find(|test| test.id.starts_with(ids[0]));
+        first.is_some_and(|test| test.lines.iter().any(|line| forks.contains(line)))
+    };
+    let (near, far) = ways.into_iter().partition(is_near);
     let mut seen = BTreeSet::new();
-    in_turns(ways)
+    [in_turns(near), in_turns(far)]
+        .concat()
         .into_iter()
         .filter(|id| seen.insert(*id))
         .take(MAX_REACHING)

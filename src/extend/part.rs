@@ -137,7 +137,12 @@ pub fn extend(
         report.targets.push(target);
         for mut finding in growth.findings {
             place(&mut finding.path);
-            report.findings.push(finding);
+            // One call can show the same change for each function that it runs.
+            let is_new = report
+                .findings
+                .iter()
+                .all(|known| known.message != finding.message);
+            report.findings.extend(is_new.then_some(finding));
         }
     }
     for mut file in accepted.files {

@@ -15,7 +15,7 @@ use crate::python::Function;
 use crate::python::mutation::{self, Mutant};
 use crate::sandbox::Sandbox;
 use crate::sandbox::protocol::{
-    Arc, Focus, MutantJob, MutantTarget, ReachingTest, Span, SpanCoverage, Trial,
+    Arc, Focus, MutantJob, MutantTarget, ReachingTest, Span, SpanCoverage, TestResult, Trial,
 };
 
 const MAX_MUTANTS: usize = 300;
@@ -30,6 +30,8 @@ pub struct PreparedTarget {
     /// Mutants that those tests had no time for. They count nowhere.
     pub unsettled: FixedBitSet,
     pub reaching: Vec<ReachingTest>,
+    /// Those that reach it and fail, often because of the change.
+    pub failing: Vec<ReachingTest>,
     /// Calls through which those tests were seen to reach it.
     pub recorded: Vec<Scenario>,
     pub seconds_for_a_test: f64,
@@ -40,6 +42,7 @@ impl PreparedTarget {
         let mut subject = Self::measured(id, target, baseline.coverage[id].as_ref());
         subject.focus.test_folder = project.test_folder(&subject.target.path);
         subject.reaching = baseline.reaching(id);
+        subject.failing = baseline.reaching_with(id, TestResult::Failed);
         subject.seconds_for_a_test = baseline.seconds_for_a_test(id);
         subject
     }
@@ -77,6 +80,7 @@ impl PreparedTarget {
             before: Checked::default(),
             unsettled: FixedBitSet::new(),
             reaching: Vec::new(),
+            failing: Vec::new(),
             recorded: Vec::new(),
             seconds_for_a_test: 0.0,
         };

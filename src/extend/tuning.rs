@@ -169,7 +169,7 @@ pub const TUNING: Tuning = Tuning {
         flaky_runs: 8,
     },
     amplify: Amplify {
-        rounds: 10,
+        rounds: 16,
         seeds_a_round: 5,
         parents: 3,
         parents_a_path: 3,

@@ -169,6 +169,10 @@ impl Baseline {
 
     /// The passing tests that execute the target, the quickest first.
     pub fn reaching(&self, target: usize) -> Vec<ReachingTest> {
+        self.reaching_with(target, TestResult::Passed)
+    }
+
+    pub(crate) fn reaching_with(&self, target: usize, result: TestResult) -> Vec<ReachingTest> {
         let mut lines: BTreeMap<&str, Vec<u32>> = BTreeMap::new();
         for (line, tests) in self.coverage[target]
             .iter()
@@ -178,18 +182,15 @@ impl Baseline {
                 .iter()
                 .for_each(|test| lines.entry(test).or_default().push(*line));
         }
-        let passing = lines.into_iter().filter_map(|(id, lines)| {
-            let test = self
-                .tests
-                .get(id)
-                .filter(|test| test.result == TestResult::Passed)?;
+        let found = lines.into_iter().filter_map(|(id, lines)| {
+            let test = self.tests.get(id).filter(|test| test.result == result)?;
             Some(ReachingTest {
                 id: id.to_owned(),
                 seconds: test.seconds,
                 lines,
             })
         });
-        let mut tests: Vec<_> = passing.collect();
+        let mut tests: Vec<_> = found.collect();
         // Coarse, so that noise in the timings does not change the order from run to run.
         tests.sort_by_key(|test| (test.seconds * 10.0) as u64);
         tests

@@ -33,10 +33,13 @@ struct Node {
     variant: Variant,
     /// The seed that it stems from.
     root: usize,
+    parent: Option<usize>,
     /// It has fared as the one that it was made from, so its edit has led nowhere.
     is_dead_end: bool,
     path: Checked,
     run: CaseRun,
+    /// It was the first to cover something.
+    is_gain: bool,
     is_expanded: bool,
 }
 
@@ -137,7 +140,9 @@ impl Exploration<'_> {
                 let mut node = Node {
                     path: evaluator.subject.checked(&run.trial),
                     root: parent.map_or(self.nodes.len(), |parent| self.nodes[parent].root),
+                    parent,
                     is_dead_end: false,
+                    is_gain: false,
                     is_expanded: false,
                     variant,
                     run,
@@ -152,6 +157,7 @@ impl Exploration<'_> {
                     node.path.lines
                 );
                 if node.passes() {
+                    node.is_gain = !node.path.is_within(&self.covered);
                     self.covered.add(&node.path);
                 }
                 self.nodes.push(node);
@@ -244,7 +250,7 @@ impl Exploration<'_> {
             !node.is_expanded
                 && !node.is_dead_end
                 && is_useful
-                && tried.count() < AMPLIFY.parents_a_path
+                && (tried.count() < AMPLIFY.parents_a_path || !self.proven_edits(node).is_empty())
         }));
         ids.sort_by_cached_key(|id| {
             let node = &self.nodes[*id];
@@ -270,6 +276,16 @@ impl Exploration<'_> {
         chosen
     }
 
+    /// The words of the edits that took variants like `node` to lines beyond the project's tests.
+    fn proven_edits(&self, node: &Node) -> Vec<&String> {
+        let children = self.nodes.iter().filter(|child| {
+            let parent = child.parent.map(|parent| &self.nodes[parent]);
+            child.is_gain
+                && parent.is_some_and(|parent| parent.root != node.root && parent.is_like(node))
+        });
+        children.flat_map(|child| &child.variant.changes).collect()
+    }
+
     fn edits(&self, evaluator: &Evaluator<'_>, id: usize) -> Vec<(Variant, Option<usize>)> {
         let node = &self.nodes[id];
         let guided = |urgent: bool| {
@@ -284,6 +300,22 @@ impl Exploration<'_> {
                     .collect(),
             )
         };
+        let proven = self.proven_edits(node);
+        if !proven.is_empty() {
+            let all = self
+                .guards
+                .iter()
+                .flat_map(|guard| amplify::guided_edits(&node.variant, guard, self.known));
+            let is_proven = |own: &Variant| {
+                own.changes
+                    .iter()
+                    .all(|words| proven.contains(&words) || node.variant.changes.contains(words))
+            };
+            let mut edits = Vec::from_iter(all.filter(is_proven));
+            edits.sort_by_key(|own| Reverse(own.changes.len()));
+            let edits = edits.into_iter().take(AMPLIFY.batch / 2);
+            return edits.map(|variant| (variant, Some(id))).collect();
+        }
         let general = amplify::general_edits(&node.variant, self.known);
         let all = [
             repairs(node, self.known),

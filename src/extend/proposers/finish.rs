@@ -67,6 +67,9 @@ impl<'a> Finisher<'a> {
         path: &Checked,
     ) -> Result<Option<(Variant, Claims)>> {
         let mut variant = amplify::shorter(variant, &[]);
+        variant
+            .views
+            .extend(amplify::headers_set_by(self.known.target));
         let mut seen = observe(evaluator, &variant, Role::Twin)?;
         let is_timely = seen
             .as_ref()

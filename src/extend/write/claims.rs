@@ -65,6 +65,7 @@ impl Claims {
             match &*check.subject {
                 _ if check.relation == Relation::Instance => 0,
                 "result" if check.expected.len() > MAX_RESULT => 0,
+                own if own.ends_with(".json.call_args") || check.expected.contains(":///") => 0,
                 own if ESSENTIALS.contains(&own) => 20,
                 own if own.starts_with("len(")
                     || own.contains("[:40]")
@@ -74,6 +75,11 @@ impl Claims {
                 }
                 own if let Some(message) = own.strip_suffix(LOGGED) => {
                     6 * usize::from(is_told(message))
+                }
+                _ if check.expected.len() > MAX_RESULT / 2
+                    && !check.expected.starts_with("call(") =>
+                {
+                    1
                 }
                 // It is the same as without the edit, and so says nothing about that.
                 _ if original.is_some() && !is_changed(check) => 0,
@@ -225,7 +231,14 @@ fn name(variant: &Variant, seen: &Observation, subject: &PreparedTarget, path: &
         None if target.name().starts_with('_') => variant.frame.test.trim_start_matches("test_"),
         None => target.name(),
     };
-    let outcome = outcome(seen);
+    // A result that only echoes the test's own data is no outcome.
+    let mut outcome = outcome(seen);
+    if outcome
+        .strip_prefix("returns_")
+        .is_some_and(|word| variant.statements().contains(&format!("\"{word}\"")))
+    {
+        outcome.clear();
+    }
     let mut case = Vec::from_iter(variant.changes.iter().rev().take(2).rev().cloned());
     if case.is_empty() {
         let is_new = |branch: usize| {
@@ -274,6 +287,9 @@ fn name(variant: &Variant, seen: &Observation, subject: &PreparedTarget, path: &
         .last()
         .map(|last| last.replacen("and_", "with_", usize::from(last.starts_with("and_"))))
         .unwrap_or_default();
+    let last = last
+        .split_once("_raises_")
+        .map_or(last.clone(), |(call, _)| format!("{call}_fails"));
     let names = [
         joined(&["test", &topic, &outcome, &all]),
         joined(&["test", &topic, short, &all]),

@@ -37,6 +37,10 @@ pub fn variants_of(frame: &Rc<Frame>, wanted: &str) -> Vec<Variant> {
             return None;
         };
         let (act, result, has_value) = act_of(module, statement)?;
+        // It only reads what the call before it has given.
+        if result_of(&parts[..index]).is_some_and(|name| act.contains(&format!("{name}.json()"))) {
+            return None;
+        }
         let decorators = def.decorator_list.iter().filter(|own| table(own).is_none());
         let decorators = decorators.map(|decorator| Step {
             role: Role::Decorator,
@@ -81,6 +85,13 @@ pub fn variants_of(frame: &Rc<Frame>, wanted: &str) -> Vec<Variant> {
             ..variant
         })
         .collect()
+}
+
+fn result_of<'a>(parts: &[Part<'a>]) -> Option<&'a str> {
+    parts.iter().rev().find_map(|part| match part {
+        Part::Statement(statement) => Some(syntax::assignment(statement)?.0),
+        Part::Context(..) => None,
+    })
 }
 
 fn flatten<'a>(body: &'a [Stmt], parts: &mut Vec<Part<'a>>) {

@@ -3,7 +3,7 @@
 use super::doubles;
 use super::guards::{Guard, Wish};
 use super::inputs::Inputs;
-use super::knowledge::Knowledge;
+use super::knowledge::{Knowledge, Snippet};
 use super::subjects::Subject;
 use super::variant::{Role, Variant};
 use crate::python::{Import, Value, syntax};
@@ -41,10 +41,24 @@ pub fn guided_edits(variant: &Variant, guard: &Guard, known: &Knowledge<'_>) -> 
     );
     let mut together = vec![variant.clone()];
     let mut granted: Vec<&Subject> = Vec::new();
-    for wish in guard.wishes.iter().filter_map(|wishes| wishes.first()) {
-        let Wish::Set(subject, ..) = wish else {
+    let firsts = Vec::from_iter(guard.wishes.iter().filter_map(|wishes| wishes.first()));
+    // Texts that mean nothing by themselves may have to equal each other.
+    let is_arbitrary = |value: &&Snippet| value.code.starts_with("\"example-");
+    let values = firsts.iter().filter_map(|wish| match wish {
+        Wish::Set(_, value, _) => Some(value),
+        _ => None,
+    });
+    let shared = values
+        .filter(is_arbitrary)
+        .min_by_key(|value| value.code.len());
+    for wish in &firsts {
+        let (Wish::Set(subject, value, words) | Wish::Given(subject, value, words)) = wish else {
             continue;
         };
+        let same = shared.filter(|_| is_arbitrary(&value));
+        let wish = &same.map_or((*wish).clone(), |same| {
+            Wish::Set(subject.clone(), same.clone(), words.clone())
+        });
         let more = Vec::from_iter(
             together
                 .iter()
@@ -97,6 +111,15 @@ fn grant(inputs: &Inputs<'_>, wish: &Wish) -> Vec<Variant> {
                 .for_each(|own| own.changes.retain(|words| !words.contains(&name)));
             all(found, words_for(subject, words, known), 3)
         }
+        Wish::Given(subject, ..)
+            if sites.called(subject.name()).any(|site| site.code != "None") =>
+        {
+            Vec::new()
+        }
+        Wish::Given(subject, value, words) => grant(
+            inputs,
+            &Wish::Set(subject.clone(), value.clone(), words.clone()),
+        ),
         Wish::Wrong(subject, word) => {
             let (name, mut found) = (
                 words_for(subject, "{}", known),
@@ -362,20 +385,31 @@ pub fn shorter(variant: &Variant, dropped: &[usize]) -> Variant {
     shorter
         .steps
         .retain(|_| positions.next().is_some_and(|at| !dropped.contains(&at)));
-    let is_read = |own: &Variant, name: &str, index: usize| {
-        own.codes()
-            .enumerate()
-            .any(|(at, code)| at > index && syntax::has_word(code, name))
-    };
     for index in (0..shorter.steps.len()).rev() {
-        let step = &shorter.steps[index];
-        let unread = step.code.split_once(" = ").filter(|(name, _)| {
-            step.role == Role::Setup
-                && syntax::is_identifier(name)
-                && !is_read(&shorter, name, index)
-        });
-        if unread.is_some_and(|(_, value)| !value.contains('(')) {
+        let Some(step) = shorter
+            .steps
+            .get(index)
+            .filter(|step| step.role == Role::Setup)
+        else {
+            continue;
+        };
+        let Some((name, value)) = step
+            .code
+            .split_once(" = ")
+            .filter(|(name, _)| syntax::is_identifier(name))
+        else {
+            continue;
+        };
+        let (is_double, own) = (value.contains("Mock("), format!("{name}."));
+        let is_part = |code: &str| is_double && code.starts_with(&own) && code.contains(" = ");
+        let mut later = shorter
+            .codes()
+            .skip(index + 1)
+            .filter(|code| !is_part(code));
+        if (is_double || !value.contains('(')) && !later.any(|code| syntax::has_word(code, name)) {
+            drop(later);
             shorter.steps.remove(index);
+            shorter.steps.retain(|step| !is_part(&step.code));
         }
     }
     shorter

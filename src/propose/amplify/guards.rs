@@ -19,6 +19,8 @@ const CLOCKS: [&str; 4] = ["now", "today", "utcnow", "time"];
 pub enum Wish {
     /// The words describe the value, with `{}` for the subject's name.
     Set(Subject, Snippet, String),
+    /// As `Set`, unless the test passes something there already.
+    Given(Subject, Snippet, String),
     /// A value that names nothing, or that is not well formed. The word says which.
     Wrong(Subject, &'static str),
     Without(String),
@@ -152,6 +154,21 @@ impl Reader<'_> {
             return vec![[vec![Wish::Empty], self.any_input()].concat()];
         }
         let mut wishes = self.typical(&subject);
+        for wish in &mut wishes {
+            let Wish::Set(_, value, words) = wish else {
+                continue;
+            };
+            match (&subject.root, subject.path.last(), expression) {
+                (Root::Parameter(_), None, _) if value.code.contains('(') => {
+                    *wish = Wish::Given(subject.clone(), value.clone(), words.clone());
+                }
+                // The code's name for an entry says more than its key.
+                (_, Some(Part::Key(_)), Expr::Name(local)) => {
+                    *words = words.replace("{}", &syntax::snake_case(&local.id))
+                }
+                _ => {}
+            }
+        }
         wishes.push(match subject.path.last() {
             Some(Part::Key(key)) => Wish::Without(key.clone()),
             _ if matches!(&wishes[..], [Wish::Set(_, value, _), ..] if value.code == "True") => {

@@ -1,7 +1,9 @@
 //! Gives a subject of the target another value, at the place where the test controls it.
 
+use ruff_python_ast::ExprCall;
+
 use super::knowledge::{Knowledge, Snippet};
-use super::sites::{Call, Sites};
+use super::sites::{Call, Site, Sites};
 use super::subjects::{Part, Root, Subject};
 use super::variant::{Role, Variant};
 use super::{commands, doubles, requests};
@@ -48,7 +50,10 @@ impl<'a> Inputs<'a> {
                 Vec::from_iter(doubles::with_environment(variant, self.known, name, code))
             }
             Root::Result(call, _) if subject.path.is_empty() => {
-                Vec::from_iter(doubles::with_result(variant, self.known, call, code))
+                let existing = self.with_answer(call, subject.name(), code);
+                Vec::from_iter(
+                    existing.or_else(|| doubles::with_result(variant, self.known, call, code)),
+                )
             }
             _ if code == "None" && subject.path.is_empty() => Vec::new(),
             _ => self.with_new_value(subject, code),
@@ -58,6 +63,34 @@ impl<'a> Inputs<'a> {
             .into_iter()
             .map(|own| own.importing(&value.imports))
             .collect()
+    }
+
+    /// In the `return_value` of a double that the test has for `call`, whose result `local` takes.
+    fn with_answer(&self, call: &ExprCall, local: &str, code: &str) -> Option<Variant> {
+        let name = syntax::last_name(&call.func)?;
+        let is_own = |site: &&Site| {
+            self.variant
+                .codes()
+                .nth(site.index)
+                .is_some_and(|own| syntax::has_word(own, name))
+        };
+        let site = self.sites.called("return_value").find(is_own)?;
+        let statements = syntax::statements(&self.known.target.def.body).into_iter();
+        let mut unpackings =
+            statements.filter_map(|own| syntax::items(&own.as_assign_stmt()?.targets[0]));
+        let position = unpackings.find_map(|names| {
+            names
+                .iter()
+                .position(|own| syntax::last_name(own) == Some(local))
+        });
+        let whole = match (position, Value::parse(&site.code)?) {
+            (Some(position), Value::Tuple(mut items)) => {
+                *items.get_mut(position)? = Value::parse(code)?;
+                Value::Tuple(items).to_string()
+            }
+            _ => code.to_owned(),
+        };
+        Some(self.variant.with_site(site, &whole))
     }
 
     fn with_setting(&self, name: &str, code: &str) -> Variant {

@@ -195,3 +195,16 @@ pub fn with_input(
         },
     )
 }
+
+/// As expressions on `result`, for a function that says `response["Name"] = ...`.
+pub fn headers_set_by(function: &Function) -> Vec<String> {
+    let items = syntax::expressions(&function.def.body)
+        .into_iter()
+        .filter_map(Expr::as_subscript_expr);
+    let stores = items
+        .filter(|item| item.ctx.is_store() && syntax::root_name(&item.value) == Some("response"));
+    let names = stores.filter_map(|item| syntax::string(&item.slice));
+    names
+        .map(|name| format!("result.headers[{}]", Value::text(name)))
+        .collect()
+}

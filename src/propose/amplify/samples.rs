@@ -10,7 +10,7 @@ use super::knowledge::{Input, Knowledge, Snippet, inputs_of, inputs_of_class};
 use crate::propose::vocabulary;
 use crate::python::{Import, Module, Value, syntax};
 
-const MAX_DEPTH: usize = 3;
+const MAX_DEPTH: usize = 4;
 const MAX_SAMPLES: usize = 4;
 const FLAG_WORDS: [&str; 12] = [
     "is", "has", "use", "enable", "enabled", "allow", "only", "force", "verbose", "debug", "ok",
@@ -74,9 +74,14 @@ impl Knowledge<'_> {
             inner.or_else(|| self.sources.module(&import.module))
         });
         let of_module = |module: Rc<Module>| {
-            let mut fields = syntax::statements(&module.body)
+            let class = module
+                .class(self.target.outermost_name())
+                .map(|class| &*class.body);
+            let statements = class
                 .into_iter()
-                .filter_map(Stmt::as_ann_assign_stmt);
+                .chain([&*module.body])
+                .flat_map(syntax::statements);
+            let mut fields = statements.filter_map(Stmt::as_ann_assign_stmt);
             let field = fields.find(|field| syntax::last_name(&field.target) == Some(name))?;
             Some(self.of_type(&field.annotation, &module, name, 0))
         };
@@ -203,10 +208,20 @@ impl Knowledge<'_> {
             "list" | "sequence" | "iterable" => Vec::from_iter(
                 first(0).map(|item| Snippet::with(format!("[{}]", item.code), item.imports)),
             ),
-            "dict" | "mapping" => Vec::from_iter(first(0).zip(first(1)).map(|(key, value)| {
-                let imports = key.imports.into_iter().chain(value.imports);
-                Snippet::with(format!("{{{}: {}}}", key.code, value.code), imports)
-            })),
+            "dict" | "mapping" => Vec::from_iter(
+                arguments
+                    .first()
+                    .and_then(|key| {
+                        self.of_type(key, module, "name", depth + 1)
+                            .into_iter()
+                            .next()
+                    })
+                    .zip(first(1))
+                    .map(|(key, value)| {
+                        let imports = key.imports.into_iter().chain(value.imports);
+                        Snippet::with(format!("{{{}: {}}}", key.code, value.code), imports)
+                    }),
+            ),
             _ => self.of_class(module, kind, depth),
         }
     }
@@ -283,7 +298,7 @@ fn number(name: &str) -> i64 {
 
 fn text(name: &str) -> String {
     let head = syntax::words(name).pop().unwrap_or_default();
-    match vocabulary::texts_for(&head) {
+    match vocabulary::texts_for(&head).or(vocabulary::texts_for(head.trim_end_matches('s'))) {
         Some(texts) => texts[0].to_owned(),
         None => format!("example-{head}"),
     }

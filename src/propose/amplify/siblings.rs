@@ -246,17 +246,13 @@ impl Borrower<'_> {
             "result" | "actual" => sibling.act.clone(),
             name => format!("{name} = {}", sibling.act),
         };
-        let is_useful = !sibling.has_value || step != sibling.act;
+        let is_useful = !sibling.act.is_empty() && (!sibling.has_value || step != sibling.act);
         let longer = is_useful.then(|| {
             sibling
                 .with_step(Role::Setup, step)
                 .described(String::new(), 1)
         });
-        [sibling.clone()]
-            .into_iter()
-            .chain(longer)
-            .filter(|own| own.steps.iter().all(|step| !step.code.is_empty()))
-            .collect()
+        [sibling.clone()].into_iter().chain(longer).collect()
     }
 
     fn function_calls(&self) -> Vec<Variant> {

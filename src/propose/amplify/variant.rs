@@ -126,9 +126,21 @@ impl Variant {
 
     /// With no set-up and no call, for a function that borrows only the test's place.
     pub fn emptied(&self) -> Self {
+        let class = self
+            .frame
+            .class
+            .iter()
+            .filter_map(|name| self.frame.home.module.class(name));
+        let marks = class.flat_map(|class| &class.decorator_list);
+        let marks = String::from_iter(marks.map(|own| self.frame.home.module.source(own)));
+        let is_bound = |name: &&str| *name == "self" || marks.contains(&format!("\"{name}"));
         let is_mark = |step: &&Step| step.role == Role::Decorator && step.code.contains("mark.as");
         Self {
-            parameters: Vec::from_iter(self.frame.class.as_ref().map(|_| "self".to_owned())),
+            parameters: self
+                .parameter_names()
+                .filter(is_bound)
+                .map(str::to_owned)
+                .collect(),
             steps: self.steps.iter().filter(is_mark).cloned().collect(),
             act: String::new(),
             views: Vec::new(),
@@ -143,8 +155,9 @@ impl Variant {
             Role::Decorator => ["override_settings(", "pytest.mark.django_db"]
                 .iter()
                 .any(|start| step.code.starts_with(start)),
-            Role::Context(Some(_)) => false,
-            Role::Context(None) => true,
+            Role::Context(_) => true,
+            // Without it a double would answer with more doubles.
+            Role::Setup if step.code.contains(".return_value = ") => false,
             Role::Setup => step.code.split_once(" = ").is_none_or(|(name, _)| {
                 let mut later = self.codes().skip(index + 1);
                 !syntax::is_identifier(name) || !later.any(|code| syntax::has_word(code, name))
