@@ -93,6 +93,7 @@ pub fn template() -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::config::Config;
 
     #[test]
     fn the_published_files_are_current() {

@@ -37,6 +37,8 @@ pub struct Test {
     pub step: u32,
     pub origin: Origin,
     pub checked: Checked,
+    /// Its mutants alone are no reason to ship it.
+    pub needs_coverage: bool,
     /// The ids of all targets that it enters.
     pub reached: Vec<usize>,
     pub body: Body,

@@ -383,6 +383,7 @@ impl<'a> Evaluator<'a> {
             step: choice.step,
             origin: entry.origin,
             checked: entry.checked.clone(),
+            needs_coverage: entry.needs_coverage || entry.body.as_ref()?.is_amplified(),
             reached: entry.reached.clone(),
             body: entry.body.clone()?,
         })

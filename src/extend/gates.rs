@@ -307,9 +307,8 @@ impl Gates<'_> {
                     .start()
                     .with(others().map(|(_, other)| &other.checked[subject.id()]));
                 let gain = shipped[index].checked[subject.id()].gain_over(&state);
-                // A copy was made for a branch, and its name and assertions are about that.
                 gain.lines + gain.branches == 0
-                    && (gain.mutants == 0 || shipped[index].test.body.is_amplified())
+                    && (gain.mutants == 0 || shipped[index].test.needs_coverage)
             };
             if self.subjects.iter().all(adds_nothing) {
                 needless.push(index);

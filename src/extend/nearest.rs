@@ -17,6 +17,7 @@ const MAX_FILES: usize = 4;
 const MAX_RELATED: usize = 10;
 const MAX_EARLIER: usize = 6;
 const MAX_SIBLINGS: usize = 10;
+const MAX_DETOURS: usize = 3;
 const DETOUR_COST: u32 = 8;
 const MAX_CALLERS: usize = 3;
 
@@ -93,7 +94,11 @@ impl<'a> Nearest<'a> {
             calls.sort_by_key(|own| (own.cost, own.parameters.len()));
             let mut kinds = HashSet::new();
             calls.retain(|own| kinds.insert(own.statements()) && seen.insert(own.key()));
-            borrowed.extend(calls.into_iter().take(MAX_SIBLINGS));
+            borrowed.extend(calls.into_iter().take(if reaching.is_empty() {
+                MAX_SIBLINGS
+            } else {
+                MAX_DETOURS
+            }));
         }
         // A test that fails since the change still shows how to get there.
         let named = related

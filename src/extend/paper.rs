@@ -50,6 +50,7 @@ pub fn grow(
             ..Job::isolated()
         };
         tests.push(Test {
+            needs_coverage: false,
             subject: subject.id(),
             step: choice.step,
             origin: Origin::Model,

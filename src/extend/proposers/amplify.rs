@@ -224,7 +224,7 @@ impl Exploration<'_> {
         let open = evaluator.subject.uncovered_lines(&self.covered);
         let is_reached = focus
             .lines
-            .binary_search(&guard.line)
+            .binary_search(&guard.entry)
             .is_ok_and(|line| node.path.lines.contains(line));
         let mut branches = focus.branches.iter().enumerate();
         let is_fork = branches.any(|(index, arc)| {

@@ -75,14 +75,14 @@ impl<'a> Finisher<'a> {
             .as_ref()
             .is_none_or(|seen| seen.unstable.iter().any(|subject| subject == "result"));
         if is_timely
-            && let Some(frozen) = amplify::repairs(&variant, &Obstacle::Unstable, self.known).pop()
+            && let Some(frozen) = amplify::repairs(&variant, &Obstacle::Clock, self.known).pop()
         {
             (seen, variant) = (observe(evaluator, &frozen, Role::Twin)?, frozen);
         }
         let Some(seen) = seen else {
             return Ok(None);
         };
-        let has_original = variant.changes != seed.changes;
+        let has_original = variant.cost != seed.cost;
         if has_original && seen.raises.is_none() && !self.originals.contains_key(&seed.key()) {
             self.originals
                 .insert(seed.key(), observe(evaluator, seed, Role::Main)?);

@@ -15,6 +15,14 @@ pub fn amplified(variant: &Variant, Claims { seen, name }: &Claims) -> Option<Te
         .imports
         .extend(draft::imports_of(seen).chain([Import::module("pytest")]));
     let call = match seen.consumption {
+        Consumption::Plain
+            if let Some(inner) = variant
+                .act
+                .strip_prefix("str(")
+                .filter(|_| seen.raises.is_some()) =>
+        {
+            inner.strip_suffix(')')?.to_owned()
+        }
         Consumption::Plain => variant.act.clone(),
         Consumption::List => format!("list({})", variant.act),
         Consumption::Await if frame.is_async => format!("await {}", variant.act),

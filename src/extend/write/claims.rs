@@ -246,7 +246,9 @@ fn name(variant: &Variant, seen: &Observation, subject: &PreparedTarget, path: &
         };
         let mut met = conditions::all_in(subject);
         met.retain(|own| {
-            is_new(own.branch) && own.weight >= conditions::DECISIVE_WEIGHT && own.is_met
+            is_new(own.branch)
+                && own.is_met
+                && (own.weight >= conditions::DECISIVE_WEIGHT || variant.topic.is_none())
         });
         let fixtures = variant.parameter_names().filter(|name| name.contains('_'));
         let mut given = fixtures.filter(|name| variant.act.contains(&format!("({name}.id")));

@@ -217,7 +217,7 @@ pub fn with_known_environment(variant: &Variant, known: &Knowledge<'_>) -> Optio
     }
     let name = variant
         .act
-        .split('"')
+        .rsplit('"')
         .nth(1)
         .unwrap_or("example")
         .to_uppercase();
@@ -227,7 +227,7 @@ pub fn with_known_environment(variant: &Variant, known: &Knowledge<'_>) -> Optio
     );
     let mut variant = with_patch(variant, known, &call, None).importing(&[Import::module("os")]);
     variant.steps.rotate_right(1);
-    Some(variant.described("with_variable_set".into(), 1))
+    Some(variant)
 }
 
 /// With the clock stopped, by the tool that the project's tests use for that.

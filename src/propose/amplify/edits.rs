@@ -1,11 +1,11 @@
 //! The changes that are tried on a variant: for a branch, in general, after a failure, and to shorten it.
 
-use super::doubles;
 use super::guards::{Guard, Wish};
 use super::inputs::Inputs;
 use super::knowledge::{Knowledge, Snippet};
 use super::subjects::Subject;
 use super::variant::{Role, Variant};
+use super::{doubles, samples};
 use crate::python::{Import, Value, syntax};
 
 /// Of the operands of one condition, this many are granted together.
@@ -21,8 +21,8 @@ pub enum Obstacle<'a> {
     },
     /// It uses the network or starts a process.
     Outside,
-    /// Its result follows the clock or the machine.
-    Unstable,
+    /// Its result follows the clock.
+    Clock,
     /// The target raises already in the step that starts with this line.
     InSetUp(&'a str),
     /// It finds nothing, since the test has stored nothing.
@@ -178,6 +178,27 @@ fn grant(inputs: &Inputs<'_>, wish: &Wish) -> Vec<Variant> {
                 4,
             )
         }
+        Wish::Mark(mark) => {
+            let texts = sites
+                .values
+                .iter()
+                .filter(|site| site.index == variant.steps.len());
+            let mut texts = texts
+                .filter_map(|site| Some((site, Value::parse(&site.code)?.as_str()?.to_owned())));
+            let marked = texts.next().into_iter().flat_map(|(site, text)| {
+                let after_marks = text
+                    .match_indices(|own: char| own.is_ascii_punctuation())
+                    .map(|(at, _)| at + 1);
+                let places = [0].into_iter().chain(after_marks).take(MAX_COMBINATIONS);
+                Vec::from_iter(places.map(|at| {
+                    variant.with_site(
+                        site,
+                        &Value::Str(format!("{}{mark}{}", &text[..at], &text[at..])).to_string(),
+                    )
+                }))
+            });
+            all(marked.collect(), String::new(), 3)
+        }
         Wish::Repeated(count) => repeated(inputs, *count),
         Wish::Empty => {
             let is_frame = |code: &str| {
@@ -267,7 +288,6 @@ pub fn general_edits(variant: &Variant, known: &Knowledge<'_>) -> Vec<Variant> {
             found.push(swapped.described(format!("with_{new}"), 2));
         }
     }
-    found.extend(doubles::with_known_environment(variant, known));
     found.extend(repeated(&Inputs::of(variant, known), 2));
     found
 }
@@ -275,12 +295,7 @@ pub fn general_edits(variant: &Variant, known: &Knowledge<'_>) -> Vec<Variant> {
 pub fn repairs(variant: &Variant, obstacle: &Obstacle<'_>, known: &Knowledge<'_>) -> Vec<Variant> {
     let (kind, message) = match *obstacle {
         Obstacle::Outside => return Vec::from_iter(doubles::with_outward_doubles(variant, known)),
-        Obstacle::Unstable => {
-            let known_environment = doubles::with_known_environment(variant, known);
-            return Vec::from_iter(
-                known_environment.or_else(|| doubles::with_stopped_clock(variant, known)),
-            );
-        }
+        Obstacle::Clock => return Vec::from_iter(doubles::with_stopped_clock(variant, known)),
         Obstacle::InSetUp(line) => return Vec::from_iter(about_step(variant, line)),
         Obstacle::EmptyResult => return with_rows(variant, known),
         Obstacle::Error { kind, message } => (kind, message),
@@ -309,7 +324,11 @@ pub fn repairs(variant: &Variant, obstacle: &Obstacle<'_>, known: &Knowledge<'_>
     };
     let inputs = Inputs::of(variant, known);
     let (value, source) = (
-        &known.typical(&key)[0],
+        &known
+            .typical(&key)
+            .into_iter()
+            .next()
+            .unwrap_or(samples::by_name(&key)),
         known.target.module.source(&*known.target.def),
     );
     let dicts = inputs

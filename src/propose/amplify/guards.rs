@@ -24,6 +24,8 @@ pub enum Wish {
     /// A value that names nothing, or that is not well formed. The word says which.
     Wrong(Subject, &'static str),
     Without(String),
+    /// A mark stands somewhere in a text that the target parses.
+    Mark(String),
     /// The subject is a time, and lies further back than this.
     Older(Subject, Snippet),
     /// What the test has made exists this many times.
@@ -35,8 +37,10 @@ pub enum Wish {
 
 /// A condition or an `except` clause.
 pub struct Guard {
-    /// The line that a test must reach for it to matter, and the first line that it leads to.
+    /// The line that a test must reach for it to matter, which for an `elif` is that of its `if`.
+    pub entry: u32,
     pub line: u32,
+    /// The first line of its block.
     pub leads_to: u32,
     /// For each operand of the condition.
     pub(super) wishes: Vec<Vec<Wish>>,
@@ -68,8 +72,9 @@ impl Reader<'_> {
         let function = self.tracer.function;
         let line = |start| function.module.line(start);
         let mut guards = Vec::new();
-        let mut add = |start, body: &[Stmt], wishes| {
+        let mut add = |(entry, start), body: &[Stmt], wishes| {
             guards.push(Guard {
+                entry: line(entry),
                 line: line(start),
                 leads_to: line(body[0].start()),
                 wishes,
@@ -78,26 +83,48 @@ impl Reader<'_> {
         for statement in syntax::statements(&function.def.body) {
             match statement {
                 Stmt::If(choice) => {
-                    add(choice.start(), &choice.body, self.operands(&choice.test));
+                    add(
+                        (choice.start(), choice.start()),
+                        &choice.body,
+                        self.operands(&choice.test),
+                    );
                     for clause in &choice.elif_else_clauses {
                         let tests = clause.test.iter();
                         tests.for_each(|test| {
-                            add(clause.start(), &clause.body, self.operands(test))
+                            add(
+                                (choice.start(), clause.start()),
+                                &clause.body,
+                                self.operands(test),
+                            )
                         });
                     }
                 }
-                Stmt::For(each) => add(each.start(), &each.body, self.operands(&each.iter)),
+                Stmt::For(each) => add(
+                    (each.start(), each.start()),
+                    &each.body,
+                    self.operands(&each.iter),
+                ),
                 Stmt::Try(attempt) => {
                     for ExceptHandler::ExceptHandler(handler) in &attempt.handlers {
                         let wishes = self.failures(&attempt.body, handler.type_.as_deref());
-                        add(attempt.start(), &handler.body, vec![wishes]);
+                        add(
+                            (attempt.start(), attempt.start()),
+                            &handler.body,
+                            vec![wishes],
+                        );
                     }
                 }
                 // A function that only hands on what another gives is decided by that one.
                 Stmt::Return(given) if function.def.body.len() <= 2 => {
                     let values = given.value.iter().filter(|value| value.is_compare_expr());
                     let statement = std::slice::from_ref(statement);
-                    values.for_each(|value| add(given.start(), statement, self.operands(value)));
+                    values.for_each(|value| {
+                        add(
+                            (given.start(), given.start()),
+                            statement,
+                            self.operands(value),
+                        )
+                    });
                 }
                 _ => {}
             }
@@ -274,6 +301,9 @@ impl Reader<'_> {
     }
 
     fn affix(&self, call: &ExprCall, part: &Expr) -> Vec<Wish> {
+        if let Some(mark) = syntax::string(part) {
+            return vec![Wish::Mark(mark.into())];
+        }
         let receiver = call.func.as_attribute_expr().map(|method| &*method.value);
         let subject = receiver.and_then(|receiver| self.tracer.subject(receiver));
         let Some((subject, part)) =
@@ -430,6 +460,13 @@ impl Reader<'_> {
     }
 
     fn membership(&self, item: &Expr, whole: &Expr) -> Vec<Wish> {
+        if let Some(marks) = syntax::string(whole) {
+            return marks
+                .chars()
+                .take(1)
+                .map(|mark| Wish::Mark(mark.into()))
+                .collect();
+        }
         if let Some(key) = self.tracer.text(item) {
             let subject = self.tracer.key(whole, key);
             let present = subject.iter().flat_map(|subject| self.typical(subject));

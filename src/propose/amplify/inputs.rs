@@ -225,7 +225,11 @@ impl<'a> Inputs<'a> {
                 .filter(is_held),
         );
         match owner.root {
-            Root::Receiver => found = Vec::from_iter(self.variant.receiver()),
+            // The state of the object under test is set from outside only where the tests do so.
+            Root::Receiver => {
+                let is_habit = self.known.habits.has(&format!(".{} = ", subject.name()));
+                found = Vec::from_iter(self.variant.receiver().filter(|_| is_habit));
+            }
             _ if found.is_empty() => {
                 let arguments = self
                     .sites

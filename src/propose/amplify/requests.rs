@@ -132,7 +132,7 @@ pub fn request<'a>(variant: &Variant, sites: &'a Sites) -> Option<&'a Call> {
 
 pub fn query_keyword(known: &Knowledge<'_>) -> &'static str {
     match () {
-        () if known.habits.has("test_client()") => "query_string",
+        () if known.habits.has(".test_client(") => "query_string",
         () if known.target.module.text.contains("django") => "data",
         () => "params",
     }
@@ -175,7 +175,7 @@ pub fn with_input(
         }
         "cookies" => {
             let client = call.receiver.as_deref()?;
-            let method = if known.habits.has("test_client()") {
+            let method = if known.habits.has(".test_client(") {
                 "set_cookie"
             } else {
                 "cookies.set"

@@ -49,7 +49,7 @@ impl Knowledge<'_> {
         if found.is_empty() {
             found.extend(self.search_term(name).or_else(|| self.bytes(name)));
         }
-        if found.is_empty() {
+        if found.is_empty() && annotation.is_none() {
             found.extend(self.of_namesake_class(name).or_else(|| Some(by_name(name))));
         }
         found.dedup();
@@ -212,7 +212,7 @@ impl Knowledge<'_> {
                 arguments
                     .first()
                     .and_then(|key| {
-                        self.of_type(key, module, "name", depth + 1)
+                        self.of_type(key, module, "key", depth + 1)
                             .into_iter()
                             .next()
                     })

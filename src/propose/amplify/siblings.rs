@@ -55,6 +55,7 @@ pub fn siblings(sibling: &Variant, function: &Function, known: &Knowledge<'_>) -
         () => borrower.method_calls(),
     };
     let doubled = |own: Variant| {
+        let own = doubles::with_known_environment(&own, known).unwrap_or(own);
         let is_answered = own.mentions("respond") || own.mentions("responses");
         let doubled = doubles::with_outward_doubles(&own, known);
         doubled.filter(|_| !is_answered).unwrap_or(own)
