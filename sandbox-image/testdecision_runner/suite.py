@@ -24,6 +24,7 @@ FORECAST_SHARE = 0.3
 HOPELESS_FACTOR = 3
 # A run that is meant to be cut short ends itself, since an event loop can swallow an interrupt.
 STOPPING_SECONDS = 2
+STOPPING_SHARE = 0.1
 MAX_CAUSE = 200
 NOT_PASSED: tuple[Literal["failed", "skipped"], ...] = ("failed", "skipped")
 
@@ -37,7 +38,8 @@ class Recorder:
         self._job = job
         self._new_files = {file["path"] for file in job["new_files"]}
         self._old_tests = set(job["old_tests"])
-        self._deadline = time.monotonic() + job["seconds"] - STOPPING_SECONDS
+        margin = max(STOPPING_SECONDS, STOPPING_SHARE * job["seconds"])
+        self._deadline = time.monotonic() + job["seconds"] - margin
         self._emit = emit
         self._measurement = measurement
         self._reports: list[pytest.TestReport] = []
@@ -67,6 +69,8 @@ class Recorder:
     def pytest_runtest_protocol(self, item: pytest.Item) -> Generator[None, None, None]:
         is_late = self._job["seconds_each"] and time.monotonic() > self._deadline
         if is_late or self._is_hopeless(len(item.session.items)):
+            # An interrupt during pytest's teardown would lose what has been measured.
+            signal.signal(signal.SIGINT, signal.SIG_IGN)
             pytest.exit("the suite is too slow")
         if self._measurement:
             self._measurement.credit(item.nodeid)

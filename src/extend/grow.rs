@@ -55,11 +55,12 @@ pub fn all(
     let planned = budget
         .left()
         .div_f64(queue.iter().copied().map(weight).sum::<usize>().max(1) as f64);
+    let with_overrun = budget.part(1.0 + TUNING.least_of_plan);
     for (position, subject) in queue.iter().enumerate() {
         let share = weight(subject) as f64
             / queue[position..].iter().copied().map(weight).sum::<usize>() as f64;
         let least = planned.mul_f64(weight(subject) as f64 * TUNING.least_of_plan);
-        let budget = budget.part(share).max(Budget::of(least));
+        let budget = budget.part(share).max(Budget::of(least).min(with_overrun));
         // What has been offered is measured in any case, since it is owed a verdict.
         if budget.is_spent() && offered(subject).is_empty() {
             growths[subject.id()].obstacle =

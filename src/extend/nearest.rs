@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use super::prepared_target::PreparedTarget;
 use crate::project::baseline::file_of;
-use crate::project::{Project, file_name, folder_of, join};
+use crate::project::{AsyncStyle, Project, file_name, folder_of, join};
 use crate::propose::amplify::{self, Frame, Habits, Knowledge, ProjectFixture, Variant};
 use crate::propose::test_case::Home;
 use crate::python::outline::{OuterFixtures, Outline};
@@ -25,6 +25,7 @@ pub struct Nearest<'a> {
     pub known: Knowledge<'a>,
     /// The likeliest to reach the target first.
     pub seeds: Vec<Variant>,
+    pub async_style: AsyncStyle,
 }
 
 impl<'a> Nearest<'a> {
@@ -109,14 +110,23 @@ impl<'a> Nearest<'a> {
         let mut seeds = Vec::from_iter(seeds.filter(|own| seen.insert(own.key())));
         // Where the tests reach it in their own way, another way in is the second choice.
         let detour = if reaching.is_empty() { 0 } else { DETOUR_COST };
-        borrowed.iter_mut().for_each(|own| own.cost += detour);
+        for own in &mut borrowed {
+            own.cost += detour;
+            own.imports = (own.imports.iter().cloned())
+                .map(|import| project.public(import))
+                .collect();
+        }
         let place = if detour == 0 {
             0
         } else {
             seeds.len().min(MAX_REACHING / 2)
         };
         seeds.splice(place..place, borrowed);
-        Self { known, seeds }
+        Self {
+            known,
+            seeds,
+            async_style: project.async_style(),
+        }
     }
 }
 
@@ -191,7 +201,9 @@ fn related_files<'a>(
     };
     let beside = project
         .test_files()
-        .filter(|path| folder_of(path) == subject.focus.test_folder);
+        .filter(|path| folder_of(path) == subject.focus.test_folder)
+        // A file on another subject has only the fixtures of its folder to lend.
+        .filter(|path| project.conftests(folder_of(path)).next().is_some());
     let all = (related.iter().copied().take(1))
         .chain(project.test_files().filter(is_outer).take(2))
         .chain(project.test_files().filter(is_reaching).take(2))

@@ -71,7 +71,12 @@ struct Exploration<'a> {
 
 impl Proposer for Amplifier<'_> {
     fn propose(&mut self, evaluator: &mut Evaluator<'_>, _: &Checked) -> Result<()> {
-        let Some(Nearest { known, seeds }) = self.nearest.take() else {
+        let Some(Nearest {
+            known,
+            seeds,
+            async_style,
+        }) = self.nearest.take()
+        else {
             return Ok(());
         };
         let mut exploration = Exploration {
@@ -87,7 +92,8 @@ impl Proposer for Amplifier<'_> {
         }
         exploration.explore(evaluator, seeds)?;
         exploration.combine(evaluator, self.steps as usize)?;
-        self.finished.extend(exploration.finish(evaluator)?);
+        self.finished
+            .extend(exploration.finish(evaluator, Finisher::new(&known, async_style))?);
         Ok(())
     }
 }
@@ -330,10 +336,26 @@ impl Exploration<'_> {
     }
 
     /// Makes tests of the variants that add the most, and of the plainest among equals.
-    fn finish(&self, evaluator: &mut Evaluator<'_>) -> Result<Vec<Variant>> {
-        let mut finisher = Finisher::new(self.known);
+    fn finish(
+        &self,
+        evaluator: &mut Evaluator<'_>,
+        mut finisher: Finisher<'_>,
+    ) -> Result<Vec<Variant>> {
         let mut waiting = Vec::from_iter(self.nodes.iter().filter(|node| node.passes()));
         let (mut finished, mut failures) = (Vec::new(), 0);
+        // A handled failure runs the lines of the usual case too, but does not check that case.
+        let needed = self.needed(evaluator).into_iter().map(|id| &self.nodes[id]);
+        let handled = needed.filter(|node| node.variant.has_failing_double());
+        let start = evaluator.subject.start();
+        let usual = handled
+            .filter_map(|node| Some(&self.nodes[node.parent?]))
+            .find(|node| {
+                node.passes() && !node.variant.has_failing_double() && gain(node, &start) > 0
+            });
+        if let Some(node) = usual {
+            let equals = [(&node.variant, &self.nodes[node.root].variant)];
+            finished.extend(finisher.admit_one_of(evaluator, &equals, &node.path)?);
+        }
         while failures < AMPLIFY.failures && finished.len() < AMPLIFY.tests {
             let reach = evaluator.archive.within_reach();
             waiting.retain(|node| gain(node, &reach) > 0);

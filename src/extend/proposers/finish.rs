@@ -11,20 +11,23 @@ use crate::extend::quality;
 use crate::extend::tuning::TUNING;
 use crate::extend::write::{self, Claims};
 use crate::greedy::Checked;
+use crate::project::AsyncStyle;
 use crate::propose::amplify::{self, Knowledge, Obstacle, Variant};
 use crate::sandbox::cases::CaseRun;
 use crate::sandbox::protocol::{Observation, Role};
 
 pub struct Finisher<'a> {
     known: &'a Knowledge<'a>,
+    async_style: AsyncStyle,
     /// What each unchanged original shows, by its key.
     originals: HashMap<String, Option<Observation>>,
 }
 
 impl<'a> Finisher<'a> {
-    pub fn new(known: &'a Knowledge<'a>) -> Self {
+    pub fn new(known: &'a Knowledge<'a>, async_style: AsyncStyle) -> Self {
         Self {
             known,
+            async_style,
             originals: HashMap::new(),
         }
     }
@@ -49,14 +52,14 @@ impl<'a> Finisher<'a> {
                 let filled = filled.into_iter().take(1).filter(|_| empty.is_none());
                 filled.for_each(|own| waiting.push_front((own, seed)));
                 empty.get_or_insert((variant, claims));
-            } else if admit(evaluator, &variant, &claims)? {
+            } else if admit(evaluator, &variant, &claims, self.async_style)? {
                 return Ok(Some(variant));
             }
         }
         let Some((variant, claims)) = empty else {
             return Ok(None);
         };
-        Ok(admit(evaluator, &variant, &claims)?.then_some(variant))
+        Ok(admit(evaluator, &variant, &claims, self.async_style)?.then_some(variant))
     }
 
     fn claims(
@@ -121,8 +124,14 @@ fn observe(
     Ok(quality::of_run(&run).ok().and(run.trial.observation))
 }
 
-fn admit(evaluator: &mut Evaluator<'_>, variant: &Variant, claims: &Claims) -> Result<bool> {
-    let body = |variant: &Variant| write::amplified(variant, claims).map(Body::Written);
+fn admit(
+    evaluator: &mut Evaluator<'_>,
+    variant: &Variant,
+    claims: &Claims,
+    async_style: AsyncStyle,
+) -> Result<bool> {
+    let body =
+        |variant: &Variant| write::amplified(variant, claims, async_style).map(Body::Written);
     let Some(whole) = body(variant) else {
         return Ok(false);
     };
@@ -132,7 +141,7 @@ fn admit(evaluator: &mut Evaluator<'_>, variant: &Variant, claims: &Claims) -> R
     let mut best = whole;
     let path = evaluator.subject.checked(&run.trial);
     if run.trial.outcome.is_testable() && !claims.is_empty_result() {
-        // Each step and fixture goes if the test passes on the same path without it.
+        // Each step and fixture goes if the test passes without it and adds as much.
         let (steps, fixtures) = (variant.optional_steps(), variant.unnamed_fixtures());
         let without = |parts: &[usize]| {
             let dropped = Vec::from_iter(parts.iter().filter_map(|part| steps.get(*part).copied()));
@@ -152,7 +161,9 @@ fn admit(evaluator: &mut Evaluator<'_>, variant: &Variant, claims: &Claims) -> R
         );
         let runs = evaluator.executor.run(&drafts, &job)?;
         let is_same = |run: &CaseRun| {
-            run.trial.outcome.is_testable() && evaluator.subject.checked(&run.trial) == path
+            let own = evaluator.subject.checked(&run.trial);
+            let covered = evaluator.subject.start().with([&own]);
+            run.trial.outcome.is_testable() && own.is_within(&path) && path.is_within(&covered)
         };
         let needless = singles.iter().zip(&runs).filter(|(_, run)| is_same(run));
         let needless = Vec::from_iter(needless.map(|((part, _), _)| *part));

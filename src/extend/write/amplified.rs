@@ -3,17 +3,26 @@
 use super::case::{self, MAX_ONE_LINE};
 use super::claims::Claims;
 use crate::extend::draft;
+use crate::project::AsyncStyle;
 use crate::propose::amplify::Variant;
 use crate::propose::test_case::{Author, TestCase};
 use crate::python::outline::Outline;
 use crate::python::{Import, Module, Value, syntax, unittest};
 use crate::sandbox::protocol::Consumption;
 
-pub fn amplified(variant: &Variant, Claims { seen, name }: &Claims) -> Option<TestCase> {
+pub fn amplified(
+    variant: &Variant,
+    Claims { seen, name }: &Claims,
+    async_style: AsyncStyle,
+) -> Option<TestCase> {
     let (frame, mut variant) = (variant.frame.clone(), variant.clone());
     variant
         .imports
         .extend(draft::imports_of(seen).chain([Import::module("pytest")]));
+    let becomes_async = seen.consumption == Consumption::Await
+        && !frame.is_async
+        && !frame.is_unittest
+        && async_style != AsyncStyle::Plain;
     let call = match seen.consumption {
         Consumption::Plain
             if let Some(inner) = variant
@@ -25,7 +34,7 @@ pub fn amplified(variant: &Variant, Claims { seen, name }: &Claims) -> Option<Te
         }
         Consumption::Plain => variant.act.clone(),
         Consumption::List => format!("list({})", variant.act),
-        Consumption::Await if frame.is_async => format!("await {}", variant.act),
+        Consumption::Await if frame.is_async || becomes_async => format!("await {}", variant.act),
         Consumption::Await => {
             variant.imports.insert(Import::module("asyncio"));
             format!("asyncio.run({})", variant.act)
@@ -95,6 +104,12 @@ pub fn amplified(variant: &Variant, Claims { seen, name }: &Claims) -> Option<Te
             .clone()
             .without_unread_names(&later)
             .function(&name, &act, &assertions);
+    if becomes_async {
+        function = function.replacen(&format!("def {name}("), &format!("async def {name}("), 1);
+        if let AsyncStyle::Marked(mark) = async_style {
+            function = format!("@pytest.mark.{mark}\n{function}");
+        }
+    }
     if frame.is_unittest {
         function = unittest::with_its_assertions(&function)?;
     }

@@ -4,6 +4,7 @@ mod amplified;
 mod case;
 mod claims;
 mod conditions;
+mod host;
 mod inputs;
 mod names;
 mod placement;
@@ -15,49 +16,18 @@ use std::collections::{BTreeMap, BTreeSet};
 pub use self::amplified::amplified;
 use self::case::Case;
 pub use self::claims::Claims;
-use self::placement::HostClass;
+use self::host::HostClass;
+pub use self::placement::{Position, Written};
 use super::draft::{Body, Staged, Test};
 use super::prepared_target::PreparedTarget;
 use crate::greedy::Checked;
-use crate::project::{AsyncStyle, Project};
+use crate::project::{AsyncStyle, Project, folder_of};
 use crate::propose::test_case::{Author, Home, TestCase};
 use crate::python::outline::{self, Outline};
 use crate::python::test_module::TestModule;
 use crate::python::{Import, Module, insertion, syntax, unittest};
 use crate::report::TestFile;
 use crate::sandbox::protocol::Observation;
-
-pub struct Written {
-    pub files: Vec<TestFile>,
-    /// For each file, the project's file where its tests belong, and whether they were offered.
-    hosts: Vec<Option<String>>,
-    pub is_offered: Vec<bool>,
-    /// One for each test, in their order.
-    pub positions: Vec<Position>,
-}
-
-#[derive(Clone)]
-pub struct Position {
-    pub file: usize,
-    /// With its class, if it has one: `TestCart::test_total`.
-    pub function: String,
-    /// The position and id of its row, if it is one of a table.
-    pub case: Option<(usize, String)>,
-}
-
-impl Position {
-    pub fn is_at(&self, file: &str, node_id: &str) -> bool {
-        let parameters = node_id.strip_prefix(&format!("{file}::{}", self.function));
-        parameters.is_some_and(|rest| match &self.case {
-            // A parametrised fixture puts its own part in the id.
-            Some((_, id)) => {
-                rest == format!("[{id}]")
-                    || (rest.starts_with('[') && rest.ends_with(&format!("-{id}]")))
-            }
-            None => rest.is_empty() || rest.starts_with('['),
-        })
-    }
-}
 
 /// One file for each module that has tests, and one for each file that offered tests come from.
 pub fn files(
@@ -102,17 +72,26 @@ pub fn files(
         );
         hosts.push(project.has(&home.path).then(|| home.path.clone()));
         is_offered.push(is_offer);
-        let module = &subjects[tests[cases[0].0].subject].target.path;
-        let path = project
-            .test_path_beside(&home.path, &taken)
-            .unwrap_or_else(|| project.new_test_path(module, &[], &taken));
+        let own = Vec::from_iter(
+            cases
+                .iter()
+                .map(|(index, ..)| &subjects[tests[*index].subject]),
+        );
+        let module = &own[0].target.path;
+        // A copy is named after what it tests, unless its original's folder has fixtures of its own.
+        let is_about_module = !is_offer
+            && own.iter().all(|subject| subject.target.path == *module)
+            && folder_of(&home.path) == own[0].focus.test_folder;
+        let path = (project.test_path_beside(&home.path, &taken))
+            .filter(|_| !is_about_module)
+            .unwrap_or_else(|| project.new_test_path(module, &topics(own.into_iter()), &taken));
         taken.insert(path.clone());
         files.push(TestFile { path, content });
     }
     for ((module, _), by_subject) in by_module {
         let host = by_subject
             .keys()
-            .find_map(|subject| placement::host_of(&subjects[*subject], project));
+            .find_map(|subject| host::host_of(&subjects[*subject], project));
         hosts.push(host.clone());
         is_offered.push(false);
         let mut file = File {
@@ -133,13 +112,7 @@ pub fn files(
                     .map(|(index, place)| (*index, place)),
             );
         }
-        let topics = Vec::from_iter(
-            by_subject
-                .keys()
-                .map(|subject| subjects[*subject].function())
-                .filter(|function| !function.is_private())
-                .map(names::topic),
-        );
+        let topics = topics(by_subject.keys().map(|subject| &subjects[*subject]));
         let path = project.new_test_path(module, &topics, &taken);
         taken.insert(path.clone());
         files.push(TestFile {
@@ -153,6 +126,13 @@ pub fn files(
         is_offered,
         positions: positions.into_values().collect(),
     }
+}
+
+fn topics<'a>(subjects: impl Iterator<Item = &'a PreparedTarget>) -> Vec<String> {
+    let public = subjects
+        .map(PreparedTarget::function)
+        .filter(|own| !own.is_private());
+    Vec::from_iter(BTreeSet::from_iter(public.map(names::topic)))
 }
 
 fn test_names(source: &str) -> Vec<String> {

@@ -1,68 +1,40 @@
-//! Moves new tests into the files where they belong, and finds those files.
+//! The files that have been written, and the moves of their tests into the project's own files.
 
 use std::collections::BTreeMap;
 
-use super::Written;
-use crate::extend::prepared_target::PreparedTarget;
-use crate::project::baseline::file_of;
-use crate::project::{Project, folder_of};
+use crate::project::Project;
 use crate::python::insertion::insert;
-use crate::python::{Module, additions, syntax};
+use crate::python::{Module, additions};
+use crate::report::TestFile;
 
-/// The project's file for tests of the subject's module: its namesake, or one that reaches it.
-pub fn host_of(subject: &PreparedTarget, project: &Project) -> Option<String> {
-    let related = project.related_tests(std::slice::from_ref(&subject.target));
-    let reaches = |path: &&str| {
-        subject
-            .reaching
-            .iter()
-            .any(|test| file_of(&test.id) == *path)
-    };
-    let mut near = related
-        .into_iter()
-        .filter(|path| folder_of(path) == subject.focus.test_folder);
-    let host = near.find(|path| project.is_namesake(path, &subject.target.path) || reaches(path));
-    host.map(str::to_owned)
+pub struct Written {
+    pub files: Vec<TestFile>,
+    /// For each file, the project's file where its tests belong, and whether they were offered.
+    pub(super) hosts: Vec<Option<String>>,
+    pub is_offered: Vec<bool>,
+    /// One for each test, in their order.
+    pub positions: Vec<Position>,
 }
 
-/// The class in which the host's tests of a subject stand.
-pub struct HostClass {
-    pub name: String,
-    pub is_unittest: bool,
+#[derive(Clone)]
+pub struct Position {
+    pub file: usize,
+    /// With its class, if it has one: `TestCart::test_total`.
+    pub function: String,
+    /// The position and id of its row, if it is one of a table.
+    pub case: Option<(usize, String)>,
 }
 
-impl HostClass {
-    /// There is none where the host's habit is plain functions.
-    pub fn of(subject: &PreparedTarget, host: &str, project: &Project) -> Option<Self> {
-        let text = project.text(host);
-        if text.matches("\ndef test").count() >= text.matches("    def test").count() {
-            return None;
-        }
-        let function = subject.function();
-        let words = syntax::words(&function.qualified_name());
-        let own = subject
-            .reaching
-            .iter()
-            .filter(|test| file_of(&test.id) == host);
-        let classes = own.filter_map(|test| Some(test.id.split_once("::")?.1.split_once("::")?.0));
-        let shared = |class: &&str| {
-            syntax::words(class)
-                .iter()
-                .filter(|word| words.contains(word))
-                .count()
-        };
-        let title = |word: String| word[..1].to_uppercase() + &word[1..];
-        let topic = String::from_iter(
-            syntax::words(function.outermost_name())
-                .into_iter()
-                .map(title),
-        );
-        Some(Self {
-            name: classes
-                .rev()
-                .max_by_key(shared)
-                .map_or(format!("Test{topic}"), str::to_owned),
-            is_unittest: text.matches("self.assert").count() > text.matches("  assert ").count(),
+impl Position {
+    pub fn is_at(&self, file: &str, node_id: &str) -> bool {
+        let parameters = node_id.strip_prefix(&format!("{file}::{}", self.function));
+        parameters.is_some_and(|rest| match &self.case {
+            // A parametrised fixture puts its own part in the id.
+            Some((_, id)) => {
+                rest == format!("[{id}]")
+                    || (rest.starts_with('[') && rest.ends_with(&format!("-{id}]")))
+            }
+            None => rest.is_empty() || rest.starts_with('['),
         })
     }
 }

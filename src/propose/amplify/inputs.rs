@@ -278,7 +278,11 @@ impl<'a> Inputs<'a> {
             }
             _ => None,
         };
-        let named = Vec::from_iter(self.sites.called(subject.name()));
+        let mut named = Vec::from_iter(self.sites.called(subject.name()));
+        // What the set-up has stored is not unknown, whatever it is called.
+        if named.iter().any(|site| site.index == variant.steps.len()) {
+            named.retain(|site| site.index == variant.steps.len());
+        }
         if !named.is_empty() {
             let places = named.into_iter().take(MAX_PLACES);
             return places

@@ -75,7 +75,7 @@ fn a_new_method_borrows_its_siblings_fixtures_and_gets_a_test_for_each_branch() 
         &[
             "def test_lend_raises_lookup_error_with_unknown_title(library):",
             "book.state = 'lost'",
-            "mailer.send.assert_called_once_with('alice', 'Dune')",
+            "mailer.send.assert_called_once_with('example-reader', 'Dune')",
             "mailer.send.side_effect = OSError(",
             "assert 'could not send the receipt' in caplog.messages",
         ],

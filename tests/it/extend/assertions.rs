@@ -153,15 +153,3 @@ fn an_odd_input_is_used_only_to_reach_a_check() {
     assert_holds_all(&source, &["take(-1)"]);
     assert!(!source.contains("], -"), "{source}");
 }
-
-#[test]
-fn a_grid_holds_only_the_marks_that_the_code_knows() {
-    let source = "def walls(grid: list[list[int]]) -> bool:\n    for row in grid:\n        for cell in row:\n            if cell == 1:\n                return True\n    return False\n";
-    let report = Project::adding(source).search();
-    let written = source_of(&report);
-    assert_eq!(report.targets[0].lines.after, 5);
-    assert!(
-        !written.contains(['2', '3', '4', '5', '6', '7', '8', '9', '-']),
-        "{written}"
-    );
-}

@@ -178,8 +178,8 @@ fn a_fixture_serves_as_the_receiver_and_is_fresh_for_each_run() {
 
 #[test]
 fn calls_that_a_test_makes_from_a_data_file_are_recorded() {
-    let test = "from pathlib import Path\nfrom shop import Vault\n\ndef build():\n    return Vault(Path('key.txt').read_text())\n\n\
-        def test_deposit():\n    assert build().deposit(1)\n";
+    let test = "from pathlib import Path\nfrom shop import Vault\n\ndef check(name):\n    assert Vault(Path(name).read_text()).deposit(1)\n\n\
+        def test_deposit():\n    check('key.txt')\n";
     let report = Project::changing(
         &[
             ("shop.py", VAULT),

@@ -46,7 +46,7 @@ fn the_projects_coverage_exclusions_hold() {
 
 #[test]
 fn django_gets_the_settings_that_the_projects_own_runner_names() {
-    let source = "from django.conf import settings\n\nRATE = settings.RATE\n\ndef taxed(price: int) -> int:\n    return price * RATE\n";
+    let source = "from django.conf import settings\n\nRATE = settings.RATE\n\ndef taxed(price: int) -> int:\n    if price > 100:\n        return price\n    return price * RATE\n";
     let tests = "from django.test import SimpleTestCase\nfrom shop.tax import taxed\n\n\
         class Tax(SimpleTestCase):\n    def test_nothing(self):\n        self.assertEqual(taxed(0), 0)\n";
     let report = Project::changing(
@@ -64,7 +64,7 @@ fn django_gets_the_settings_that_the_projects_own_runner_names() {
     )
     .search();
     assert_all_covered(&report);
-    assert_eq!(report.targets[0].lines.before, 1);
+    assert_eq!(report.targets[0].lines.before, 2);
     assert_holds_all(&report.notes.join("\n"), &["do not use pytest"]);
 }
 
