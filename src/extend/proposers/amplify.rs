@@ -343,19 +343,6 @@ impl Exploration<'_> {
     ) -> Result<Vec<Variant>> {
         let mut waiting = Vec::from_iter(self.nodes.iter().filter(|node| node.passes()));
         let (mut finished, mut failures) = (Vec::new(), 0);
-        // A handled failure runs the lines of the usual case too, but does not check that case.
-        let needed = self.needed(evaluator).into_iter().map(|id| &self.nodes[id]);
-        let handled = needed.filter(|node| node.variant.has_failing_double());
-        let start = evaluator.subject.start();
-        let usual = handled
-            .filter_map(|node| Some(&self.nodes[node.parent?]))
-            .find(|node| {
-                node.passes() && !node.variant.has_failing_double() && gain(node, &start) > 0
-            });
-        if let Some(node) = usual {
-            let equals = [(&node.variant, &self.nodes[node.root].variant)];
-            finished.extend(finisher.admit_one_of(evaluator, &equals, &node.path)?);
-        }
         while failures < AMPLIFY.failures && finished.len() < AMPLIFY.tests {
             let reach = evaluator.archive.within_reach();
             waiting.retain(|node| gain(node, &reach) > 0);

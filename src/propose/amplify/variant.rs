@@ -206,10 +206,6 @@ impl Variant {
         self
     }
 
-    pub fn has_failing_double(&self) -> bool {
-        self.mentions("side_effect")
-    }
-
     pub fn is_expression(&self) -> bool {
         Value::parse(&self.act).is_some()
     }

@@ -32,6 +32,7 @@ const LENDING: &str = "
             self.mailer.send(reader, title)
         except OSError:
             logging.getLogger(__name__).warning('could not send the receipt')
+            return None
         return book
 ";
 const FIXTURES: &str = "\
