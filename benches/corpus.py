@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from common.checkout import Checkout
+from common.edits import faults
 from common.functions import body_lines, find_function
 from common.measure import covered_within
 from common.releases import make_pull_request
@@ -36,7 +37,8 @@ def check(project: dict[str, Any], repository: Path, report: dict[str, Any]) -> 
         old, before = checkout.measure(suite, sources)
         for file in report["files"]:
             path = checkout.root / file["path"]
-            if path.exists():
+            problems += faults(checkout.root, file["path"], file["content"])
+            if path.exists() and file["path"] not in report.get("originals", {}):
                 problems.append(f"{file['path']} replaces a file of the project")
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_text(file["content"], encoding="utf-8")
@@ -44,15 +46,17 @@ def check(project: dict[str, Any], repository: Path, report: dict[str, Any]) -> 
         passed = []
         if added:
             alone = checkout.test(added)
-            passed = alone.passed
-            problems += [f"{test} does not pass" for test in alone.failed + alone.unfinished]
+            passed = sorted(set(alone.passed) - set(old.passed))
+            failed = sorted({*alone.failed, *alone.unfinished} - set(old.failed))
+            problems += [f"{test} does not pass" for test in failed]
         for target in report["targets"]:
             problems += wrong_figures(target, checkout.root, before, after)
 
     broken = sorted({*old.passed, *passed} - set(new.passed))
     problems += [f"{test} does not pass in the extended suite" for test in broken]
     claimed = sum(len(target["tests"]) for target in report["targets"])
-    if claimed != len(passed):
+    # A test under a parametrised fixture or class passes once for each parameter.
+    if claimed > len(passed):
         problems.append(f"the report lists {claimed} tests, but {len(passed)} pass")
     return Check(len(passed), problems)
 

@@ -1,6 +1,7 @@
-"""Print a seeded draw of shipped tests, for review."""
+"""Print a seeded draw of shipped tests, evenly over the reports, for review."""
 
 import argparse
+import itertools
 import random
 import sys
 from collections.abc import Iterator
@@ -20,7 +21,8 @@ def shipped_tests(report_path: Path) -> Iterator[str]:
             name = test["name"].partition("[")[0].replace("::", ".")
             lines = all_lines(find_function(content, name))
             source = "\n".join(content.split("\n")[lines.start - 1 : lines.stop - 1])
-            yield f"{test['name']}\n# for {target['name']}, in {report_path.parent}\n{source}"
+            place = f"{target['path']}::{target['name']}, in {report_path.parent}"
+            yield f"{test['file']}::{test['name']}\n# for {place}\n{source}"
 
 
 def main() -> None:
@@ -31,11 +33,16 @@ def main() -> None:
     args = parser.parse_args()
 
     reports = [path for folder in args.dirs for path in sorted(folder.rglob("report.json"))]
-    tests = [test for report in reports for test in shipped_tests(report)]
+    chance = random.Random(args.seed)
+    groups = [list(shipped_tests(report)) for report in reports]
+    chance.shuffle(groups)
+    for group in groups:
+        chance.shuffle(group)
+    tests = [test for turn in itertools.zip_longest(*groups) for test in turn if test]
     if len(tests) < args.count:
         sys.exit(f"error: there are only {len(tests)} tests; lower --count or add folders")
     print(f"# {args.count} of {len(tests)} tests, drawn with the seed {args.seed}")
-    for number, test in enumerate(random.Random(args.seed).sample(tests, args.count), 1):
+    for number, test in enumerate(tests[: args.count], 1):
         print(f"\n\n# {number}. {test}")
 
 
