@@ -17,7 +17,9 @@ import sys
 import tempfile
 import time
 import urllib.request
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -62,31 +64,48 @@ def by_pytest(item: Item) -> float:
         return len(uncovered - missing) / len(uncovered)
 
 
+@contextmanager
+def reward_server(binary: str) -> Iterator[str]:
+    command = [binary, "reward-server", "--listen", "127.0.0.1:0"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as server:
+        try:
+            found = (re.search(r"http://[\d.:]+", line) for line in server.stderr or [])
+            yield next(filter(None, found))[0]
+        finally:
+            server.terminate()
+
+
+def compare(items: list[Item], ours: list[float], theirs: list[float]) -> None:
+    rows = zip(items, ours, theirs, strict=True)
+    different = [(item, one, other) for item, one, other in rows if abs(one - other) > 1e-9]
+    print(f"  {len(items) - len(different)} of {len(items)} rewards agree")
+    for item, one, other in different:
+        print(f"  ours {one:.3f}, theirs {other:.3f}:\n{item['completion']}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("dataset", type=Path)
     parser.add_argument("--states", type=int, default=24)
     parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--against", help="another build of the program, whose rewards to compare")
     arguments = parser.parse_args()
     items = batch(arguments.dataset, arguments.states)
-    command = ["testdecision", "reward-server", "--listen", "127.0.0.1:0"]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as server:
-        try:
-            found = (re.search(r"http://[\d.:]+", line) for line in server.stderr or [])
-            url = next(filter(None, found))[0]
+    with reward_server("testdecision") as url:
+        ours = by_server(url, items)
+        for _ in range(arguments.rounds):
+            start = time.monotonic()
             by_server(url, items)
-            for _ in range(arguments.rounds):
-                start = time.monotonic()
-                ours = by_server(url, items)
-                middle = time.monotonic()
-                with ThreadPoolExecutor(os.cpu_count()) as pool:
-                    theirs = list(pool.map(by_pytest, items))
-                fast, slow = len(items) / (middle - start), len(items) / (time.monotonic() - middle)
-                same = sum(abs(one - other) < 1e-9 for one, other in zip(ours, theirs, strict=True))
-                print(f"server {fast:.0f}/s, pytest {slow:.1f}/s, ratio {fast / slow:.0f}", end="")
-                print(f"; {same} of {len(items)} rewards agree")
-        finally:
-            server.terminate()
+            middle = time.monotonic()
+            with ThreadPoolExecutor(os.cpu_count()) as pool:
+                theirs = list(pool.map(by_pytest, items))
+            fast, slow = len(items) / (middle - start), len(items) / (time.monotonic() - middle)
+            print(f"server {fast:.0f}/s, pytest {slow:.1f}/s, ratio {fast / slow:.0f}")
+            compare(items, ours, theirs)
+    if arguments.against:
+        print(arguments.against)
+        with reward_server(arguments.against) as url:
+            compare(items, ours, by_server(url, items))
 
 
 if __name__ == "__main__":

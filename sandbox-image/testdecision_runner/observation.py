@@ -111,7 +111,9 @@ def observe(
         if not issubclass(warning.category, (UserWarning, DeprecationWarning, FutureWarning)):
             # Such as NumPy's overflow: a sign of an input that makes no sense.
             raise UnwritableError
-        seen.warning = warning.category
+        # A library's own warning comes and goes with its version.
+        if _is_projects(warning):
+            seen.warning = warning.category
     return seen
 
 

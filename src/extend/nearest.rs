@@ -80,7 +80,18 @@ impl<'a> Nearest<'a> {
             .chain(&own)
             .filter_map(|variants| variants.first());
         let mut lenders = Vec::from_iter(firsts.chain(&earlier).cloned());
-        if lenders.is_empty() && amplify::has_boundary(target) {
+        let is_constructor = |own: &Function| {
+            own.name() == "__init__" && own.outermost_name() == target.outermost_name()
+        };
+        let constructor = Function::all_in(&target.module)
+            .into_iter()
+            .find(is_constructor);
+        if lenders.is_empty()
+            && constructor
+                .iter()
+                .chain([target])
+                .any(amplify::has_boundary)
+        {
             lenders.extend(blank(&subject.focus.test_folder));
         }
         let bare = lenders.first().map(Variant::emptied);

@@ -47,6 +47,7 @@ const TEXTS: &[(&str, &[&str])] = &[
     ),
     ("name", &["alice", "Bob", "widget"]),
     ("color colour", &["red", "blue", "#ff8800"]),
+    ("keyword tag topic", &["python", "testing"]),
     ("city", &["Paris", "Lima"]),
     ("country region", &["US", "DE", "JP"]),
     ("lang language locale", &["en", "de", "en_US"]),

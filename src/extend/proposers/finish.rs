@@ -13,6 +13,7 @@ use crate::extend::write::{self, Claims};
 use crate::greedy::Checked;
 use crate::project::AsyncStyle;
 use crate::propose::amplify::{self, Knowledge, Obstacle, Variant};
+use crate::python::syntax;
 use crate::sandbox::cases::CaseRun;
 use crate::sandbox::protocol::{Observation, Role};
 
@@ -70,6 +71,19 @@ impl<'a> Finisher<'a> {
         path: &Checked,
     ) -> Result<Option<(Variant, Claims)>> {
         let mut variant = amplify::shorter(variant, &[]);
+        for key in amplify::made_up_keys(&variant, self.known) {
+            let Some(plainer) = amplify::without_key(&variant, &key, self.known) else {
+                continue;
+            };
+            let run = evaluator
+                .executor
+                .run_one(Draft::Variant(&plainer, false), &Job::isolated())?;
+            if run.trial.outcome.is_testable() && evaluator.subject.checked(&run.trial) == *path {
+                let words = syntax::snake_case(&key);
+                variant.changes.retain(|change| !change.ends_with(&words));
+                (variant.steps, variant.act) = (plainer.steps, plainer.act);
+            }
+        }
         variant
             .views
             .extend(amplify::headers_set_by(self.known.target));
@@ -163,7 +177,12 @@ fn admit(
         let is_same = |run: &CaseRun| {
             let own = evaluator.subject.checked(&run.trial);
             let covered = evaluator.subject.start().with([&own]);
-            run.trial.outcome.is_testable() && own.is_within(&path) && path.is_within(&covered)
+            // A test of an error is about that alone, whatever else its set-up happens to cover.
+            let adds_enough = match claims.is_error() {
+                true => covered != evaluator.subject.start(),
+                false => path.is_within(&covered),
+            };
+            run.trial.outcome.is_testable() && own.is_within(&path) && adds_enough
         };
         let needless = singles.iter().zip(&runs).filter(|(_, run)| is_same(run));
         let needless = Vec::from_iter(needless.map(|((part, _), _)| *part));

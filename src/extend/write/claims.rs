@@ -2,6 +2,9 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
+use std::sync::LazyLock;
+
+use regex::Regex;
 
 use super::case::LOGGED;
 use super::conditions;
@@ -23,7 +26,12 @@ const ESSENTIALS: [&str; 5] = [
     "result.output",
     "result.returncode",
 ];
+/// How the target reads a double's response is no part of its behaviour.
+const RESPONSE_CALLS: [&str; 2] = [".json.call_args", ".raise_for_status.call_args"];
 const EMPTY: [&str; 5] = ["[]", "{}", "()", "set()", "''"];
+
+static VERSION: LazyLock<Regex> =
+    LazyLock::new(|| Regex::new(r"[^\d.](\d+\.\d+\.\d+)[^\d.]").expect("a valid pattern"));
 
 pub struct Claims {
     /// With only the checks that the test makes.
@@ -52,6 +60,9 @@ impl Claims {
                 .count();
             words.len() > 1 && 2 * shared > words.len()
         };
+        let target = subject.function();
+        let may_give_none = target.returns_value() && !variant.calls_own_helper();
+        let known_text = variant.statements() + target.module.source(&*target.def);
         let weight = |check: &Check| {
             let last = check.subject.trim_end_matches(".call_args");
             let last = last
@@ -65,7 +76,13 @@ impl Claims {
             match &*check.subject {
                 _ if check.relation == Relation::Instance => 0,
                 "result" if check.expected.len() > MAX_RESULT => 0,
-                own if own.ends_with(".json.call_args") || check.expected.contains(":///") => 0,
+                "result" if check.expected == "None" && !may_give_none => 0,
+                _ if has_foreign_version(&check.expected, &known_text) => 0,
+                own if RESPONSE_CALLS.iter().any(|call| own.ends_with(call))
+                    || check.expected.contains(":///") =>
+                {
+                    0
+                }
                 own if ESSENTIALS.contains(&own) => 20,
                 own if own.starts_with("len(")
                     || own.contains("[:40]")
@@ -147,12 +164,22 @@ impl Claims {
         })
     }
 
+    pub fn is_error(&self) -> bool {
+        self.seen.raises.is_some()
+    }
+
     pub fn is_empty_result(&self) -> bool {
         let checks = &self.seen.checks;
         checks
             .iter()
             .any(|check| check.subject.starts_with("result") && EMPTY.contains(&&*check.expected))
     }
+}
+
+/// A version that neither the test nor the target spells out changes with the next release.
+fn has_foreign_version(expected: &str, known_text: &str) -> bool {
+    let mut versions = VERSION.captures_iter(expected);
+    versions.any(|found| !known_text.contains(&found[1]))
 }
 
 /// `result.status` and `order.status` are one fact where the act returns that order.
@@ -302,4 +329,19 @@ fn name(variant: &Variant, seen: &Observation, subject: &PreparedTarget, path: &
         .find(|name| name.len() <= MAX_NAME)
         .unwrap_or(&names[2])
         .clone()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_version_is_foreign_unless_the_test_gives_it() {
+        assert!(has_foreign_version(
+            "call('started %s', '9.0.0')",
+            "start()"
+        ));
+        assert!(!has_foreign_version("'9.0.0'", "parse('v9.0.0')"));
+        assert!(!has_foreign_version("'192.0.2.1'", "start()"));
+    }
 }

@@ -92,8 +92,16 @@ fn outward_calls(function: &Function) -> Vec<&ExprCall> {
 /// Whether it uses the network, a process, the clock or chance by itself.
 pub fn has_boundary(function: &Function) -> bool {
     let source = function.module.source(&*function.def);
-    let reads_moment = [".today()", ".now(", "utcnow(", "random.", "time.time("];
-    !outward_calls(function).is_empty() || reads_moment.iter().any(|call| source.contains(call))
+    let readings = [
+        ".today()",
+        ".now(",
+        "utcnow(",
+        "random.",
+        "time.time(",
+        "os.environ",
+        "getenv(",
+    ];
+    !outward_calls(function).is_empty() || readings.iter().any(|call| source.contains(call))
 }
 
 /// The string by which `patch` finds what `call` calls, if that lies outside the project.

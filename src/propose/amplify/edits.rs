@@ -397,6 +397,20 @@ fn with_rows(variant: &Variant, known: &Knowledge<'_>) -> Vec<Variant> {
         .collect()
 }
 
+/// The keys of the entries with a made-up text, which an earlier edit may have needed.
+pub fn made_up_keys(variant: &Variant, known: &Knowledge<'_>) -> Vec<String> {
+    let dicts = Inputs::of(variant, known).sites.dicts.into_iter();
+    let entries = dicts
+        .filter(|dict| dict.entries.len() > 1)
+        .flat_map(|dict| dict.entries);
+    let made_up = entries.filter(|(_, value)| value.starts_with("\"example-"));
+    made_up.map(|(key, _)| key).collect()
+}
+
+pub fn without_key(variant: &Variant, key: &str, known: &Knowledge<'_>) -> Option<Variant> {
+    grant(&Inputs::of(variant, known), &Wish::Without(key.into())).pop()
+}
+
 /// Without the steps at these positions, and then without all that nothing reads.
 pub fn shorter(variant: &Variant, dropped: &[usize]) -> Variant {
     let mut shorter = variant.clone();

@@ -147,6 +147,9 @@ impl Reader<'_> {
             Expr::Call(call) => match (syntax::last_name(test), &*call.arguments.args) {
                 (Some("isinstance"), [value, kinds]) => vec![self.kinds(value, kinds)],
                 (Some("startswith" | "endswith"), [part]) => vec![self.affix(call, part)],
+                (Some("compare_digest" | "constant_time_compare"), [left, right]) => {
+                    vec![self.comparison(left, CmpOp::Eq, right)]
+                }
                 (Some("any" | "all"), [Expr::Generator(each)]) => self.operands(&each.elt),
                 _ => self.presence(test),
             },

@@ -21,7 +21,9 @@ mod variant;
 
 pub use self::acts::variants_of;
 pub use self::doubles::has_boundary;
-pub use self::edits::{Obstacle, general_edits, guided_edits, repairs, shorter};
+pub use self::edits::{
+    Obstacle, general_edits, guided_edits, made_up_keys, repairs, shorter, without_key,
+};
 pub use self::fixtures::ProjectFixture;
 pub use self::frame::Frame;
 pub use self::guards::Guard;

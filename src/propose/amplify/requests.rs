@@ -130,6 +130,16 @@ pub fn request<'a>(variant: &Variant, sites: &'a Sites) -> Option<&'a Call> {
     })
 }
 
+/// Its own parameters are settings of those routes, which no request can give.
+fn makes_routes(function: &Function) -> bool {
+    let mut inner = function
+        .def
+        .body
+        .iter()
+        .filter_map(|own| own.as_function_def_stmt());
+    inner.any(|def| !def.decorator_list.is_empty())
+}
+
 pub fn query_keyword(known: &Knowledge<'_>) -> &'static str {
     match () {
         () if known.habits.has(".test_client(") => "query_string",
@@ -156,7 +166,11 @@ pub fn with_input(
                 .flat_map(|own| own.annotation.into_iter().chain(own.default));
             let declared = String::from_iter(declared.map(|own| known.target.module.source(own)));
             match () {
-                () if declared.contains("Depends") => return None,
+                () if declared.contains("Depends")
+                    || makes_routes(known.target) && input.is_some() =>
+                {
+                    return None;
+                }
                 () if declared.contains("Header") => "headers",
                 () if declared.contains("Cookie") => "cookies",
                 () => "args",

@@ -7,6 +7,7 @@ use ruff_python_ast::{Expr, ExprCall, Stmt};
 use crate::python::{Function, syntax};
 
 const MAX_HOPS: usize = 8;
+const MAX_VALUES: usize = 2;
 /// What they give stands for their argument or their receiver.
 const CONVERSIONS: [&str; 10] = [
     "len",
@@ -112,28 +113,30 @@ impl Tracer<'_> {
 
     /// What a local is first given, or what it is taken from by unpacking or in a loop.
     pub fn assigned(&self, name: &str) -> Option<&Expr> {
+        self.values_of(name).into_iter().next()
+    }
+
+    fn values_of(&self, name: &str) -> Vec<&Expr> {
         let binds = |target: &Expr| syntax::Names::of_expression(target).bound.contains(name);
         let body = &self.function.def.body;
-        let by_statement =
-            syntax::statements(body)
-                .into_iter()
-                .find_map(|statement| match statement {
-                    Stmt::Assign(assign) if binds(&assign.targets[0]) => Some(&*assign.value),
-                    Stmt::AnnAssign(assign) if binds(&assign.target) => assign.value.as_deref(),
-                    Stmt::For(each) if binds(&each.target) => Some(&*each.iter),
-                    _ => None,
-                });
-        by_statement.or_else(|| {
-            syntax::expressions(body)
-                .into_iter()
-                .find_map(|expression| match expression {
-                    Expr::Named(named) if binds(&named.target) => Some(&*named.value),
-                    Expr::ListComp(list) if binds(&list.generators[0].target) => {
-                        Some(&list.generators[0].iter)
-                    }
-                    _ => None,
-                })
-        })
+        let by_statement = syntax::statements(body)
+            .into_iter()
+            .filter_map(|statement| match statement {
+                Stmt::Assign(assign) if binds(&assign.targets[0]) => Some(&*assign.value),
+                Stmt::AnnAssign(assign) if binds(&assign.target) => assign.value.as_deref(),
+                Stmt::For(each) if binds(&each.target) => Some(&*each.iter),
+                _ => None,
+            });
+        let by_expression = syntax::expressions(body)
+            .into_iter()
+            .filter_map(|expression| match expression {
+                Expr::Named(named) if binds(&named.target) => Some(&*named.value),
+                Expr::ListComp(list) if binds(&list.generators[0].target) => {
+                    Some(&list.generators[0].iter)
+                }
+                _ => None,
+            });
+        by_statement.chain(by_expression).collect()
     }
 
     /// A string that stands there, or in a constant or a parameter's default of that name.
@@ -215,10 +218,13 @@ impl Tracer<'_> {
         {
             return Some(Subject::of(Root::Parameter(name.into())));
         }
-        let Some(value) = self.assigned(name) else {
+        let values = self.values_of(name);
+        if values.is_empty() {
             return (name == "request").then(|| Subject::of(Root::Request));
-        };
-        let mut subject = self.trace(value, hops)?;
+        }
+        // The first value may be a constant, or belong to another inner function.
+        let mut subject =
+            (values.into_iter().take(MAX_VALUES)).find_map(|value| self.trace(value, hops))?;
         if let (Root::Result(_, local), true) = (&mut subject.root, subject.path.is_empty()) {
             *local = name.to_owned();
         }

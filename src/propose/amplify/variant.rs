@@ -6,7 +6,7 @@ use std::rc::Rc;
 use regex::Regex;
 
 use super::frame::Frame;
-use crate::python::{Import, Value, syntax};
+use crate::python::{Import, Module, Value, syntax};
 
 /// Contexts that only matter while the call runs, so that the assertions can follow them.
 const PASSING_CONTEXTS: [&str; 3] = ["patch", "settings", "freeze"];
@@ -160,7 +160,7 @@ impl Variant {
             Role::Setup if step.code.contains(".return_value = ") => false,
             Role::Setup => step.code.split_once(" = ").is_none_or(|(name, _)| {
                 let mut later = self.codes().skip(index + 1);
-                !syntax::is_identifier(name) || !later.any(|code| syntax::has_word(code, name))
+                !syntax::is_identifier(name) || !later.any(|code| reads(code, name))
             }),
         };
         let steps = self.steps.iter().enumerate().filter(is_optional);
@@ -204,6 +204,11 @@ impl Variant {
             }
         }
         self
+    }
+
+    /// Whether the act is a method of the test's own class.
+    pub fn calls_own_helper(&self) -> bool {
+        self.receiver().is_some_and(|receiver| receiver == "self")
     }
 
     pub fn is_expression(&self) -> bool {
@@ -334,4 +339,17 @@ impl Variant {
             self.function("", &self.act, &[])
         )
     }
+}
+
+/// A word in a string is no use of the name, and neither is binding it again.
+fn reads(code: &str, name: &str) -> bool {
+    Module::parse(code).map_or_else(
+        |_| syntax::has_word(code, name),
+        |module| {
+            module
+                .body
+                .iter()
+                .any(|own| syntax::Names::of_statement(own).read.contains(name))
+        },
+    )
 }

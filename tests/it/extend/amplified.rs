@@ -214,3 +214,26 @@ fn with_placement_existing_tests_join_their_table_and_their_class() {
         labels.replace("\"box\")\r\n", &format!("\"box\")\r\n{method}"))
     );
 }
+
+#[test]
+fn two_values_that_must_agree_are_given_together() {
+    let source = "import hmac\n\ndef accept(message):\n    if not message['body']:\n        return 'empty'\n";
+    let check = "    given, wanted = message.get('given'), message.get('wanted')\n    if not given or not wanted or not hmac.compare_digest(given, wanted):\n        return 'forged'\n";
+    let tests = "from inbox import accept\n\ndef test_empty():\n    assert accept({'body': ''}) == 'empty'\n\ndef test_plain():\n    assert accept({'body': 'hi'})\n";
+    let report = Project::changing(
+        &[
+            ("inbox.py", &format!("{source}    return 'accepted'\n")),
+            ("test_inbox.py", tests),
+        ],
+        &[(
+            "inbox.py",
+            &format!("{source}{check}    return 'accepted'\n"),
+        )],
+    )
+    .search();
+    assert_all_covered(&report);
+    assert_holds_all(
+        &source_of(&report),
+        &["'given': 'example-given'", "'wanted': 'example-given'"],
+    );
+}
