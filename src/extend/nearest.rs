@@ -94,7 +94,12 @@ impl<'a> Nearest<'a> {
         {
             lenders.extend(blank(&subject.focus.test_folder));
         }
-        let bare = lenders.first().map(Variant::emptied);
+        // A call that needs no set-up has no business in a file on another subject.
+        let is_at_home = |own: &&Variant| project.is_about(&own.frame.home.path, &subject.target);
+        let bare = match lenders.iter().find(is_at_home) {
+            None if !lenders.is_empty() => blank(&subject.focus.test_folder),
+            found => found.map(Variant::emptied),
+        };
         lenders.splice(0..0, bare);
         let mut seen = HashSet::new();
         let mut borrowed = Vec::new();
@@ -202,7 +207,8 @@ fn related_files<'a>(
     project: &'a Project,
     reaching: &[&str],
 ) -> Vec<&'a str> {
-    let related = project.related_tests(std::slice::from_ref(&subject.target));
+    let mut related = project.related_tests(std::slice::from_ref(&subject.target));
+    related.sort_by_key(|path| folder_of(path) != subject.focus.test_folder);
     let is_reaching = |path: &&str| reaching.iter().any(|id| file_of(id) == *path);
     // A test of a route or a command need not import the module that holds it.
     let is_outer = |path: &&str| {

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use super::Project;
 use super::targets::Target;
+use crate::python::syntax;
 
 /// How many imports may lie between a test file and the target's module.
 const MAX_DISTANCE: usize = 3;
@@ -46,6 +47,14 @@ impl Project {
         );
         ranked.sort_unstable();
         ranked.into_iter().map(|(_, test)| test).collect()
+    }
+
+    /// Whether a reader would look in this test file for tests of `target`.
+    pub(crate) fn is_about(&self, test: &str, target: &Target) -> bool {
+        let function = &target.function;
+        self.is_namesake(test, &target.path)
+            || syntax::has_word(&self.text(test), function.outermost_name())
+            || self.imports_of(test).contains(&function.module.name)
     }
 
     /// The test code that a test file imports, such as the module of its base class.

@@ -5,19 +5,13 @@ use crate::project::baseline::file_of;
 use crate::project::{Project, folder_of};
 use crate::python::syntax;
 
-/// The project's file for tests of the subject's module: its namesake, or one that reaches it.
+/// The project's file for tests of the subject's module: its namesake, or one that names it.
 pub fn host_of(subject: &PreparedTarget, project: &Project) -> Option<String> {
     let related = project.related_tests(std::slice::from_ref(&subject.target));
-    let reaches = |path: &&str| {
-        subject
-            .reaching
-            .iter()
-            .any(|test| file_of(&test.id) == *path)
-    };
     let mut near = related
         .into_iter()
         .filter(|path| folder_of(path) == subject.focus.test_folder);
-    let host = near.find(|path| project.is_namesake(path, &subject.target.path) || reaches(path));
+    let host = near.find(|path| project.is_about(path, &subject.target));
     host.map(str::to_owned)
 }
 

@@ -237,3 +237,23 @@ fn two_values_that_must_agree_are_given_together() {
         &["'given': 'example-given'", "'wanted': 'example-given'"],
     );
 }
+
+#[test]
+fn a_test_does_not_join_a_file_that_reaches_its_function_only_by_the_way() {
+    let labels = "from widths import width\n\ndef label(size):\n    return 'x' * width(size)\n";
+    let tests = "from labels import label\n\ndef test_label():\n    assert label(1) == 'x'\n";
+    let old = "def width(size: int):\n    return size\n";
+    let new = "\ndef height(lines: int, framed: bool = False):\n    if framed:\n        return lines + 2\n    return lines\n";
+    let project = Project::changing(
+        &[
+            (".testdecision.yml", "placement: existing\n"),
+            ("labels.py", labels),
+            ("widths.py", old),
+            ("test_labels.py", tests),
+        ],
+        &[("widths.py", &format!("{old}{new}"))],
+    );
+    stdout_of(project.run("extend --model none"));
+    assert_eq!(project.read("test_labels.py"), tests);
+    assert_holds_all(&project.read("test_widths.py"), &["height("]);
+}
