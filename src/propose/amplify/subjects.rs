@@ -122,7 +122,17 @@ impl Tracer<'_> {
         let by_statement = syntax::statements(body)
             .into_iter()
             .filter_map(|statement| match statement {
-                Stmt::Assign(assign) if binds(&assign.targets[0]) => Some(&*assign.value),
+                Stmt::Assign(assign) if binds(&assign.targets[0]) => {
+                    let names = syntax::items(&assign.targets[0]).unwrap_or_default();
+                    let mut pairs = names
+                        .iter()
+                        .zip(syntax::items(&assign.value).unwrap_or_default());
+                    Some(
+                        pairs
+                            .find(|(own, _)| binds(own))
+                            .map_or(&*assign.value, |(_, value)| value),
+                    )
+                }
                 Stmt::AnnAssign(assign) if binds(&assign.target) => assign.value.as_deref(),
                 Stmt::For(each) if binds(&each.target) => Some(&*each.iter),
                 _ => None,
