@@ -51,6 +51,7 @@ struct Peers {
     target: String,
     /// The id of the test that stands for a candidate.
     candidate: String,
+    candidate_source: String,
     pytest_cov: f64,
     cosmic_ray: f64,
     mutants: usize,
@@ -127,7 +128,10 @@ fn ours(peers: &Peers) -> Result<[f64; 5]> {
 
     let subject = subject();
     let suite = Vec::from_iter(subject.reaching.iter().map(|test| case(&project, &test.id)));
-    let candidate = case(&project, &peers.candidate);
+    let candidate = CaseSpec {
+        source: peers.candidate_source.clone(),
+        ..case(&project, &peers.candidate)
+    };
     let mut executor = SandboxExecutor::new(&mut sandbox, &subject, project.async_style(), &[]);
     let mut run = |cases: &[CaseSpec], job: &Job| {
         let runs = executor.run_cases(cases, job)?;
