@@ -146,9 +146,9 @@ fn has_gap(subject: &PreparedTarget, state: &Checked) -> bool {
 
 /// A target that leaves only mutants to kill gets the least time.
 fn weight(subject: &PreparedTarget) -> usize {
-    let has_gap = !subject.uncovered_lines(&subject.before).is_empty();
-    let lines = subject.uncovered_lines(&subject.before).len() + uncovered_changes(subject);
-    1 + 5 * usize::from(has_gap) + (lines / 2).min(TUNING.max_target_weight)
+    let uncovered = subject.uncovered_lines(&subject.before).len();
+    let lines = uncovered + uncovered_changes(subject);
+    1 + 5 * usize::from(uncovered > 0) + (lines / 2).min(TUNING.max_target_weight)
 }
 
 /// Tests that were chosen for other targets may check this one too.

@@ -80,18 +80,7 @@ impl<'a> Nearest<'a> {
             .chain(&own)
             .filter_map(|variants| variants.first());
         let mut lenders = Vec::from_iter(firsts.chain(&earlier).cloned());
-        let is_constructor = |own: &Function| {
-            own.name() == "__init__" && own.outermost_name() == target.outermost_name()
-        };
-        let constructor = Function::all_in(&target.module)
-            .into_iter()
-            .find(is_constructor);
-        if lenders.is_empty()
-            && constructor
-                .iter()
-                .chain([target])
-                .any(amplify::has_boundary)
-        {
+        if lenders.is_empty() && reaches_boundary(target) {
             lenders.extend(blank(&subject.focus.test_folder));
         }
         // A call that needs no set-up has no business in a file on another subject.
@@ -144,6 +133,17 @@ impl<'a> Nearest<'a> {
             async_style: project.async_style(),
         }
     }
+}
+
+/// By itself, or in the constructor that a test must call first.
+fn reaches_boundary(target: &Function) -> bool {
+    let mut functions = Function::all_in(&target.module).into_iter();
+    let constructor = functions
+        .find(|own| own.name() == "__init__" && own.outermost_name() == target.outermost_name());
+    constructor
+        .iter()
+        .chain([target])
+        .any(amplify::has_boundary)
 }
 
 /// A constructor goes by the name of its class.
