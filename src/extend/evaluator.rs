@@ -14,7 +14,7 @@ use super::executor::{Care, Executor, Job};
 use super::floor::Floor;
 use super::prepared_target::PreparedTarget;
 use super::quality::{self, Verdict};
-use super::rejection::Rejection;
+use super::rejection::{Flaw, Rejection};
 use super::tuning::TUNING;
 use crate::greedy::{Checked, Choice};
 use crate::propose::test_case::{Author, TestCase};
@@ -110,7 +110,8 @@ impl<'a> Evaluator<'a> {
                 )
             };
             Entry {
-                verdict: quality::of_input(&scenario, &run, &self.search).and_then(is_fit),
+                verdict: quality::of_input(&scenario, &run, self.subject.function(), &self.search)
+                    .and_then(is_fit),
                 is_implausible: quality::is_implausible(&scenario, origin, cost, &self.search),
                 needs_coverage: self.floor.needs_coverage(&scenario, &self.search),
                 scenario: Some(scenario),
@@ -154,6 +155,22 @@ impl<'a> Evaluator<'a> {
         };
         let id = self.archive.add([entry]).pop();
         verdict.and(id.ok_or(Rejection::ReachesNoTarget))
+    }
+
+    /// `run` shows what a failing test of the project's will cover once it is mended.
+    pub fn leave_to_failing_test(&mut self, run: CaseRun) {
+        let checked = self.subject.checked(&run.trial);
+        self.floor.left_to_failing_tests.add(&checked);
+        self.archive.add([Entry {
+            verdict: Err(Rejection::Unfit(Flaw::Repeat)),
+            ..Entry::traced(run, checked, Origin::Project, 0)
+        }]);
+    }
+
+    /// What needs no further candidate.
+    pub fn settled(&self) -> Checked {
+        let reach = self.archive.within_reach();
+        reach.with([&self.floor.left_to_failing_tests])
     }
 
     pub fn offspring(&mut self, parent: usize, donor: usize) -> Scenario {

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
+use ruff_python_ast::{Stmt, helpers};
 use ruff_text_size::Ranged;
 
 use super::draft::Body;
@@ -12,7 +13,7 @@ use super::rejection::{Flaw, Rejection};
 use crate::greedy::Checked;
 use crate::project::Project;
 use crate::propose::{IMPLAUSIBLE_COST, Likeness, Scenario, Search, amplify};
-use crate::python::{Value, syntax};
+use crate::python::{Function, Value, syntax};
 use crate::sandbox::protocol::{Check, Observation, Outcome, Relation};
 
 const MAX_CHECKS: usize = 4;
@@ -26,6 +27,8 @@ pub struct Floor {
     is_near: bool,
     is_reached: bool,
     is_called_by_framework: bool,
+    /// What the project's failing tests will cover once they are mended.
+    pub left_to_failing_tests: Checked,
 }
 
 impl Floor {
@@ -44,6 +47,7 @@ impl Floor {
             is_near,
             is_reached,
             is_called_by_framework,
+            left_to_failing_tests: Checked::default(),
         }
     }
 
@@ -51,9 +55,12 @@ impl Floor {
         self.is_near
     }
 
-    /// Whether a value of its own makes it worth a test only for new lines.
+    /// Whether it is worth a test only for new lines. Mutants are enough for a plain call with
+    /// known values, such as one at a limit.
     pub fn needs_coverage(&self, scenario: &Scenario, search: &Search) -> bool {
-        self.has_evidence() && search.likeness(scenario) != Likeness::Known
+        let is_plain = matches!(&scenario.call, Value::Call(_, arguments)
+            if arguments.iter().all(|own| own.value.is_literal()));
+        self.has_evidence() && (!is_plain || search.likeness(scenario) != Likeness::Known)
     }
 
     pub fn of_input(
@@ -68,6 +75,7 @@ impl Floor {
             _ if has_repeated_key(scenario) || is_compared_with_itself(&scenario.call) => {
                 Some(Flaw::Input)
             }
+            _ if self.is_left_to_failing_tests(checked, subject) => Some(Flaw::Repeat),
             _ if search.calls_private_target(scenario) => Some(Flaw::Entry),
             None => (!is_rejected && search.breaks_annotations(scenario)).then_some(Flaw::Input),
             Some(names) => {
@@ -79,12 +87,17 @@ impl Floor {
                         _ if !self.is_near => None,
                         _ if is_rejected && is_mixed(checked, subject) => Some(Flaw::Input),
                         Likeness::Known | Likeness::Near => None,
-                        Likeness::PlainWord if is_rejected => None,
+                        Likeness::Misspelt | Likeness::PlainWord if is_rejected => None,
                         _ => Some(Flaw::Input),
                     })
             }
         };
         flaw.map_or(Ok(()), |flaw| Err(Rejection::Unfit(flaw)))
+    }
+
+    fn is_left_to_failing_tests(&self, checked: &Checked, subject: &PreparedTarget) -> bool {
+        let mended = subject.before.with([&self.left_to_failing_tests]);
+        checked.lines.is_subset(&mended.lines) && !checked.lines.is_subset(&subject.before.lines)
     }
 
     fn flaw_of_calls(
@@ -107,6 +120,13 @@ impl Floor {
                     if !names.contains(name)
                         && self.is_reached
                         && is_projects_class(scenario, name, subject) =>
+                {
+                    Some(Flaw::SetUp)
+                }
+                (Some(name), _)
+                    if !names.contains(name)
+                        && self.is_near
+                        && is_librarys_class(scenario, name, subject) =>
                 {
                     Some(Flaw::SetUp)
                 }
@@ -164,9 +184,11 @@ impl Floor {
         let is_about_state = matches!(body, Body::Observed(_, seen) if seen.checks.len() != 1);
         let is_ours = body.written().is_none() || body.is_amplified();
         let is_weak = is_blind || is_about_state && checked.lines.is_subset(&start.lines);
-        match self.has_evidence() && is_ours && is_weak {
-            true => Err(Rejection::Unfit(Flaw::Assertion)),
-            false => Ok(()),
+        match () {
+            () if !self.has_evidence() || !is_ours => Ok(()),
+            () if is_placeholder(subject.function()) => Err(Rejection::Unfit(Flaw::Placeholder)),
+            () if is_weak => Err(Rejection::Unfit(Flaw::Assertion)),
+            () => Ok(()),
         }
     }
 }
@@ -183,13 +205,38 @@ fn is_mixed(checked: &Checked, subject: &PreparedTarget) -> bool {
     statements.any(|own| own.is_assign_stmt() && new.contains(&function.module.line(own.start())))
 }
 
+fn package_of_class<'a>(scenario: &'a Scenario, name: &str) -> Option<&'a str> {
+    let mut found = scenario.known.get(name);
+    for value in scenario.values() {
+        value.walk(&mut |part| {
+            if let Value::Attribute(owner, own) = part
+                && let Value::Name(module) = &**owner
+                && own == name
+            {
+                found = found.or(scenario.known.get(module));
+            }
+        });
+    }
+    let import = found.filter(|_| name.starts_with(char::is_uppercase))?;
+    import.module.split('.').next()
+}
+
 fn is_projects_class(scenario: &Scenario, name: &str, subject: &PreparedTarget) -> bool {
-    let package = subject.function().module.name.split('.').next();
-    let import = scenario
-        .known
-        .get(name)
-        .filter(|_| name.starts_with(char::is_uppercase));
-    import.is_some_and(|import| import.module.split('.').next() == package)
+    package_of_class(scenario, name) == subject.function().module.name.split('.').next()
+}
+
+/// Such as a frame, which the project's tests get from a fixture or a loader.
+fn is_librarys_class(scenario: &Scenario, name: &str, subject: &PreparedTarget) -> bool {
+    let is_standard = |package| ruff_python_stdlib::sys::is_known_standard_library(12, package);
+    package_of_class(scenario, name).is_some_and(|package| !is_standard(package))
+        && !is_projects_class(scenario, name, subject)
+}
+
+/// Whether all that it does is to raise `NotImplementedError`.
+fn is_placeholder(function: &Function) -> bool {
+    let body = helpers::body_without_leading_docstring(&function.def.body);
+    matches!(body, [Stmt::Raise(only)]
+        if only.exc.as_deref().and_then(syntax::last_name) == Some("NotImplementedError"))
 }
 
 fn is_compared_with_itself(call: &Value) -> bool {

@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use super::prepared_target::PreparedTarget;
 use crate::project::baseline::file_of;
-use crate::project::{AsyncStyle, Project, file_name, folder_of, join};
+use crate::project::{Project, file_name, folder_of, join};
 use crate::propose::amplify::{self, Frame, Habits, Knowledge, ProjectFixture, Variant};
 use crate::propose::test_case::Home;
 use crate::python::outline::{OuterFixtures, Outline};
@@ -19,13 +19,15 @@ const MAX_EARLIER: usize = 6;
 const MAX_SIBLINGS: usize = 10;
 const MAX_DETOURS: usize = 3;
 const DETOUR_COST: u32 = 8;
+/// Of a test in a file on another subject, where its copy would be out of place.
+const ELSEWHERE_COST: u32 = 6;
 const MAX_CALLERS: usize = 3;
 
 pub struct Nearest<'a> {
     pub known: Knowledge<'a>,
     /// The likeliest to reach the target first.
     pub seeds: Vec<Variant>,
-    pub async_style: AsyncStyle,
+    pub project: &'a Project,
 }
 
 impl<'a> Nearest<'a> {
@@ -51,13 +53,21 @@ impl<'a> Nearest<'a> {
             )),
             route_tables: tables.flat_map(|path| project.parse(path)).collect(),
         };
+        let functions = Function::all_in(&target.module);
+        let calling = functions
+            .iter()
+            .filter(|own| syntax::has_word(own.module.source(&*own.def), target.name()));
+        let wanted = Vec::from_iter([target].into_iter().chain(calling).map(called_name));
         let variants = |id: &str| {
             let frame = id
                 .split_once("::")
                 .and_then(|(path, name)| frame(project, path, name));
-            frame.map_or(Vec::new(), |frame| {
-                amplify::variants_of(&frame, called_name(target))
-            })
+            let mut variants = frame.map_or(Vec::new(), |own| amplify::variants_of(&own, &wanted));
+            for own in &mut variants {
+                let is_at_home = project.is_about(&own.frame.home.path, &subject.target);
+                own.cost += if is_at_home { 0 } else { ELSEWHERE_COST };
+            }
+            variants
         };
         let own = Vec::from_iter(reaching.iter().map(|id| variants(id)));
         let related = Vec::from_iter(
@@ -81,12 +91,12 @@ impl<'a> Nearest<'a> {
             .filter_map(|variants| variants.first());
         let mut lenders = Vec::from_iter(firsts.chain(&earlier).cloned());
         if lenders.is_empty() && reaches_boundary(target) {
-            lenders.extend(blank(&subject.focus.test_folder));
+            lenders.extend(blank(subject, project));
         }
         // A call that needs no set-up has no business in a file on another subject.
         let is_at_home = |own: &&Variant| project.is_about(&own.frame.home.path, &subject.target);
         let bare = match lenders.iter().find(is_at_home) {
-            None if !lenders.is_empty() => blank(&subject.focus.test_folder),
+            None if !lenders.is_empty() => blank(subject, project),
             found => found.map(Variant::emptied),
         };
         lenders.splice(0..0, bare);
@@ -130,7 +140,7 @@ impl<'a> Nearest<'a> {
         Self {
             known,
             seeds,
-            async_style: project.async_style(),
+            project,
         }
     }
 }
@@ -299,15 +309,30 @@ fn frame(project: &Project, path: &str, name: &str) -> Option<Rc<Frame>> {
     Frame::of(&home, name, &Vec::from_iter(fixtures)).map(Rc::new)
 }
 
-/// For a project that has no test to borrow from.
-fn blank(folder: &str) -> Option<Variant> {
+/// For a function that has no test to borrow from. It is in a class if the project lacks pytest.
+fn blank(subject: &PreparedTarget, project: &Project) -> Option<Variant> {
+    let title = |word: String| word[..1].to_uppercase() + &word[1..];
+    let words = syntax::words(subject.function().outermost_name()).into_iter();
+    let class = format!("{}TestCase", String::from_iter(words.map(title)));
+    let (source, name) = match project.uses_pytest() {
+        true => (
+            "def test_blank():\n    print()\n".into(),
+            "test_blank".into(),
+        ),
+        false => (
+            format!(
+                "import unittest\n\n\nclass {class}(unittest.TestCase):\n    def test_blank(self):\n        self.assertTrue(print())\n"
+            ),
+            format!("{class}::test_blank"),
+        ),
+    };
     let home = Home {
-        path: join(folder, ""),
-        module: Rc::new(Module::parse("def test_blank():\n    print()\n").ok()?),
+        path: join(&subject.focus.test_folder, ""),
+        module: Rc::new(Module::parse(&source).ok()?),
         outer: Rc::new(OuterFixtures::new()),
     };
-    let frame = Rc::new(Frame::of(&home, "test_blank", &[])?);
-    Some(amplify::variants_of(&frame, "").pop()?.emptied())
+    let frame = Rc::new(Frame::of(&home, &name, &[])?);
+    Some(amplify::variants_of(&frame, &[]).pop()?.emptied())
 }
 
 /// The routes and commands that may lead to a function which tests do not call by its name.

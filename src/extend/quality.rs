@@ -186,10 +186,13 @@ pub fn is_implausible(scenario: &Scenario, origin: Origin, cost: u32, search: &S
         || (origin == Origin::Search && cost >= TUNING.costs.search_weight * IMPLAUSIBLE_COST)
 }
 
-pub fn of_input(scenario: &Scenario, run: &CaseRun, search: &Search) -> Verdict {
+pub fn of_input(scenario: &Scenario, run: &CaseRun, target: &Function, search: &Search) -> Verdict {
     of_run(run)?;
     if run.trial.lines.is_empty() {
-        Err(Rejection::Unmeasurable)
+        Err(match scenario.call.called() == Some(target.name()) {
+            true => Rejection::Unmeasurable,
+            false => Rejection::ReachesNoTarget,
+        })
     } else if search.lacks_an_object(scenario) {
         Err(Rejection::LacksObject)
     } else {

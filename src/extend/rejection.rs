@@ -79,6 +79,10 @@ pub enum Flaw {
     Input,
     #[error("would still pass if those lines were wrong")]
     Assertion,
+    #[error("repeats a test of the project's that now fails, and that should be mended instead")]
+    Repeat,
+    #[error("only shows that a placeholder is not implemented")]
+    Placeholder,
 }
 
 impl Rejection {

@@ -36,6 +36,8 @@ pub struct Shares {
     pub calling_receivers: f64,
     pub choosing_kinds: f64,
     pub exploring: f64,
+    /// In place of the two above, if the copies of the project's tests have left only mutants.
+    pub exploring_covered: f64,
     pub offered_mutants: f64,
     pub model: f64,
     pub varying_written: f64,
@@ -71,6 +73,8 @@ pub struct Rounds {
 }
 
 pub struct Amplify {
+    /// How often it looks for variants, if those that it has found make no fit test.
+    pub attempts: usize,
     pub rounds: usize,
     pub seeds_a_round: usize,
     /// Variants that are edited in one round, and how many that have fared alike ever are.
@@ -149,6 +153,7 @@ pub const TUNING: Tuning = Tuning {
         calling_receivers: 0.1,
         choosing_kinds: 0.2,
         exploring: 0.35,
+        exploring_covered: 0.08,
         offered_mutants: 0.4,
         model: 0.7,
         varying_written: 0.3,
@@ -169,6 +174,7 @@ pub const TUNING: Tuning = Tuning {
         flaky_runs: 8,
     },
     amplify: Amplify {
+        attempts: 3,
         rounds: 16,
         seeds_a_round: 5,
         parents: 3,

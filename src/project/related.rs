@@ -52,8 +52,13 @@ impl Project {
     /// Whether a reader would look in this test file for tests of `target`.
     pub(crate) fn is_about(&self, test: &str, target: &Target) -> bool {
         let function = &target.function;
+        // A word in a comment or a string is no use of the name.
+        let is_used = self.parse(test).is_ok_and(|module| {
+            let mut names = syntax::expressions(&module.body).into_iter();
+            names.any(|own| syntax::last_name(own) == Some(function.outermost_name()))
+        });
         self.is_namesake(test, &target.path)
-            || syntax::has_word(&self.text(test), function.outermost_name())
+            || is_used
             || self.imports_of(test).contains(&function.module.name)
     }
 

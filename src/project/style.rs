@@ -88,6 +88,30 @@ impl Project {
         }
     }
 
+    /// The commonest notice at the top of the test files, with a blank line, if most have one.
+    pub(crate) fn licence_header(&self) -> String {
+        let headers = Vec::from_iter(self.test_files().map(|path| {
+            let text = self.text(path);
+            let comments = text.lines().take_while(|line| line.starts_with('#'));
+            let comments =
+                comments.filter(|line| !line.starts_with("#!") && !line.contains("coding"));
+            String::from_iter(comments.map(|line| format!("{line}\n")))
+        }));
+        let is_notice = |header: &&String| {
+            let header = header.to_lowercase();
+            ["copyright", "license", "licence"]
+                .iter()
+                .any(|word| header.contains(word))
+        };
+        let notices = Vec::from_iter(headers.iter().filter(is_notice));
+        let count = |notice: &&&String| notices.iter().filter(|own| own == notice).count();
+        let commonest = notices
+            .iter()
+            .max_by_key(count)
+            .filter(|_| 2 * notices.len() > headers.len());
+        commonest.map_or(String::new(), |notice| format!("{notice}\n"))
+    }
+
     /// Settings that make ruff format as the project's own tools, or its authors, do.
     pub fn ruff_settings(&self) -> Vec<String> {
         let holders = [self, self.repository()];
@@ -154,6 +178,18 @@ impl Project {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_licence_notice_is_a_habit_only_if_most_test_files_have_one() {
+        let noted = "#!/usr/bin/env python\n# SPDX-License-Identifier: MIT\nimport os\n";
+        let header = |second: &str| {
+            Project::of(&[("test_a.py", noted), ("test_b.py", second)])
+                .1
+                .licence_header()
+        };
+        assert_eq!(header(noted), "# SPDX-License-Identifier: MIT\n\n");
+        assert_eq!(header("# About b.\n"), "");
+    }
 
     #[test]
     fn other_tools_settings_and_the_authors_habits_are_put_in_ruffs_terms() {

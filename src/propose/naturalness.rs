@@ -27,6 +27,8 @@ const PLAIN_TEXT_COST: u32 = 8;
 pub enum Likeness {
     Known,
     Near,
+    /// A text of the project's with a letter or two changed.
+    Misspelt,
     PlainWord,
     MadeUp,
 }
@@ -113,7 +115,7 @@ impl Naturalness {
                     own.len() > MAX_TYPING && strsim::levenshtein(own, text) <= MAX_TYPING
                 }) =>
                 {
-                    Likeness::Near
+                    Likeness::Misspelt
                 }
                 _ if is_plain => Likeness::PlainWord,
                 _ => Likeness::MadeUp,

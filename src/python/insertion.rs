@@ -157,11 +157,37 @@ impl Plan<'_> {
                     } else {
                         "\n"
                     };
+                    let neighbour = self.neighbour(old, statement, &id);
+                    let after = neighbour.map_or(after, |own| self.last_line(own));
                     *self.lines.entry(after).or_default() += &format!("{gap}{margin}{code}\n");
                 }
             }
         }
         Some(())
+    }
+
+    /// The last of the old tests that are on the subject of the new one, as their names tell.
+    fn neighbour<'b>(&self, old: &'b [Stmt], new: &Stmt, id: &str) -> Option<&'b Stmt> {
+        let def = new.as_function_def_stmt()?;
+        // A decorator is evaluated at once, so what it reads must stand above it.
+        let marks = def.decorator_list.iter();
+        let read = marks.flat_map(|own| syntax::Names::of_expression(&own.expression).read);
+        let is_defined = |name: String| self.old.defines(&name) || self.new.defines(&name);
+        if !self.tests.contains(&id) || read.into_iter().any(is_defined) {
+            return None;
+        }
+        let words = syntax::words(&def.name);
+        let shared = |own: &Stmt| {
+            let name = own
+                .as_function_def_stmt()
+                .map_or("", |def| def.name.as_str());
+            let pairs = syntax::words(name).into_iter().zip(&words);
+            pairs.take_while(|(old, new)| old == *new).count()
+        };
+        // Each name starts with "test".
+        old.iter()
+            .filter(|own| shared(own) > 1)
+            .max_by_key(|own| shared(own))
     }
 
     /// One statement for `group`, among the imports of the same kind and in their order.
@@ -269,6 +295,16 @@ mod tests {
                     "a(os)\r\n",
                     "a(os)\r\n\r\n\tdef test_b(self):\r\n\t\tassert b(sys)\r\n"
                 )
+        );
+    }
+
+    #[test]
+    fn a_test_follows_the_last_one_on_its_subject() {
+        let test = |name: &str| format!("def test_{name}():\n    assert f()\n");
+        let file = |names: &[&str]| Vec::from_iter(names.iter().map(|own| test(own))).join("\n\n");
+        assert_eq!(
+            inserted(&file(&["b_one", "b_two", "c"]), &test("b")).unwrap(),
+            file(&["b_one", "b_two", "b", "c"])
         );
     }
 

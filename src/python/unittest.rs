@@ -83,6 +83,12 @@ fn context(module: &Module, item: &Expr) -> Option<String> {
                     module.source(&pattern.value)
                 )
             }
+            ("pytest.warns", Some(pattern)) => {
+                format!(
+                    "self.assertWarnsRegex({first}, {})",
+                    module.source(&pattern.value)
+                )
+            }
             ("pytest.raises", None) => format!("self.assertRaises({first})"),
             ("pytest.warns", _) => format!("self.assertWarns({first})"),
             ("caplog.at_level", _) => format!("self.assertLogs(level={first}) as logs"),

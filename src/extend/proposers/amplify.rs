@@ -13,6 +13,7 @@ use crate::extend::evaluator::Evaluator;
 use crate::extend::executor::{Care, Job};
 use crate::extend::nearest::{Nearest, in_turns};
 use crate::extend::tuning::{Amplify, TUNING};
+use crate::extend::write::NewCode;
 use crate::greedy::Checked;
 use crate::propose::amplify::{self, Guard, Knowledge, Obstacle, Variant};
 use crate::sandbox::cases::{CaseRun, Refusal};
@@ -41,11 +42,17 @@ struct Node {
     /// It was the first to cover something.
     is_gain: bool,
     is_expanded: bool,
+    /// It makes no further test, though an edit of it may.
+    is_ruled_out: bool,
 }
 
 impl Node {
     fn passes(&self) -> bool {
         self.run.trial.outcome.is_testable()
+    }
+
+    fn may_ship(&self) -> bool {
+        self.passes() && !self.is_ruled_out
     }
 
     fn is_like(&self, other: &Self) -> bool {
@@ -73,8 +80,8 @@ impl Proposer for Amplifier<'_> {
     fn propose(&mut self, evaluator: &mut Evaluator<'_>, _: &Checked) -> Result<()> {
         let Some(Nearest {
             known,
-            seeds,
-            async_style,
+            mut seeds,
+            project,
         }) = self.nearest.take()
         else {
             return Ok(());
@@ -90,10 +97,20 @@ impl Proposer for Amplifier<'_> {
         if seeds.is_empty() || exploration.is_done(evaluator) {
             return Ok(());
         }
-        exploration.explore(evaluator, seeds)?;
-        exploration.combine(evaluator, self.steps as usize)?;
-        self.finished
-            .extend(exploration.finish(evaluator, Finisher::new(&known, async_style))?);
+        let mut finisher = Finisher::new(&known, project);
+        // A variant that reaches a line may still make no fit test, and then the search goes on.
+        for _ in 0..AMPLIFY.attempts {
+            exploration.explore(evaluator, &mut seeds)?;
+            exploration.combine(evaluator, self.steps as usize)?;
+            self.finished
+                .extend(exploration.finish(evaluator, &mut finisher)?);
+            let reach = evaluator.settled();
+            if exploration.covered.is_within(&reach) || exploration.budget.is_spent() {
+                break;
+            }
+            exploration.covered = reach;
+            (exploration.nodes.iter_mut()).for_each(|node| node.is_expanded = false);
+        }
         Ok(())
     }
 }
@@ -105,8 +122,11 @@ impl Exploration<'_> {
     }
 
     /// Seeds and edits take turns, since a slow suite leaves time for only a few runs.
-    fn explore(&mut self, evaluator: &mut Evaluator<'_>, mut seeds: Vec<Variant>) -> Result<()> {
+    fn explore(&mut self, evaluator: &mut Evaluator<'_>, seeds: &mut Vec<Variant>) -> Result<()> {
         for _ in 0..AMPLIFY.rounds {
+            if self.is_done(evaluator) || self.budget.is_spent() {
+                break;
+            }
             let batch = seeds.drain(..seeds.len().min(AMPLIFY.seeds_a_round));
             self.trace(evaluator, batch.map(|seed| (seed, None)).collect())?;
             let parents = self.parents(evaluator);
@@ -128,7 +148,11 @@ impl Exploration<'_> {
         evaluator: &mut Evaluator<'_>,
         mut variants: Vec<(Variant, Option<usize>)>,
     ) -> Result<()> {
-        variants.retain(|(variant, _)| self.seen.insert(variant.key()));
+        let mut keys = HashSet::new();
+        variants.retain(|(variant, _)| {
+            let key = variant.key();
+            !self.seen.contains(&key) && keys.insert(key)
+        });
         variants.truncate(AMPLIFY.edits_a_round);
         for batch in variants.chunks(AMPLIFY.batch) {
             if self.is_done(evaluator) || self.budget.is_spent() {
@@ -143,6 +167,7 @@ impl Exploration<'_> {
                 .executor
                 .run(&drafts, &Job::batch(Care::Patient, self.budget))?;
             for ((variant, parent), run) in batch.iter().cloned().zip(runs) {
+                self.seen.insert(variant.key());
                 let mut node = Node {
                     path: evaluator.subject.checked(&run.trial),
                     root: parent.map_or(self.nodes.len(), |parent| self.nodes[parent].root),
@@ -150,6 +175,7 @@ impl Exploration<'_> {
                     is_dead_end: false,
                     is_gain: false,
                     is_expanded: false,
+                    is_ruled_out: false,
                     variant,
                     run,
                 };
@@ -162,7 +188,15 @@ impl Exploration<'_> {
                     node.error(),
                     node.path.lines
                 );
-                if node.passes() {
+                let is_foreign_error = node.run.trial.outcome == Outcome::Raised
+                    && !NewCode::of(evaluator.subject, &node.path).raises();
+                node.is_ruled_out = is_foreign_error;
+                if node.may_ship() && is_failing_test(evaluator, &node) {
+                    evaluator.leave_to_failing_test(node.run.clone());
+                    self.covered.add(&node.path);
+                    node.is_ruled_out = true;
+                }
+                if node.may_ship() {
                     node.is_gain = !node.path.is_within(&self.covered);
                     self.covered.add(&node.path);
                 }
@@ -174,8 +208,8 @@ impl Exploration<'_> {
 
     /// The variants that a greedy choice would take, by their positions.
     fn needed(&self, evaluator: &Evaluator<'_>) -> Vec<usize> {
-        let (mut state, mut needed) = (evaluator.archive.within_reach(), Vec::new());
-        let passing = || (0..self.nodes.len()).filter(|id| self.nodes[*id].passes());
+        let (mut state, mut needed) = (evaluator.settled(), Vec::new());
+        let passing = || (0..self.nodes.len()).filter(|id| self.nodes[*id].may_ship());
         while let Some(id) = passing()
             .min_by_key(|id| {
                 (
@@ -215,8 +249,7 @@ impl Exploration<'_> {
                 .iter()
                 .filter(|other| **other == id || self.nodes[**other].variant.changes.len() > 1);
             self.covered = evaluator
-                .archive
-                .within_reach()
+                .settled()
                 .with(others.map(|other| &self.nodes[*other].path));
             let mut edits = self.edits(evaluator, id);
             edits.truncate(AMPLIFY.batch);
@@ -337,31 +370,46 @@ impl Exploration<'_> {
 
     /// Makes tests of the variants that add the most, and of the plainest among equals.
     fn finish(
-        &self,
+        &mut self,
         evaluator: &mut Evaluator<'_>,
-        mut finisher: Finisher<'_>,
+        finisher: &mut Finisher<'_>,
     ) -> Result<Vec<Variant>> {
-        let mut waiting = Vec::from_iter(self.nodes.iter().filter(|node| node.passes()));
         let (mut finished, mut failures) = (Vec::new(), 0);
         while failures < AMPLIFY.failures && finished.len() < AMPLIFY.tests {
-            let reach = evaluator.archive.within_reach();
-            waiting.retain(|node| gain(node, &reach) > 0);
-            waiting.sort_by_key(|node| (Reverse(gain(node, &reach)), node.variant.cost));
-            let Some(best) = waiting.first().map(|node| node.path.clone()) else {
+            let (nodes, reach) = (&self.nodes, evaluator.settled());
+            let mut waiting = Vec::from_iter(0..nodes.len());
+            waiting.retain(|id| nodes[*id].may_ship() && gain(&nodes[*id], &reach) > 0);
+            waiting.sort_by_key(|id| (Reverse(gain(&nodes[*id], &reach)), nodes[*id].variant.cost));
+            let Some(best) = waiting.first().map(|id| &nodes[*id].path) else {
                 break;
             };
-            let equals = waiting
-                .extract_if(.., |node| node.path == best)
-                .take(AMPLIFY.parents_a_path);
-            let equals =
-                Vec::from_iter(equals.map(|node| (&node.variant, &self.nodes[node.root].variant)));
-            match finisher.admit_one_of(evaluator, &equals, &best)? {
+            waiting.retain(|id| nodes[*id].path == *best);
+            waiting.truncate(AMPLIFY.parents_a_path);
+            let equals = waiting.iter().map(|id| &nodes[*id]);
+            let equals = Vec::from_iter(equals.map(|own| (&own.variant, &nodes[own.root].variant)));
+            let others = nodes.iter().filter(|node| node.is_gain);
+            let others = Vec::from_iter(others.map(|node| &node.variant));
+            match finisher.admit_one_of(evaluator, &equals, &others, best)? {
                 Some(variant) => finished.push(variant),
                 None => failures += 1,
             }
+            waiting
+                .iter()
+                .for_each(|id| self.nodes[*id].is_ruled_out = true);
         }
         Ok(finished)
     }
+}
+
+/// Whether it is one of the project's failing tests, with nothing changed but its assertions.
+fn is_failing_test(evaluator: &Evaluator<'_>, node: &Node) -> bool {
+    let (variant, frame) = (&node.variant, &node.variant.frame);
+    let id = format!("{}::{}", frame.home.path, frame.test_id(&frame.test));
+    let mut failing = evaluator.subject.failing.iter();
+    node.parent.is_none()
+        && variant.topic.is_none()
+        && variant.changes.is_empty()
+        && failing.any(|test| test.id.split('[').next() == Some(&id))
 }
 
 fn gain(node: &Node, state: &Checked) -> u32 {

@@ -34,9 +34,23 @@ impl Proposer for Explorer {
     }
 }
 
+/// Other targets have more use for the time than one that lacks only mutants.
+fn share(evaluator: &Evaluator<'_>, usual: f64) -> Budget {
+    let left = evaluator
+        .subject
+        .everything()
+        .gain_over(&evaluator.settled());
+    let is_covered = evaluator.floor.has_evidence() && left.lines + left.branches == 0;
+    (evaluator.budget).part(if is_covered {
+        TUNING.shares.exploring_covered
+    } else {
+        usual
+    })
+}
+
 /// Where the kind of an input is only inferred, switches to another if that works clearly better.
 fn choose_kinds(evaluator: &mut Evaluator<'_>) -> Result<()> {
-    let budget = evaluator.budget.part(TUNING.shares.choosing_kinds);
+    let budget = share(evaluator, TUNING.shares.choosing_kinds);
     let mut best = sample(evaluator, budget)?;
     let count = |batch: &Traced, outcome| {
         batch
@@ -89,7 +103,7 @@ fn merit(evaluator: &Evaluator<'_>, batch: &Traced) -> f64 {
 }
 
 fn explore(evaluator: &mut Evaluator<'_>) -> Result<()> {
-    let budget = evaluator.budget.part(TUNING.shares.exploring);
+    let budget = share(evaluator, TUNING.shares.exploring);
     let mut guesses = evaluator.search.guesses().into_iter();
     let mut stalls = 0;
     for round in 0..EXPLORE.rounds.most {

@@ -1,6 +1,6 @@
 //! Makes a candidate of a variant: drops the steps that no longer matter, and asserts what has changed.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 
 use anyhow::Result;
 
@@ -11,7 +11,7 @@ use crate::extend::quality;
 use crate::extend::tuning::TUNING;
 use crate::extend::write::{self, Claims};
 use crate::greedy::Checked;
-use crate::project::AsyncStyle;
+use crate::project::Project;
 use crate::propose::amplify::{self, Knowledge, Obstacle, Variant};
 use crate::python::syntax;
 use crate::sandbox::cases::CaseRun;
@@ -19,31 +19,40 @@ use crate::sandbox::protocol::{Observation, Role};
 
 pub struct Finisher<'a> {
     known: &'a Knowledge<'a>,
-    async_style: AsyncStyle,
+    project: &'a Project,
+    names: HashSet<String>,
     /// What each unchanged original shows, by its key.
     originals: HashMap<String, Option<Observation>>,
 }
 
 impl<'a> Finisher<'a> {
-    pub fn new(known: &'a Knowledge<'a>, async_style: AsyncStyle) -> Self {
+    pub fn new(known: &'a Knowledge<'a>, project: &'a Project) -> Self {
         Self {
             known,
-            async_style,
+            project,
+            names: HashSet::new(),
             originals: HashMap::new(),
         }
     }
 
-    /// `equals` all take `path`, and each comes with the seed that it stems from.
+    /// `equals` all take `path`, and each comes with the seed that it stems from. `others` take
+    /// other paths.
     pub fn admit_one_of(
         &mut self,
         evaluator: &mut Evaluator<'_>,
         equals: &[(&Variant, &Variant)],
+        others: &[&Variant],
         path: &Checked,
     ) -> Result<Option<Variant>> {
         let mut empty = None;
         let mut waiting =
             VecDeque::from_iter(equals.iter().map(|(own, seed)| ((*own).clone(), *seed)));
         while let Some((variant, seed)) = waiting.pop_front() {
+            let doubled = amplify::with_doubles_of(&variant, others, self.known);
+            let variant = match doubled {
+                Some(doubled) if takes(evaluator, &doubled, path)? => doubled,
+                _ => variant,
+            };
             let Some((variant, claims)) = self.claims(evaluator, &variant, seed, path)? else {
                 continue;
             };
@@ -53,14 +62,26 @@ impl<'a> Finisher<'a> {
                 let filled = filled.into_iter().take(1).filter(|_| empty.is_none());
                 filled.for_each(|own| waiting.push_front((own, seed)));
                 empty.get_or_insert((variant, claims));
-            } else if admit(evaluator, &variant, &claims, self.async_style)? {
+            } else if self.admit(evaluator, &variant, &claims)? {
                 return Ok(Some(variant));
             }
         }
         let Some((variant, claims)) = empty else {
             return Ok(None);
         };
-        Ok(admit(evaluator, &variant, &claims, self.async_style)?.then_some(variant))
+        Ok(self.admit(evaluator, &variant, &claims)?.then_some(variant))
+    }
+
+    fn admit(
+        &mut self,
+        evaluator: &mut Evaluator<'_>,
+        variant: &Variant,
+        claims: &Claims,
+    ) -> Result<bool> {
+        let is_admitted = admit_shortest(evaluator, variant, claims, self.project)?;
+        self.names
+            .extend(is_admitted.then(|| claims.name().to_owned()));
+        Ok(is_admitted)
     }
 
     fn claims(
@@ -75,15 +96,15 @@ impl<'a> Finisher<'a> {
             let Some(plainer) = amplify::without_key(&variant, &key, self.known) else {
                 continue;
             };
-            let run = evaluator
-                .executor
-                .run_one(Draft::Variant(&plainer, false), &Job::isolated())?;
-            if run.trial.outcome.is_testable() && evaluator.subject.checked(&run.trial) == *path {
+            if takes(evaluator, &plainer, path)? {
                 let words = syntax::snake_case(&key);
                 variant.changes.retain(|change| !change.ends_with(&words));
                 (variant.steps, variant.act) = (plainer.steps, plainer.act);
             }
         }
+        // The original may only have expected an error of the call.
+        let callee = variant.callee_in(&self.known.target.module);
+        variant.has_value |= callee.is_some_and(|own| own.returns_value());
         variant
             .views
             .extend(amplify::headers_set_by(self.known.target));
@@ -96,9 +117,16 @@ impl<'a> Finisher<'a> {
         {
             (seen, variant) = (observe(evaluator, &frozen, Role::Twin)?, frozen);
         }
-        let Some(seen) = seen else {
+        let Some(mut seen) = seen else {
             return Ok(None);
         };
+        if seen.raises.is_some()
+            && let Some(plainer) = amplify::with_plainly_invalid_text(&variant)
+            && takes(evaluator, &plainer, path)?
+            && let Some(own) = observe(evaluator, &plainer, Role::Twin)?
+        {
+            (variant, seen) = (plainer, own);
+        }
         let has_original = variant.cost != seed.cost;
         if has_original && seen.raises.is_none() && !self.originals.contains_key(&seed.key()) {
             self.originals
@@ -109,11 +137,18 @@ impl<'a> Finisher<'a> {
             .get(&seed.key())
             .filter(|_| has_original)
             .and_then(Option::as_ref);
-        let Some(claims) = Claims::of(&variant, seen, original, evaluator.subject, path) else {
-            return Ok(None);
+        let is_taken = |name: &str| {
+            self.names.contains(name) || syntax::has_word(&variant.frame.home.module.text, name)
         };
-        Ok(Some((variant, claims)))
+        let claims = Claims::of(&variant, seen, original, evaluator.subject, path)
+            .and_then(|claims| claims.without_names(is_taken));
+        Ok(claims.map(|claims| (variant, claims)))
     }
+}
+
+fn takes(evaluator: &mut Evaluator<'_>, variant: &Variant, path: &Checked) -> Result<bool> {
+    let run = (evaluator.executor).run_one(Draft::Variant(variant, false), &Job::isolated())?;
+    Ok(run.trial.outcome.is_testable() && evaluator.subject.checked(&run.trial) == *path)
 }
 
 /// The twin moves the clock between its runs, so what follows the date shows as unstable.
@@ -138,14 +173,13 @@ fn observe(
     Ok(quality::of_run(&run).ok().and(run.trial.observation))
 }
 
-fn admit(
+fn admit_shortest(
     evaluator: &mut Evaluator<'_>,
     variant: &Variant,
     claims: &Claims,
-    async_style: AsyncStyle,
+    project: &Project,
 ) -> Result<bool> {
-    let body =
-        |variant: &Variant| write::amplified(variant, claims, async_style).map(Body::Written);
+    let body = |variant: &Variant| write::amplified(variant, claims, project).map(Body::Written);
     let Some(whole) = body(variant) else {
         return Ok(false);
     };
@@ -199,5 +233,9 @@ fn admit(
         return Ok(false);
     };
     tracing::trace!("Finished\n{}\n{:?}", case.source, quality::of_run(&run));
-    Ok(evaluator.admit_written(case, run).is_ok())
+    // Another variant can take its place only while this one's lines still count as open.
+    match evaluator.admit_written(case, run) {
+        Ok(id) => Ok(evaluator.confirm(id)?.is_some()),
+        Err(_) => Ok(false),
+    }
 }

@@ -2,19 +2,17 @@
 
 use super::case::{self, MAX_ONE_LINE};
 use super::claims::Claims;
+use super::imports;
 use crate::extend::draft;
-use crate::project::AsyncStyle;
+use crate::project::{AsyncStyle, Project};
 use crate::propose::amplify::Variant;
 use crate::propose::test_case::{Author, TestCase};
 use crate::python::outline::Outline;
 use crate::python::{Import, Module, Value, syntax, unittest};
 use crate::sandbox::protocol::Consumption;
 
-pub fn amplified(
-    variant: &Variant,
-    Claims { seen, name }: &Claims,
-    async_style: AsyncStyle,
-) -> Option<TestCase> {
+pub fn amplified(variant: &Variant, claims: &Claims, project: &Project) -> Option<TestCase> {
+    let (seen, name, async_style) = (&claims.seen, claims.name(), project.async_style());
     let (frame, mut variant) = (variant.frame.clone(), variant.clone());
     variant
         .imports
@@ -91,19 +89,11 @@ pub fn amplified(
             variant = variant.with_fixture(&name);
         }
     }
-    let is_taken = |name: &str| syntax::has_word(&frame.home.module.text, name);
-    let mut names = [
-        name.clone(),
-        format!("{name}_result"),
-        format!("{name}_case"),
-    ]
-    .into_iter();
-    let name = names.find(|name| !is_taken(name))?;
+    if frame.manner.has_docstrings {
+        variant = variant.with_docstring(&docstring(name));
+    }
     let mut function =
-        variant
-            .clone()
-            .without_unread_names(&later)
-            .function(&name, &act, &assertions);
+        (variant.clone().without_unread_names(&later)).function(name, &act, &assertions);
     if becomes_async {
         function = function.replacen(&format!("def {name}("), &format!("async def {name}("), 1);
         if let AsyncStyle::Marked(mark) = async_style {
@@ -113,11 +103,25 @@ pub fn amplified(
     if frame.is_unittest {
         function = unittest::with_its_assertions(&function)?;
     }
-    let module = Module::parse(&frame.module_with(&function, &variant.imports)).ok()?;
-    let id = frame.test_id(&name);
+    let (function, imports) =
+        imports::as_in(&frame.home.module, function, &variant.imports, project);
+    let module = Module::parse(&frame.module_with(&function, &imports)).ok()?;
+    let id = frame.test_id(name);
     Some(TestCase {
         home: Some(frame.home.clone()).filter(|home| home.path.ends_with(".py")),
         author: Author::Amplifier(variant.cost),
         ..TestCase::of_model(&id, Outline::of(&module, &frame.home.outer).keeping(&[&id]))
     })
+}
+
+/// The name as a sentence.
+fn docstring(name: &str) -> String {
+    let words = name.trim_start_matches("test_").replace('_', " ");
+    let verbs = [
+        "raises", "rejects", "returns", "warns", "fails", "sets", "calls", "prints",
+    ];
+    match verbs.iter().any(|verb| syntax::has_word(&words, verb)) {
+        true => format!("Test that {words}."),
+        false => format!("Test {words}."),
+    }
 }

@@ -224,6 +224,9 @@ impl<'a> Case<'a> {
             });
             return (vec![expecting(seen, statement)], assert.collect());
         }
+        if let Some(claim) = self.equality() {
+            return (Vec::new(), vec![claim]);
+        }
         if let Some(check) = self
             .sole_check()
             .filter(|check| call.len() + check.expected.len() <= MAX_ONE_LINE)
@@ -268,6 +271,22 @@ impl<'a> Case<'a> {
         (vec![expecting(seen, act)], assert)
     }
 
+    /// `assert a != b`, where the call is `a == b` and gives `False`.
+    fn equality(&self) -> Option<String> {
+        let Value::Code { text, operands, .. } = &self.scenario.call else {
+            return None;
+        };
+        let ([left, right], "==") = (&operands[..], text.get(1)?.trim()) else {
+            return None;
+        };
+        let sign = match &*self.sole_check()?.expected {
+            "True" => "==",
+            "False" => "!=",
+            _ => return None,
+        };
+        Some(format!("assert {left} {sign} {right}"))
+    }
+
     /// `total *= 2` for `operator.imul(total, 2)`, with the variable that then holds the result.
     fn in_place(&self) -> Option<(&str, String)> {
         let Value::Call(callee, arguments) = &self.scenario.call else {
@@ -303,15 +322,16 @@ pub fn expecting(seen: &Observation, mut act: String) -> String {
     let within = |head: String, act: &str| {
         format!("with {head}:\n    {}", syntax::with_margin(act, "", "    "))
     };
+    let mut message = match &*seen.message {
+        "" => String::new(),
+        message => format!(", match={}", pattern(message)),
+    };
     if let Some(error) = &seen.raises {
-        let message = match &*seen.message {
-            "" => String::new(),
-            message => format!(", match={}", pattern(message)),
-        };
+        let message = std::mem::take(&mut message);
         act = within(format!("pytest.raises({error}{message})"), &act);
     }
     if let Some(warning) = &seen.warns {
-        act = within(format!("pytest.warns({warning})"), &act);
+        act = within(format!("pytest.warns({warning}{message})"), &act);
     }
     if has_logged(seen) {
         act = within("caplog.at_level(\"INFO\")".into(), &act);

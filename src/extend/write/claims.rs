@@ -1,4 +1,4 @@
-//! Chooses what a variant asserts, and names it after its case and its outcome.
+//! Chooses what a variant asserts.
 
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
@@ -7,17 +7,18 @@ use std::sync::LazyLock;
 use regex::Regex;
 
 use super::case::LOGGED;
-use super::conditions;
+use super::message::without_open_end;
+use super::new_code::NewCode;
+use super::title::Title;
 use crate::extend::prepared_target::PreparedTarget;
 use crate::greedy::Checked;
 use crate::propose::amplify::Variant;
-use crate::python::{Value, syntax};
+use crate::python::syntax;
 use crate::sandbox::protocol::{Check, Observation, Relation};
 
 const MAX_CHECKS: usize = 3;
 const MAX_RESULT: usize = 160;
-const MAX_WORDS: usize = 5;
-const MAX_NAME: usize = 76;
+const MAX_MATCHED_WORDS: usize = 8;
 /// What is asserted whenever the result has it.
 const ESSENTIALS: [&str; 5] = [
     "result",
@@ -36,7 +37,8 @@ static VERSION: LazyLock<Regex> =
 pub struct Claims {
     /// With only the checks that the test makes.
     pub(super) seen: Observation,
-    pub(super) name: String,
+    /// The best first.
+    pub(super) names: Vec<String>,
 }
 
 impl Claims {
@@ -48,8 +50,9 @@ impl Claims {
         subject: &PreparedTarget,
         path: &Checked,
     ) -> Option<Self> {
-        let new_code = new_code(subject, path);
-        let new_words = BTreeSet::from_iter(syntax::words(&new_code));
+        let new_code = NewCode::of(subject, path);
+        let new_words = BTreeSet::from_iter(syntax::words(&new_code.text));
+        let stored = new_code.stored_fields();
         let is_changed =
             |check: &Check| original.is_some_and(|original| !original.checks.contains(check));
         let is_told = |text: &str| {
@@ -61,7 +64,9 @@ impl Claims {
             words.len() > 1 && 2 * shared > words.len()
         };
         let target = subject.function();
-        let may_give_none = target.returns_value() && !variant.calls_own_helper();
+        let callee = variant.callee_in(&target.module);
+        let may_give_none =
+            callee.as_ref().unwrap_or(target).returns_value() && !variant.calls_own_helper();
         let known_text = variant.statements() + target.module.source(&*target.def);
         let weight = |check: &Check| {
             let last = check.subject.trim_end_matches(".call_args");
@@ -72,7 +77,10 @@ impl Claims {
                 .trim_matches([']', '\'', '"']);
             let is_stored = [" =", " +=", " -=", "\"] =", "("]
                 .iter()
-                .any(|after| new_code.contains(&format!("{last}{after}")));
+                .any(|after| new_code.text.contains(&format!("{last}{after}")))
+                || stored
+                    .iter()
+                    .any(|own| syntax::has_word(&check.subject, own));
             match &*check.subject {
                 _ if check.relation == Relation::Instance => 0,
                 "result" if check.expected.len() > MAX_RESULT => 0,
@@ -102,7 +110,7 @@ impl Claims {
                 _ if original.is_some() && !is_changed(check) => 0,
                 own => {
                     1 + 5 * usize::from(is_stored || is_told(&check.expected))
-                        + usize::from(syntax::has_word(&new_code, last))
+                        + usize::from(syntax::has_word(&new_code.text, last))
                         + 2 * usize::from(
                             variant
                                 .views
@@ -146,22 +154,49 @@ impl Claims {
         if variant.frame.is_unittest || !is_told(&seen.printed) && !seen.checks.is_empty() {
             seen.printed.clear();
         }
+        match (&seen.raises, &seen.warns) {
+            (Some(_), _) => seen.message = without_open_end(&seen.message).to_owned(),
+            (_, Some(_)) => seen.message = first_clause(new_code.warning_message()),
+            _ => {}
+        }
+        let title = Title {
+            variant,
+            seen: &seen,
+            subject,
+            path,
+            new_code: &new_code,
+        };
         // A malformed value belongs only in a test of its refusal.
         let is_invalid = variant
             .changes
             .iter()
-            .any(|words| words.contains("invalid"));
-        if is_invalid
-            && outcome(&seen).is_empty()
-            && !new_words.iter().any(|word| word.ends_with("valid"))
-        {
-            return None;
-        }
-        let shows = !seen.checks.is_empty() || seen.raises.is_some() || seen.warns.is_some();
-        (shows || !seen.printed.is_empty()).then(|| Self {
-            name: name(variant, &seen, subject, path),
-            seen,
-        })
+            .any(|words| words.contains("invalid"))
+            && title.outcome().is_empty()
+            && !new_words.iter().any(|word| word.ends_with("valid"));
+        // It would pass just as well without its edit. Only of a second call is that the point.
+        let is_like_original = original.is_some_and(|original| {
+            (&original.raises, &original.warns) == (&seen.raises, &seen.warns)
+                && (seen.printed.is_empty() || seen.printed == original.printed)
+                && !seen.checks.iter().any(is_changed)
+                && !variant.changes.iter().any(|words| words.ends_with("twice"))
+        });
+        let shows = !seen.checks.is_empty()
+            || seen.raises.is_some()
+            || seen.warns.is_some()
+            || !seen.printed.is_empty();
+        let names = title.names();
+        (shows && !is_invalid && !is_like_original && !names.is_empty())
+            .then_some(Self { seen, names })
+    }
+
+    /// Leaves only the names that no other test has. Without any, it would read as a repeat.
+    pub fn without_names(mut self, is_taken: impl Fn(&str) -> bool) -> Option<Self> {
+        self.names.retain(|name| !is_taken(name));
+        (!self.names.is_empty()).then_some(self)
+    }
+
+    pub fn name(&self) -> &str {
+        &self.names[0]
     }
 
     pub fn is_error(&self) -> bool {
@@ -188,147 +223,15 @@ fn repeats(first: &Check, second: &Check) -> bool {
     first.expected == second.expected && last(first) == last(second) && first.expected != "True"
 }
 
-/// The statements on `path` that the project's tests do not run.
-fn new_code(subject: &PreparedTarget, path: &Checked) -> String {
-    let starts = &subject.focus.lines;
-    let is_new = |line: u32| {
-        let index = starts
-            .partition_point(|start| *start <= line)
-            .checked_sub(1);
-        index.is_some_and(|index| {
-            path.lines.contains(index) && !subject.before.lines.contains(index)
-        })
-    };
-    let lines = subject
-        .function()
-        .numbered_lines()
-        .filter(|(line, _)| is_new(*line));
-    Vec::from_iter(lines.map(|(_, text)| text)).join("\n")
-}
-
-/// A short text as words for a name.
-fn spoken(literal: &str) -> Option<String> {
-    let words = syntax::words(Value::parse(literal)?.as_str()?);
-    let is_plain = words
-        .iter()
-        .all(|word| word.chars().all(char::is_alphabetic));
-    (is_plain && (1..=MAX_WORDS).contains(&words.len())).then(|| words.join("_"))
-}
-
-fn outcome(seen: &Observation) -> String {
-    let value = |subject: &str| {
-        seen.checks
-            .iter()
-            .find(|check| check.subject == subject)
-            .map(|own| &*own.expected)
-    };
-    match () {
-        () if let Some(error) = &seen.raises => format!("raises_{}", syntax::snake_case(error)),
-        () if seen.warns.is_some() => "warns".into(),
-        () if let Some(status) =
-            value("result.status_code").filter(|own| !own.starts_with('2')) =>
-        {
-            format!("returns_{status}")
-        }
-        () if value("result.exit_code").is_some_and(|code| code != "0") => "fails".into(),
-        () if let Some(word @ ("True" | "False" | "None")) = value("result") => {
-            format!("returns_{}", word.to_lowercase())
-        }
-        () if let Some(word) = value("result")
-            .and_then(spoken)
-            .filter(|own| !own.contains('_')) =>
-        {
-            format!("returns_{word}")
-        }
-        () => String::new(),
-    }
-}
-
-fn name(variant: &Variant, seen: &Observation, subject: &PreparedTarget, path: &Checked) -> String {
-    let target = subject.function();
-    let called = Value::parse(variant.act.trim_start_matches("await "));
-    let called = called.as_ref().and_then(Value::called).filter(|name| {
-        !["get", "post", "put", "patch", "delete", "invoke"].contains(name)
-            && !syntax::is_builtin(name)
-    });
-    let topic = match &variant.topic {
-        Some(topic) => topic.as_str(),
-        None if syntax::has_word(&variant.act, target.name()) => target.name(),
-        None if let Some(called) = called => called,
-        None if target.name().starts_with('_') => variant.frame.test.trim_start_matches("test_"),
-        None => target.name(),
-    };
-    // A result that only echoes the test's own data is no outcome.
-    let mut outcome = outcome(seen);
-    if outcome
-        .strip_prefix("returns_")
-        .is_some_and(|word| variant.statements().contains(&format!("\"{word}\"")))
-    {
-        outcome.clear();
-    }
-    let mut case = Vec::from_iter(variant.changes.iter().rev().take(2).rev().cloned());
-    if case.is_empty() {
-        let is_new = |branch: usize| {
-            path.branches.contains(branch) && !subject.before.branches.contains(branch)
-        };
-        let mut met = conditions::all_in(subject);
-        met.retain(|own| {
-            is_new(own.branch)
-                && own.is_met
-                && (own.weight >= conditions::DECISIVE_WEIGHT || variant.topic.is_none())
-        });
-        let fixtures = variant.parameter_names().filter(|name| name.contains('_'));
-        let mut given = fixtures.filter(|name| variant.act.contains(&format!("({name}.id")));
-        let given = given.next().map(|name| format!("with_{name}"));
-        let output = seen
-            .checks
-            .iter()
-            .find(|check| check.subject == "result.output");
-        let printed = output
-            .and_then(|own| spoken(&own.expected))
-            .map(|own| format!("prints_{own}"));
-        let message = spoken(&Value::text(&seen.message).to_string());
-        case.extend(
-            printed
-                .or(met.pop().map(|own| format!("when_{}", own.words)))
-                .or(given)
-                .or(message),
-        );
-    }
-    if let [_, second] = &mut case[..]
-        && let Some(rest) = second.strip_prefix("with_")
-    {
-        *second = format!("and_{rest}");
-    }
-    let topic = syntax::snake_case(topic);
-    let joined = |parts: &[&str]| {
-        Vec::from_iter(parts.iter().copied().filter(|part| !part.is_empty())).join("_")
-    };
-    let (all, short) = (
-        case.join("_"),
-        if seen.raises.is_some() {
-            "raises"
-        } else {
-            &outcome
-        },
-    );
-    let last = case
-        .last()
-        .map(|last| last.replacen("and_", "with_", usize::from(last.starts_with("and_"))))
+fn first_clause(message: Option<String>) -> String {
+    let message = message.unwrap_or_default();
+    let clause = message
+        .split([',', ';', ':', '\'', '"'])
+        .next()
         .unwrap_or_default();
-    let last = last
-        .split_once("_raises_")
-        .map_or(last.clone(), |(call, _)| format!("{call}_fails"));
-    let names = [
-        joined(&["test", &topic, &outcome, &all]),
-        joined(&["test", &topic, short, &all]),
-        joined(&["test", &topic, short, &last]),
-    ];
-    names
-        .iter()
-        .find(|name| name.len() <= MAX_NAME)
-        .unwrap_or(&names[2])
-        .clone()
+    let clause = clause.split(". ").next().unwrap_or_default();
+    let words = Vec::from_iter(clause.split_whitespace().take(MAX_MATCHED_WORDS));
+    without_open_end(&words.join(" ")).to_owned()
 }
 
 #[cfg(test)]

@@ -48,9 +48,13 @@ impl HostClass {
                 .map(title),
         );
         Some(Self {
-            name: classes
-                .rev()
-                .max_by_key(shared)
+            name: (classes.clone().rev())
+                .max_by_key(|class| {
+                    (
+                        shared(class),
+                        classes.clone().filter(|own| own == class).count(),
+                    )
+                })
                 .map_or(format!("Test{topic}"), str::to_owned),
             is_unittest: text.matches("self.assert").count() > text.matches("  assert ").count(),
         })

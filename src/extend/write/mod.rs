@@ -5,10 +5,14 @@ mod case;
 mod claims;
 mod conditions;
 mod host;
+mod imports;
 mod inputs;
+mod message;
 mod names;
+mod new_code;
 mod placement;
 mod table;
+mod title;
 mod wording;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -17,6 +21,7 @@ pub use self::amplified::amplified;
 use self::case::Case;
 pub use self::claims::Claims;
 use self::host::HostClass;
+pub use self::new_code::NewCode;
 pub use self::placement::{Position, Written};
 use super::draft::{Body, Staged, Test};
 use super::prepared_target::PreparedTarget;
@@ -115,10 +120,26 @@ pub fn files(
         let topics = topics(by_subject.keys().map(|subject| &subjects[*subject]));
         let path = project.new_test_path(module, &topics, &taken);
         taken.insert(path.clone());
+        let source = file.module.source();
+        let is_ours = by_subject
+            .values()
+            .flatten()
+            .all(|index| tests[*index].body.written().is_none());
+        let host = file
+            .host
+            .filter(|_| is_ours)
+            .and_then(|host| project.parse(&host).ok());
+        let adapted = host.and_then(|host| imports::module_as_in(&host, &source, project));
         files.push(TestFile {
             path,
-            content: file.module.source(),
+            content: adapted.unwrap_or(source),
         });
+    }
+    let licence = project.licence_header();
+    for (file, is_offer) in files.iter_mut().zip(&is_offered) {
+        if !is_offer && !file.content.starts_with('#') {
+            file.content.insert_str(0, &licence);
+        }
     }
     Written {
         files,

@@ -119,8 +119,8 @@ pub fn called_instead(function: &Function, scenario: &Scenario) -> Option<String
 /// What tests call the function: `cart_total`, or `cart` for its constructor.
 pub fn topic(function: &Function) -> String {
     let (class, name) = (
-        syntax::snake_case(function.classes.last().map_or("", String::as_str)),
-        syntax::snake_case(function.name()),
+        spelt(function.classes.last().map_or("", String::as_str)),
+        spelt(function.name()),
     );
     match function.name() {
         _ if name.is_empty() => "function".into(),
@@ -128,6 +128,15 @@ pub fn topic(function: &Function) -> String {
         // A name of several words stands on its own.
         _ if class.is_empty() || name.contains('_') => name,
         _ => format!("{class}_{name}"),
+    }
+}
+
+/// In snake case, where the first letter of `SDist` is no word of its own.
+pub fn spelt(name: &str) -> String {
+    let words = syntax::snake_case(name);
+    match name.starts_with(char::is_uppercase) && words.find('_') == Some(1) {
+        true => words.replacen('_', "", 1),
+        false => words,
     }
 }
 
@@ -191,7 +200,7 @@ pub fn labels(subject: &PreparedTarget, cases: &[Case<'_>]) -> Vec<Label> {
                 false => continue,
             };
             phrases.push((
-                weight + 3 * u32::from(is_new),
+                weight + EXPLANATORY_WEIGHT * u32::from(is_new),
                 Phrase::When(without_repeats(&condition.words)),
             ));
         }
@@ -277,16 +286,12 @@ pub fn labels(subject: &PreparedTarget, cases: &[Case<'_>]) -> Vec<Label> {
         let is_ordinary = all[index].iter().all(|(weight, phrase)| {
             *weight <= INCIDENTAL_WEIGHT || matches!(phrase, Phrase::When(_))
         });
-        let typical = vec![Phrase::With("typical_input".into())];
-        if is_plain && has_own_result {
-            label.phrases.clear();
-        } else if is_plain
-            && is_ordinary
+        // The ordinary case goes by the function's name alone.
+        let is_typical = is_ordinary
             && case.seen.raises.is_none()
-            && !case.arguments.is_empty()
-            && labels.iter().all(|other| other.phrases != typical)
-        {
-            label.phrases = typical;
+            && labels.iter().all(|other| !other.phrases.is_empty());
+        if is_plain && (has_own_result || is_typical) {
+            label.phrases.clear();
         }
         labels.push(label);
     }

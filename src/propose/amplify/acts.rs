@@ -22,8 +22,9 @@ enum Part<'a> {
     Context(&'a Expr, Option<&'a Expr>, usize),
 }
 
-/// One for each call that the test may be about, the likeliest first. `wanted` is the target's name.
-pub fn variants_of(frame: &Rc<Frame>, wanted: &str) -> Vec<Variant> {
+/// One for each call that the test may be about, the likeliest first. `wanted` has the target's
+/// name, and then those of its callers.
+pub fn variants_of(frame: &Rc<Frame>, wanted: &[&str]) -> Vec<Variant> {
     let Some(def) = frame.definition() else {
         return Vec::new();
     };
@@ -67,8 +68,11 @@ pub fn variants_of(frame: &Rc<Frame>, wanted: &str) -> Vec<Variant> {
     // An assertion on a variable that the test has just made only reads the result.
     found.sort_by_key(|(is_assertion, variant)| {
         let is_reading = *is_assertion && !variant.act.contains('(');
+        let named = wanted
+            .iter()
+            .position(|name| syntax::has_word(&variant.act, name));
         (
-            !syntax::has_word(&variant.act, wanted),
+            named.map_or(2, |position| position.min(1)),
             is_reading,
             *is_assertion,
         )
@@ -79,12 +83,31 @@ pub fn variants_of(frame: &Rc<Frame>, wanted: &str) -> Vec<Variant> {
     variants
         .filter(|variant| variant.steps.len() <= MAX_STEPS)
         .take(MAX_ACTS)
+        .flat_map(|variant| narrowed(&variant, wanted).into_iter().chain([variant]))
         .flat_map(|variant| with_rows(module, def, variant))
         .map(|variant| Variant {
             cost: variant.codes().map(str::len).sum::<usize>() as u32 / 40 + error_cost,
             ..variant
         })
         .collect()
+}
+
+/// With the target's own call for an act that only passes its result on, as `str(job.at(9))` does.
+fn narrowed(variant: &Variant, wanted: &[&str]) -> Option<Variant> {
+    let module = Module::parse(&variant.act).ok()?;
+    let whole = &*module.body.first()?.as_expr_stmt()?.value;
+    let is_own =
+        |part: &&Expr| part.is_call_expr() && syntax::last_name(part) == wanted.first().copied();
+    let calls = syntax::expressions(&module.body).into_iter();
+    let call = calls.filter(is_own).max_by_key(|own| own.range().len())?;
+    let is_inner = call != whole && !whole.is_await_expr() && !variant.calls_own_helper();
+    is_inner.then(|| Variant {
+        act: module.source(call).to_owned(),
+        result: "result".into(),
+        has_value: true,
+        views: Vec::new(),
+        ..variant.clone()
+    })
 }
 
 fn result_of<'a>(parts: &[Part<'a>]) -> Option<&'a str> {

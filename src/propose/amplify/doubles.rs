@@ -147,6 +147,9 @@ fn with_patch(
     call: &str,
     name: Option<String>,
 ) -> Variant {
+    if let Some(variant) = with_monkeypatch(variant, known, call, name.as_deref()) {
+        return variant;
+    }
     let patch = patcher(variant, known, "patch");
     let code = format!("{}{call}", patch.code);
     let binding = String::from_iter(name.iter().map(|name| format!("{name} = ")));
@@ -158,6 +161,51 @@ fn with_patch(
             .with_step(Role::Context(name), code)
             .importing(&patch.imports),
     }
+}
+
+/// As [`with_patch`], if the tests beside it replace things with `monkeypatch` alone.
+fn with_monkeypatch(
+    variant: &Variant,
+    known: &Knowledge<'_>,
+    call: &str,
+    name: Option<&str>,
+) -> Option<Variant> {
+    let home = &variant.frame.home.module.text;
+    let is_habit = home.contains("monkeypatch.setattr(")
+        && !syntax::has_word(home, "patch")
+        && !variant.frame.is_unittest;
+    let arguments = call.trim_start_matches(".object").strip_prefix('(');
+    let (place, behaviour) = arguments.filter(|_| is_habit)?.split_once("\", ")?;
+    let mock = patcher(variant, known, "Mock");
+    let double = format!("{}({behaviour}", mock.code);
+    let named = name.map(|name| variant.with_step(Role::Setup, format!("{name} = {double}")));
+    let step = format!(
+        "monkeypatch.setattr({place}\", {})",
+        name.unwrap_or(&double)
+    );
+    let variant = named
+        .as_ref()
+        .unwrap_or(variant)
+        .with_step(Role::Setup, step);
+    Some(variant.with_fixture("monkeypatch").importing(&mock.imports))
+}
+
+/// With `None` for the answer of a call that it leaves real and one of `others` has to double.
+pub fn with_doubles_of(
+    variant: &Variant,
+    others: &[&Variant],
+    known: &Knowledge<'_>,
+) -> Option<Variant> {
+    let calls = syntax::expressions(&known.target.def.body).into_iter();
+    let mut calls = calls.filter_map(Expr::as_call_expr);
+    let call = calls.find(|call| {
+        patch_target(known, call).is_some_and(|target| {
+            let answers = |code: &str| code.contains(&target) && code.contains("return_value=");
+            !variant.codes().any(|code| code.contains(&target))
+                && others.iter().any(|other| other.codes().any(answers))
+        })
+    })?;
+    with_result(variant, known, call, "None")
 }
 
 fn without_patch(variant: &Variant, target: &str) -> Variant {

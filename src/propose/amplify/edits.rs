@@ -407,6 +407,15 @@ pub fn made_up_keys(variant: &Variant, known: &Knowledge<'_>) -> Vec<String> {
     made_up.map(|(key, _)| key).collect()
 }
 
+/// For a test of a refusal, if the act's only text is a made-up one that looks like a good example.
+pub fn with_plainly_invalid_text(variant: &Variant) -> Option<Variant> {
+    let [before, text, after] = Vec::from_iter(variant.act.split('"'))[..] else {
+        return None;
+    };
+    text.starts_with("example-")
+        .then(|| variant.with_code(variant.steps.len(), format!("{before}\"invalid\"{after}")))
+}
+
 pub fn without_key(variant: &Variant, key: &str, known: &Knowledge<'_>) -> Option<Variant> {
     grant(&Inputs::of(variant, known), &Wish::Without(key.into())).pop()
 }

@@ -7,6 +7,7 @@ use ruff_python_ast::{Stmt, StmtFunctionDef};
 use ruff_text_size::Ranged;
 
 use super::fixtures::ProjectFixture;
+use super::manner::Manner;
 use crate::propose::test_case::Home;
 use crate::python::outline::Outline;
 use crate::python::{Import, Module, syntax};
@@ -21,6 +22,7 @@ pub struct Frame {
     /// Its return annotation, with the arrow.
     pub returns: String,
     pub fixtures: Vec<ProjectFixture>,
+    pub manner: Manner,
     text: OnceCell<Option<Surroundings>>,
 }
 
@@ -59,6 +61,7 @@ impl Frame {
                 .map(|returns| format!(" -> {}", module.source(returns)))
                 .unwrap_or_default(),
             fixtures: own.chain(conftests.iter().cloned()).collect(),
+            manner: Manner::of(module),
             text: OnceCell::new(),
         })
     }

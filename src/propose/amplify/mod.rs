@@ -10,6 +10,7 @@ mod frame;
 mod guards;
 mod inputs;
 mod knowledge;
+mod manner;
 mod requests;
 mod samples;
 mod siblings;
@@ -20,9 +21,10 @@ mod tests;
 mod variant;
 
 pub use self::acts::variants_of;
-pub use self::doubles::has_boundary;
+pub use self::doubles::{has_boundary, with_doubles_of};
 pub use self::edits::{
-    Obstacle, general_edits, guided_edits, made_up_keys, repairs, shorter, without_key,
+    Obstacle, general_edits, guided_edits, made_up_keys, repairs, shorter,
+    with_plainly_invalid_text, without_key,
 };
 pub use self::fixtures::ProjectFixture;
 pub use self::frame::Frame;

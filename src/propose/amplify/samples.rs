@@ -3,7 +3,7 @@
 use std::rc::Rc;
 use std::sync::LazyLock;
 
-use regex::Regex;
+use regex::{Captures, Regex};
 use ruff_python_ast::{Expr, Stmt};
 
 use super::knowledge::{Input, Knowledge, Snippet, inputs_of, inputs_of_class};
@@ -23,6 +23,9 @@ static QUOTED_EXAMPLE: LazyLock<Regex> = LazyLock::new(|| {
         .expect("a valid pattern")
 });
 
+static NUMBER: LazyLock<Regex> =
+    LazyLock::new(|| Regex::new(r"\b[1-9]\d*\b").expect("a valid pattern"));
+
 static PHRASE: LazyLock<Regex> =
     LazyLock::new(|| Regex::new(r#"[\[(=, ]["'][\w ]+ (\w+)["']"#).expect("a valid pattern"));
 
@@ -35,7 +38,8 @@ impl Knowledge<'_> {
         if input.is_some_and(|input| input.default.is_some_and(Expr::is_boolean_literal_expr)) {
             return vec![Snippet::plain("True"), Snippet::plain("False")];
         }
-        let mut found = self.habits.examples(name).to_vec();
+        let mut found = Vec::from_iter(input.and_then(|input| self.empty_if_unread(input)));
+        found.extend_from_slice(self.habits.examples(name));
         found.extend(self.documented(input));
         let annotation = input.and_then(|input| input.annotation);
         found.extend(
@@ -55,6 +59,14 @@ impl Knowledge<'_> {
         found.dedup();
         found.truncate(MAX_SAMPLES);
         found
+    }
+
+    /// Made-up entries in a mapping that the target never reads would only mislead.
+    fn empty_if_unread(&self, input: &Input<'_>) -> Option<Snippet> {
+        let kind = syntax::last_name(input.annotation?)?.to_lowercase();
+        let mut names = self.target.def.body.iter().map(syntax::Names::of_statement);
+        let is_unread = !names.any(|own| own.read.contains(input.name));
+        (is_unread && (kind == "dict" || kind.ends_with("mapping"))).then(|| Snippet::plain("{}"))
     }
 
     /// Whether more than its name tells what an input without an annotation is.
@@ -199,6 +211,7 @@ impl Knowledge<'_> {
             "bool" => vec![Snippet::plain("True"), Snippet::plain("False")],
             "int" => vec![Snippet::plain(number(name))],
             "float" => vec![Snippet::plain(format!("{}.5", number(name)))],
+            "any" if depth > 0 => vec![Snippet::plain("\"value\"")],
             "str" | "any" => vec![Snippet::plain(Value::Str(text(name)))],
             "bytes" => vec![Snippet::plain(Value::Bytes(text(name).into_bytes()))],
             "timedelta" => library("timedelta(minutes=15)", "datetime", "timedelta"),
@@ -208,13 +221,18 @@ impl Knowledge<'_> {
             "list" | "sequence" | "iterable" => Vec::from_iter(
                 first(0).map(|item| Snippet::with(format!("[{}]", item.code), item.imports)),
             ),
-            "dict" | "mapping" => Vec::from_iter(
+            "dict" | "mapping" | "mutablemapping" => Vec::from_iter(
                 arguments
                     .first()
                     .and_then(|key| {
-                        self.of_type(key, module, "key", depth + 1)
-                            .into_iter()
-                            .next()
+                        let mut keys = self.of_type(key, module, "key", depth + 1).into_iter();
+                        match syntax::last_name(key) {
+                            Some("str") if name.ends_with("urls") => {
+                                Some(Snippet::plain("\"docs\""))
+                            }
+                            Some("str") => Some(Snippet::plain("\"key\"")),
+                            _ => keys.next(),
+                        }
                     })
                     .zip(first(1))
                     .map(|(key, value)| {
@@ -250,7 +268,7 @@ impl Knowledge<'_> {
             true => Vec::from_iter(inputs.iter().take(if depth == 0 { 2 } else { 1 })),
             false => required,
         };
-        let (mut arguments, mut imports) = (Vec::new(), vec![import]);
+        let (mut arguments, mut imports, mut given_codes) = (Vec::new(), vec![import], Vec::new());
         for input in given {
             let typed = input
                 .annotation
@@ -259,7 +277,14 @@ impl Knowledge<'_> {
             let Some(value) = typed.and_then(|values| values.into_iter().next()).or(shown) else {
                 return Vec::new();
             };
-            arguments.push(format!("{}={}", input.name, value.code));
+            // With one value for two fields, a test would not notice if they were swapped.
+            let twins = given_codes.iter().filter(|own| **own == value.code).count();
+            let code = NUMBER.replace(&value.code, |found: &Captures<'_>| {
+                (found[0].parse::<usize>())
+                    .map_or(found[0].to_owned(), |own| (own + twins).to_string())
+            });
+            arguments.push(format!("{}={code}", input.name));
+            given_codes.push(value.code);
             imports.extend(value.imports);
         }
         vec![Snippet::with(
@@ -297,9 +322,15 @@ fn number(name: &str) -> i64 {
 }
 
 fn text(name: &str) -> String {
-    let head = syntax::words(name).pop().unwrap_or_default();
+    let words = syntax::words(name);
+    let head = words.last().cloned().unwrap_or_default();
+    // One call often needs several secrets, which must differ.
+    if words.len() > 1 && ["token", "secret", "password"].contains(&&*head) {
+        return format!("test-{}", words.join("-"));
+    }
     match vocabulary::texts_for(&head).or(vocabulary::texts_for(head.trim_end_matches('s'))) {
         Some(texts) => texts[0].to_owned(),
+        None if head == "key" => "example_key".into(),
         None => format!("example-{head}"),
     }
 }

@@ -337,9 +337,19 @@ impl Borrower<'_> {
     }
 
     fn construction(&self) -> Option<Variant> {
-        let (index, code) = self.built()?;
         let class = self.function.classes.last()?;
-        let variant = self.with_act(self.until(index), code, &syntax::snake_case(class));
+        let variant = match self.built() {
+            Some((index, code)) => {
+                self.with_act(self.until(index), code, &syntax::snake_case(class))
+            }
+            None if self.sibling.act.is_empty() && self.function.name() != "__post_init__" => {
+                let import = Import::from(&self.function.module.name, class);
+                let is_public = self.function.name().ends_with("__") && !class.starts_with('_');
+                let bare = is_public.then(|| self.sibling.clone().importing(&[import]))?;
+                self.call(bare, class)?
+            }
+            None => return None,
+        };
         Some(Variant {
             has_value: true,
             topic: Some(class.clone()),

@@ -28,7 +28,7 @@ fn variants(source: &str, tests: &str) -> Vec<String> {
     };
     let mut all = variants_of(
         &Rc::new(Frame::of(&home, name, &[]).unwrap()),
-        target.name(),
+        &[target.name()],
     );
     all.extend(Vec::from_iter(
         all.iter().flat_map(|own| siblings(own, &target, &known)),

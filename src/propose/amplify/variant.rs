@@ -6,7 +6,7 @@ use std::rc::Rc;
 use regex::Regex;
 
 use super::frame::Frame;
-use crate::python::{Import, Module, Value, syntax};
+use crate::python::{Function, Import, Module, Value, syntax};
 
 /// Contexts that only matter while the call runs, so that the assertions can follow them.
 const PASSING_CONTEXTS: [&str; 3] = ["patch", "settings", "freeze"];
@@ -16,6 +16,7 @@ const MAX_HIDDEN: usize = 6;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Role {
     Decorator,
+    Docstring,
     Setup,
     /// An item of a `with` around all later steps, and the name that it binds.
     Context(Option<String>),
@@ -90,6 +91,10 @@ impl Variant {
         self
     }
 
+    pub fn with_docstring(&self, text: &str) -> Self {
+        self.with_first_step(Role::Docstring, format!("\"\"\"{text}\"\"\""))
+    }
+
     pub fn with_fixture(mut self, name: &str) -> Self {
         if !self.parameter_names().any(|known| known == name) {
             self.parameters.push(name.to_owned());
@@ -111,7 +116,7 @@ impl Variant {
         let bound = self.steps.iter().filter_map(|step| match &step.role {
             Role::Context(name) => name.clone(),
             Role::Setup => Some(step.code.split_once(" = ")?.0.to_owned()),
-            Role::Decorator => None,
+            Role::Decorator | Role::Docstring => None,
         });
         let all = self.parameter_names().map(str::to_owned).chain(bound);
         all.filter(|name| name != "self" && syntax::is_identifier(name))
@@ -122,6 +127,24 @@ impl Variant {
     pub(super) fn receiver(&self) -> Option<String> {
         let (callee, _) = self.act.trim_start_matches("await ").split_once('(')?;
         Some(callee.rsplit_once('.')?.0.to_owned())
+    }
+
+    /// The function of `module` that has the name of the act's call.
+    pub fn callee_in(&self, module: &Rc<Module>) -> Option<Function> {
+        let act = Value::parse(self.act.trim_start_matches("await "))?;
+        let mut functions = Function::all_in(module).into_iter();
+        functions.find(|own| act.called() == Some(own.name()))
+    }
+
+    /// The last method that the set-up calls on that object.
+    pub fn earlier_call(&self) -> Option<&str> {
+        let receiver = self.receiver()?;
+        self.steps.iter().rev().find_map(|step| {
+            let (method, _) = step.code.strip_prefix(&receiver)?.split_once('(')?;
+            method
+                .strip_prefix('.')
+                .filter(|own| syntax::is_identifier(own))
+        })
     }
 
     /// With no set-up and no call, for a function that borrows only the test's place.
@@ -155,6 +178,9 @@ impl Variant {
             Role::Decorator => ["override_settings(", "pytest.mark.django_db"]
                 .iter()
                 .any(|start| step.code.starts_with(start)),
+            Role::Docstring => false,
+            // The real call gives `None` here, but need not do so on another machine.
+            _ if step.code.contains("return_value=None") => false,
             Role::Context(_) => true,
             // Without it a double would answer with more doubles.
             Role::Setup if step.code.contains(".return_value = ") => false,
@@ -299,7 +325,7 @@ impl Variant {
         for step in &self.steps {
             match &step.role {
                 Role::Decorator => continue,
-                Role::Setup => text += &line(depth, &step.code),
+                Role::Docstring | Role::Setup => text += &line(depth, &step.code),
                 Role::Context(name) => {
                     let binding = name.iter().map(|name| format!(" as {name}"));
                     let item = format!("{}{}:", step.code, String::from_iter(binding));
@@ -317,10 +343,11 @@ impl Variant {
             }
             previous = &step.role;
         }
-        let gap = if *previous == Role::Setup { "\n" } else { "" };
-        text += &format!("{gap}{}", line(depth, act));
+        let gap = if self.frame.manner.has_gaps { "\n" } else { "" };
+        text.extend((*previous == Role::Setup).then_some(gap));
+        text += &line(depth, act);
         if !assertions.is_empty() {
-            text += &format!("\n{}", line(lasting_depth, &assertions.join("\n")));
+            text += &format!("{gap}{}", line(lasting_depth, &assertions.join("\n")));
         }
         text
     }

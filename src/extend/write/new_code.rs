@@ -1,0 +1,152 @@
+//! The statements that a test runs and the project's own tests do not. They are what it is about.
+
+use ruff_python_ast::{Expr, Stmt};
+use ruff_text_size::Ranged;
+
+use crate::extend::prepared_target::PreparedTarget;
+use crate::greedy::Checked;
+use crate::python::{Function, syntax};
+
+/// Calls that end a request or a program with an error.
+const REFUSALS: [&str; 4] = ["abort", "exit", "fail", "error"];
+
+pub struct NewCode<'a> {
+    function: &'a Function,
+    statements: Vec<&'a Stmt>,
+    pub text: String,
+}
+
+impl<'a> NewCode<'a> {
+    pub fn of(subject: &'a PreparedTarget, path: &Checked) -> Self {
+        let starts = &subject.focus.lines;
+        Self::within(subject.function(), |line| {
+            let index = starts.partition_point(|start| *start <= line);
+            index.checked_sub(1).is_some_and(|index| {
+                path.lines.contains(index) && !subject.before.lines.contains(index)
+            })
+        })
+    }
+
+    fn within(function: &'a Function, is_new: impl Fn(u32) -> bool) -> Self {
+        let mut statements = syntax::statements(&function.def.body);
+        statements.retain(|own| is_new(function.module.line(own.start())));
+        let lines = function.numbered_lines().filter(|(line, _)| is_new(*line));
+        Self {
+            function,
+            statements,
+            text: Vec::from_iter(lines.map(|(_, text)| text)).join("\n"),
+        }
+    }
+
+    /// If not, an error on this path comes from other code, and says nothing about this.
+    pub fn raises(&self) -> bool {
+        self.statements
+            .iter()
+            .any(|own| own.is_raise_stmt() || own.is_assert_stmt() || is_call_of(own, &REFUSALS))
+    }
+
+    /// The fixed start of the message of its last error.
+    pub fn error_message(&self) -> Option<String> {
+        self.message(|own| own.is_raise_stmt() || is_call_of(own, &REFUSALS))
+    }
+
+    pub fn warning_message(&self) -> Option<String> {
+        self.message(|own| is_call_of(own, &["warn"]))
+    }
+
+    fn message(&self, is_wanted: impl Fn(&Stmt) -> bool) -> Option<String> {
+        let statement = self.statements.iter().rfind(|own| is_wanted(own))?;
+        let mut texts = Vec::from_iter(
+            syntax::expressions(std::slice::from_ref(statement))
+                .into_iter()
+                .filter_map(|own| Some((own.start(), fixed_start(own)?))),
+        );
+        texts.sort_unstable();
+        let (_, text) = texts.first()?;
+        let text = text.split(['{', '%', '\n']).next()?.trim_end();
+        text.contains(' ').then(|| text.to_owned())
+    }
+
+    /// The public attributes of `self` that it assigns.
+    pub fn stored_fields(&self) -> Vec<&'a str> {
+        let targets = self.statements.iter().filter_map(|own| match own {
+            Stmt::Assign(assign) => assign.targets[0].as_attribute_expr(),
+            Stmt::AnnAssign(assign) => assign.target.as_attribute_expr(),
+            Stmt::AugAssign(assign) => assign.target.as_attribute_expr(),
+            _ => None,
+        });
+        let own = targets.filter(|field| self.function.module.source(&*field.value) == "self");
+        own.map(|field| field.attr.as_str())
+            .filter(|name| !name.starts_with('_'))
+            .collect()
+    }
+}
+
+fn is_call_of(statement: &Stmt, names: &[&str]) -> bool {
+    let call = statement.as_expr_stmt().map(|own| &*own.value);
+    // `logger.error` only records.
+    let call = call.filter(|own| !syntax::root_name(own).is_some_and(is_logger));
+    call.and_then(syntax::last_name)
+        .is_some_and(|name| names.contains(&name))
+}
+
+fn is_logger(name: &str) -> bool {
+    name.to_lowercase()
+        .trim_start_matches('_')
+        .starts_with("log")
+}
+
+/// A string, or what stands before the first placeholder of an f-string.
+fn fixed_start(expression: &Expr) -> Option<String> {
+    let Expr::FString(template) = expression else {
+        return syntax::string(expression).map(str::to_owned);
+    };
+    let mut text = String::new();
+    for part in &template.value {
+        text.extend(part.as_literal().map(|plain| plain.as_str()));
+        for element in part.as_f_string().iter().flat_map(|own| &own.elements) {
+            match element.as_literal() {
+                Some(plain) => text += plain,
+                None => return Some(text),
+            }
+        }
+    }
+    Some(text)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::python::testing::function;
+
+    #[test]
+    fn a_message_ends_before_its_first_placeholder() {
+        for (statement, expected) in [
+            (
+                "raise E(f'no such ' f'user {name} here')",
+                Some("no such user"),
+            ),
+            ("raise E('bad size %d' % size)", Some("bad size")),
+            ("abort(404, 'the page is gone')", Some("the page is gone")),
+            ("raise E(f'{name} is too long')", None),
+            ("logger.error('the disk is full')", None),
+        ] {
+            let function = function(&format!("def f():\n    {statement}\n"));
+            let message = NewCode::within(&function, |_| true).error_message();
+            assert_eq!(message.as_deref(), expected, "{statement}");
+        }
+    }
+
+    #[test]
+    fn only_its_own_lines_count() {
+        let source =
+            "def f(self):\n    self.size = self._old = 1\n    self._seen = 2\n    raise E\n";
+        let function = function(source);
+        let stores = NewCode::within(&function, |line| line < 4);
+        assert_eq!(
+            (stores.stored_fields(), stores.raises()),
+            (vec!["size"], false)
+        );
+        assert!(NewCode::within(&function, |line| line == 4).raises());
+    }
+}
