@@ -18,7 +18,8 @@ use super::rejection::{Flaw, Rejection};
 use super::tuning::TUNING;
 use crate::greedy::{Checked, Choice};
 use crate::propose::test_case::{Author, TestCase};
-use crate::propose::{Scenario, Search};
+use crate::propose::{Scenario, Search, vocabulary};
+use crate::python::Value;
 use crate::report::Origin;
 use crate::sandbox::cases::CaseRun;
 use crate::sandbox::protocol::{Outcome, Role};
@@ -362,7 +363,37 @@ impl<'a> Evaluator<'a> {
         Ok(entry.is_eligible().then(|| entry.merit()))
     }
 
+    /// In a test of a refusal, "unknown" tells the reader what a random word does not.
+    fn name_refused_word(&mut self, id: usize) -> Result<()> {
+        let entry = &self.archive[id];
+        let is_wanted = self.floor.has_evidence() && entry.outcome == Outcome::Raised;
+        let Some(mut scenario) = entry.scenario.clone().filter(|_| is_wanted) else {
+            return Ok(());
+        };
+        let mut count = 0;
+        scenario.call.rewrite(&mut |part| {
+            if part
+                .as_str()
+                .is_some_and(|text| vocabulary::WORDS.contains(&text))
+            {
+                (*part, count) = (Value::text("unknown"), count + 1);
+            }
+        });
+        if count == 1 {
+            let run = self
+                .executor
+                .run_one(Draft::Scenario(&scenario), &Job::isolated())?;
+            let is_same = run.trial.outcome == Outcome::Raised
+                && self.subject.checked(&run.trial).lines == entry.checked.lines;
+            if is_same {
+                self.archive[id].scenario = Some(scenario);
+            }
+        }
+        Ok(())
+    }
+
     fn run_carefully(&mut self, id: usize) -> Result<Verdict> {
+        self.name_refused_word(id)?;
         if let Some(mut staged) = self.staged(id) {
             let observed = confirm::observe_stably(self.executor, &mut staged)?;
             let run = match observed.and_then(|mut run| self.trim(&mut run).map(|()| run)) {

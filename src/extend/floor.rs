@@ -85,6 +85,9 @@ impl Floor {
                             Some(Flaw::Input)
                         }
                         _ if !self.is_near => None,
+                        _ if has_equal_operands(&scenario.call, subject.function()) => {
+                            Some(Flaw::Input)
+                        }
                         _ if is_rejected && is_mixed(checked, subject) => Some(Flaw::Input),
                         Likeness::Known | Likeness::Near => None,
                         Likeness::Misspelt | Likeness::PlainWord if is_rejected => None,
@@ -237,6 +240,20 @@ fn is_placeholder(function: &Function) -> bool {
     let body = helpers::body_without_leading_docstring(&function.def.body);
     matches!(body, [Stmt::Raise(only)]
         if only.exc.as_deref().and_then(syntax::last_name) == Some("NotImplementedError"))
+}
+
+/// A test with one value in two places would not notice if the code mixed them up.
+fn has_equal_operands(call: &Value, function: &Function) -> bool {
+    let operands = match call {
+        Value::Call(_, arguments) => Vec::from_iter(arguments.iter().map(|own| &own.value)),
+        other => other.children(),
+    };
+    let source = function.module.source(&*function.def);
+    let is_repeat = |at: usize| {
+        matches!(operands[at], Value::Name(_) | Value::Str(_))
+            && operands[..at].contains(&operands[at])
+    };
+    !source.contains("==") && !source.contains("!=") && (1..operands.len()).any(is_repeat)
 }
 
 fn is_compared_with_itself(call: &Value) -> bool {

@@ -121,10 +121,16 @@ impl<'a> Nearest<'a> {
             .into_iter()
             .flatten()
             .filter(|own| syntax::has_word(&own.act, target.name()));
+        let is_by_the_way = target.classes.is_empty()
+            && !(own.iter().flatten()).any(|own| syntax::has_word(&own.act, target.name()));
         let seeds = in_turns(own).into_iter().chain(named).chain(earlier);
         let mut seeds = Vec::from_iter(seeds.filter(|own| seen.insert(own.key())));
         // Where the tests reach it in their own way, another way in is the second choice.
-        let detour = if reaching.is_empty() { 0 } else { DETOUR_COST };
+        let detour = if reaching.is_empty() || is_by_the_way {
+            0
+        } else {
+            DETOUR_COST
+        };
         for own in &mut borrowed {
             own.cost += detour;
             own.imports = (own.imports.iter().cloned())
@@ -176,7 +182,9 @@ pub fn in_turns<T>(lists: Vec<Vec<T>>) -> Vec<T> {
 
 /// For each way through the target, the test that is most plainly about it.
 fn reaching_tests(subject: &PreparedTarget) -> Vec<&str> {
-    let words = syntax::words(subject.function().name());
+    let function = subject.function();
+    let module = function.module.name.rsplit('.').next().unwrap_or_default();
+    let words = syntax::words(&format!("{module} {}", function.qualified_name()));
     let mut by_way: BTreeMap<&[u32], Vec<&str>> = BTreeMap::new();
     let branches = subject.focus.branches.iter().enumerate();
     let open = branches.filter(|(index, _)| !subject.before.branches.contains(*index));
@@ -309,17 +317,14 @@ fn frame(project: &Project, path: &str, name: &str) -> Option<Rc<Frame>> {
     Frame::of(&home, name, &Vec::from_iter(fixtures)).map(Rc::new)
 }
 
-/// For a function that has no test to borrow from. It is in a class if the project lacks pytest.
+/// For a function that has no test to borrow from.
 fn blank(subject: &PreparedTarget, project: &Project) -> Option<Variant> {
-    let title = |word: String| word[..1].to_uppercase() + &word[1..];
-    let words = syntax::words(subject.function().outermost_name()).into_iter();
-    let class = format!("{}TestCase", String::from_iter(words.map(title)));
-    let (source, name) = match project.uses_pytest() {
-        true => (
+    let (source, name) = match project.test_case_name(subject.function().outermost_name()) {
+        None => (
             "def test_blank():\n    print()\n".into(),
             "test_blank".into(),
         ),
-        false => (
+        Some(class) => (
             format!(
                 "import unittest\n\n\nclass {class}(unittest.TestCase):\n    def test_blank(self):\n        self.assertTrue(print())\n"
             ),

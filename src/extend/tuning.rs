@@ -86,6 +86,8 @@ pub struct Amplify {
     /// The most candidates for one target, and the most paths that may fail to give one.
     pub tests: usize,
     pub failures: usize,
+    /// Of an error that comes from editing a test of another error.
+    pub second_fault_cost: u32,
 }
 
 pub struct Explore {
@@ -183,6 +185,7 @@ pub const TUNING: Tuning = Tuning {
         batch: 6,
         tests: 10,
         failures: 3,
+        second_fault_cost: 8,
     },
     explore: Explore {
         rounds: Rounds {

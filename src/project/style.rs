@@ -3,7 +3,7 @@
 use regex::Regex;
 
 use super::Project;
-use crate::python::{Import, Sources};
+use crate::python::{Import, Sources, syntax};
 
 const RUFF_SECTIONS: [(&str, &str); 3] = [
     ("ruff.toml", ""),
@@ -86,6 +86,21 @@ impl Project {
             module: offering.unwrap_or(&import.module).to_owned(),
             ..import.clone()
         }
+    }
+
+    /// What a new class of tests of `subject` would be called, if most test files use `TestCase`.
+    pub(crate) fn test_case_name(&self, subject: &str) -> Option<String> {
+        let texts = Vec::from_iter(self.test_files().map(|path| self.text(path)));
+        let classes = texts.iter().filter(|text| text.contains("TestCase)"));
+        let count = |mark: &str| self.test_text().matches(mark).count();
+        let subject = syntax::pascal_case(subject);
+        let names = [
+            (count("Tests("), format!("{subject}Tests")),
+            (count("TestCase("), format!("{subject}TestCase")),
+            (count("class Test"), format!("Test{subject}")),
+        ];
+        let (_, name) = names.into_iter().max_by_key(|(count, _)| *count)?;
+        (2 * classes.count() > texts.len()).then_some(name)
     }
 
     /// The commonest notice at the top of the test files, with a blank line, if most have one.
@@ -178,6 +193,24 @@ impl Project {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_new_class_is_named_as_the_projects_are() {
+        let name = |tests: &str| {
+            Project::of(&[("test_a.py", tests)])
+                .1
+                .test_case_name("read_card")
+        };
+        assert_eq!(
+            name("class LoanTests(TestCase): ...").unwrap(),
+            "ReadCardTests"
+        );
+        assert_eq!(
+            name("class TestLoan(unittest.TestCase): ...").unwrap(),
+            "TestReadCard"
+        );
+        assert_eq!(name("def test_loan(): ..."), None);
+    }
 
     #[test]
     fn a_licence_notice_is_a_habit_only_if_most_test_files_have_one() {

@@ -82,6 +82,7 @@ impl Naturalness {
         sites(scenario, shapes).iter().map(of_site).sum::<u32>()
             + STEP * scenario.setup.len() as u32
             + LINK * links(&scenario.call)
+            + 3 * STEP * scenario.values().map(repeated_operands).sum::<u32>()
     }
 
     /// That of its least likely value.
@@ -180,6 +181,19 @@ fn links(call: &Value) -> u32 {
         }
         _ => 0,
     }
+}
+
+/// `unit + unit` comes from a test of the operator, and is an odd way to get an object.
+fn repeated_operands(value: &Value) -> u32 {
+    let mut count = 0;
+    value.walk(&mut |part| {
+        if let Value::Code { operands, .. } = part
+            && let [left @ (Value::Name(_) | Value::Attribute(..)), right] = &operands[..]
+        {
+            count += u32::from(left == right || right.children() == [left]);
+        }
+    });
+    count
 }
 
 fn is_implausible(value: &Value, shape: &Shape, shapes: &Shapes) -> bool {

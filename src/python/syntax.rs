@@ -317,6 +317,11 @@ pub fn snake_case(text: &str) -> String {
     words(text).join("_")
 }
 
+pub(crate) fn pascal_case(text: &str) -> String {
+    let capitalised = |word: String| word[..1].to_uppercase() + &word[1..];
+    words(text).into_iter().map(capitalised).collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -41,6 +41,8 @@ struct Node {
     run: CaseRun,
     /// It was the first to cover something.
     is_gain: bool,
+    /// It has a place where an edit could decide a branch that was open when it ran.
+    can_steer: bool,
     is_expanded: bool,
     /// It makes no further test, though an edit of it may.
     is_ruled_out: bool,
@@ -57,6 +59,7 @@ impl Node {
 
     fn is_like(&self, other: &Self) -> bool {
         self.path == other.path
+            && self.run.trial.outcome == other.run.trial.outcome
             && self.error() == other.error()
             && self.run.refusal == other.run.refusal
     }
@@ -174,6 +177,7 @@ impl Exploration<'_> {
                     parent,
                     is_dead_end: false,
                     is_gain: false,
+                    can_steer: false,
                     is_expanded: false,
                     is_ruled_out: false,
                     variant,
@@ -189,8 +193,16 @@ impl Exploration<'_> {
                     node.path.lines
                 );
                 let is_foreign_error = node.run.trial.outcome == Outcome::Raised
-                    && !NewCode::of(evaluator.subject, &node.path).raises();
-                node.is_ruled_out = is_foreign_error;
+                    && !NewCode::of(evaluator.subject, &node.path).is_about_error();
+                node.is_ruled_out =
+                    is_foreign_error || node.is_dead_end && node.variant.may_keep_result;
+                // The fault that its parent was refused for may still be in it.
+                if parent
+                    .is_some_and(|parent| self.nodes[parent].run.trial.outcome == Outcome::Raised)
+                    && node.run.trial.outcome == Outcome::Raised
+                {
+                    node.variant.cost += AMPLIFY.second_fault_cost;
+                }
                 if node.may_ship() && is_failing_test(evaluator, &node) {
                     evaluator.leave_to_failing_test(node.run.clone());
                     self.covered.add(&node.path);
@@ -200,6 +212,11 @@ impl Exploration<'_> {
                     node.is_gain = !node.path.is_within(&self.covered);
                     self.covered.add(&node.path);
                 }
+                node.can_steer = !node.is_dead_end
+                    && self.guards.iter().any(|guard| {
+                        self.urgency(evaluator, guard, &node) > 1
+                            && !amplify::guided_edits(&node.variant, guard, self.known).is_empty()
+                    });
                 self.nodes.push(node);
             }
         }
@@ -284,7 +301,8 @@ impl Exploration<'_> {
             let tried = self
                 .nodes
                 .iter()
-                .filter(|other| other.is_expanded && Node::is_like(node, other));
+                .filter(|other| other.is_expanded && other.can_steer >= node.can_steer)
+                .filter(|other| Node::is_like(node, other));
             let is_useful = !node.path.lines.is_clear() || !repairs(node, self.known).is_empty();
             !node.is_expanded
                 && !node.is_dead_end
@@ -302,6 +320,8 @@ impl Exploration<'_> {
             (
                 Reverse(urgency + 8 * usize::from(is_new)),
                 !node.passes(),
+                !node.can_steer,
+                node.is_ruled_out,
                 node.variant.cost,
             )
         });
@@ -355,7 +375,9 @@ impl Exploration<'_> {
             let edits = edits.into_iter().take(AMPLIFY.batch / 2);
             return edits.map(|variant| (variant, Some(id))).collect();
         }
-        let general = amplify::general_edits(&node.variant, self.known);
+        let mut general = amplify::general_edits(&node.variant, self.known);
+        // A call that raises gets no second turn.
+        general.retain(|own| node.run.trial.outcome == Outcome::Returned || !own.may_keep_result);
         let all = [
             repairs(node, self.known),
             guided(true),

@@ -107,7 +107,7 @@ impl Claims {
                     1
                 }
                 // It is the same as without the edit, and so says nothing about that.
-                _ if original.is_some() && !is_changed(check) => 0,
+                _ if original.is_some() && !is_changed(check) && !variant.may_keep_result => 0,
                 own => {
                     1 + 5 * usize::from(is_stored || is_told(&check.expected))
                         + usize::from(syntax::has_word(&new_code.text, last))
@@ -173,20 +173,22 @@ impl Claims {
             .any(|words| words.contains("invalid"))
             && title.outcome().is_empty()
             && !new_words.iter().any(|word| word.ends_with("valid"));
-        // It would pass just as well without its edit. Only of a second call is that the point.
         let is_like_original = original.is_some_and(|original| {
             (&original.raises, &original.warns) == (&seen.raises, &seen.warns)
                 && (seen.printed.is_empty() || seen.printed == original.printed)
                 && !seen.checks.iter().any(is_changed)
-                && !variant.changes.iter().any(|words| words.ends_with("twice"))
         });
+        // It would pass just as well without its edit, or the edit has only spoilt a good text.
+        let is_pointless = match variant.may_keep_result {
+            true => variant.changes.is_empty() && title.outcome() == "returns_none",
+            false => is_like_original,
+        };
         let shows = !seen.checks.is_empty()
             || seen.raises.is_some()
             || seen.warns.is_some()
             || !seen.printed.is_empty();
         let names = title.names();
-        (shows && !is_invalid && !is_like_original && !names.is_empty())
-            .then_some(Self { seen, names })
+        (shows && !is_invalid && !is_pointless && !names.is_empty()).then_some(Self { seen, names })
     }
 
     /// Leaves only the names that no other test has. Without any, it would read as a repeat.

@@ -3,7 +3,7 @@
 use crate::extend::prepared_target::PreparedTarget;
 use crate::project::baseline::file_of;
 use crate::project::{Project, folder_of};
-use crate::python::syntax;
+use crate::python::{Import, syntax};
 
 /// The project's file for tests of the subject's module: its namesake, or one that names it.
 pub fn host_of(subject: &PreparedTarget, project: &Project) -> Option<String> {
@@ -18,10 +18,19 @@ pub fn host_of(subject: &PreparedTarget, project: &Project) -> Option<String> {
 /// The class in which the host's tests of a subject stand.
 pub struct HostClass {
     pub name: String,
-    pub is_unittest: bool,
+    /// Where the host's classes get their `TestCase` from, if they have one.
+    pub base: Option<Import>,
 }
 
 impl HostClass {
+    /// For a subject that has no host.
+    pub fn new(subject: &PreparedTarget, project: &Project) -> Option<Self> {
+        Some(Self {
+            name: project.test_case_name(subject.function().outermost_name())?,
+            base: Some(Import::module("unittest")),
+        })
+    }
+
     /// There is none where the host's habit is plain functions.
     pub fn of(subject: &PreparedTarget, host: &str, project: &Project) -> Option<Self> {
         let text = project.text(host);
@@ -41,12 +50,7 @@ impl HostClass {
                 .filter(|word| words.contains(word))
                 .count()
         };
-        let title = |word: String| word[..1].to_uppercase() + &word[1..];
-        let topic = String::from_iter(
-            syntax::words(function.outermost_name())
-                .into_iter()
-                .map(title),
-        );
+        let topic = syntax::pascal_case(function.outermost_name());
         Some(Self {
             name: (classes.clone().rev())
                 .max_by_key(|class| {
@@ -56,7 +60,16 @@ impl HostClass {
                     )
                 })
                 .map_or(format!("Test{topic}"), str::to_owned),
-            is_unittest: text.matches("self.assert").count() > text.matches("  assert ").count(),
+            base: (text.matches("self.assert").count() > text.matches("  assert ").count())
+                .then(|| base_in(host, project).unwrap_or(Import::module("unittest"))),
         })
     }
+}
+
+fn base_in(host: &str, project: &Project) -> Option<Import> {
+    let module = project.parse(host).ok()?;
+    let classes = module.body.iter().filter_map(|own| own.as_class_def_stmt());
+    let mut bases = classes.filter_map(|class| class.bases().last()?.as_name_expr());
+    let mut imports = module.imports();
+    bases.find_map(|base| imports.remove(base.id.as_str()))
 }

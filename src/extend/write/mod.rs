@@ -280,10 +280,10 @@ impl File {
             );
         }
         let labels = names::labels(subject, &cases);
-        let class = self
-            .host
-            .as_ref()
-            .and_then(|host| HostClass::of(subject, host, project));
+        let class = match &self.host {
+            Some(host) => HostClass::of(subject, host, project),
+            None => HostClass::new(subject, project),
+        };
         let host = self
             .host
             .as_ref()
@@ -348,15 +348,18 @@ impl File {
 
     /// Gives its name with that of its class.
     fn push_method(&mut self, class: &HostClass, name: &str, function: &str) -> Option<String> {
-        let (import, base, method) = match class.is_unittest {
-            true => (
-                "import unittest\n",
-                "(unittest.TestCase)",
+        let (import, base, method) = match &class.base {
+            Some(import) => (
+                format!("{import}\n"),
+                match import.name {
+                    Some(_) => format!("({})", import.bound_name()),
+                    None => format!("({}.TestCase)", import.bound_name()),
+                },
                 unittest::with_its_assertions(function)?,
             ),
-            false => (
-                "",
-                "",
+            None => (
+                String::new(),
+                String::new(),
                 function
                     .replacen('(', "(self, ", 1)
                     .replacen("self, )", "self)", 1),

@@ -1,6 +1,6 @@
 //! The statements that a test runs and the project's own tests do not. They are what it is about.
 
-use ruff_python_ast::{Expr, Stmt};
+use ruff_python_ast::{Expr, Stmt, helpers};
 use ruff_text_size::Ranged;
 
 use crate::extend::prepared_target::PreparedTarget;
@@ -13,6 +13,8 @@ const REFUSALS: [&str; 4] = ["abort", "exit", "fail", "error"];
 pub struct NewCode<'a> {
     function: &'a Function,
     statements: Vec<&'a Stmt>,
+    /// The project's tests do not enter the function at all.
+    is_all_new: bool,
     pub text: String,
 }
 
@@ -31,18 +33,32 @@ impl<'a> NewCode<'a> {
         let mut statements = syntax::statements(&function.def.body);
         statements.retain(|own| is_new(function.module.line(own.start())));
         let lines = function.numbered_lines().filter(|(line, _)| is_new(*line));
+        let first = helpers::body_without_leading_docstring(&function.def.body).first();
         Self {
+            is_all_new: first.is_some_and(|own| is_new(function.module.line(own.start()))),
             function,
             statements,
             text: Vec::from_iter(lines.map(|(_, text)| text)).join("\n"),
         }
     }
 
-    /// If not, an error on this path comes from other code, and says nothing about this.
-    pub fn raises(&self) -> bool {
-        self.statements
-            .iter()
-            .any(|own| own.is_raise_stmt() || own.is_assert_stmt() || is_call_of(own, &REFUSALS))
+    /// Whether an error on this path is what it is about. It is not if the error comes from other
+    /// code, or if the path also enters a new block that has nothing to do with it.
+    pub fn is_about_error(&self) -> bool {
+        let raises = |own: &&&Stmt| {
+            own.is_raise_stmt() || own.is_assert_stmt() || is_call_of(own, &REFUSALS)
+        };
+        let Some(last) = self.statements.iter().rfind(raises) else {
+            return false;
+        };
+        let choices = syntax::statements(&self.function.def.body).into_iter();
+        let mut others =
+            choices.filter(|own| own.is_if_stmt() && !own.range().contains(last.start()));
+        let is_entered = |choice: &Stmt| {
+            let mut inner = self.statements.iter().filter(|own| !own.is_if_stmt());
+            inner.any(|own| choice.range().contains(own.start()))
+        };
+        self.is_all_new || !others.any(is_entered)
     }
 
     /// The fixed start of the message of its last error.
@@ -138,15 +154,15 @@ mod tests {
     }
 
     #[test]
-    fn only_its_own_lines_count() {
-        let source =
-            "def f(self):\n    self.size = self._old = 1\n    self._seen = 2\n    raise E\n";
-        let function = function(source);
-        let stores = NewCode::within(&function, |line| line < 4);
-        assert_eq!(
-            (stores.stored_fields(), stores.raises()),
-            (vec!["size"], false)
+    fn an_error_is_the_subject_only_if_nothing_else_is_new() {
+        let function = function(
+            "def f(self, a):\n    b = 1\n    if a:\n        self.size = self._old = 1\n        self._seen = 2\n    raise E\n",
         );
-        assert!(NewCode::within(&function, |line| line == 4).raises());
+        let new = |lines: &[u32]| NewCode::within(&function, |line| lines.contains(&line));
+        assert_eq!(new(&[4, 5]).stored_fields(), ["size"]);
+        assert_eq!(
+            [&[4, 5][..], &[6], &[4, 5, 6], &[2, 3, 4, 5, 6]].map(|own| new(own).is_about_error()),
+            [false, true, false, true]
+        );
     }
 }

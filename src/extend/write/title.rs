@@ -39,7 +39,8 @@ impl Title<'_> {
         let is_pointed = self.variant.changes.iter().any(|words| is_pointed(words));
         endings.push(told.clone().filter(|_| !is_pointed));
         for case in [&edits, &condition].into_iter().flatten() {
-            endings.extend([with(&outcome, case), with(verb, case)]);
+            let full = with(&outcome, case).filter(|own| topic.len() + own.len() < MAX_NAME - 5);
+            endings.push(full.or(with(verb, case)));
         }
         endings.push(told);
         let last = self.variant.changes.last().filter(|_| edits.is_some());
@@ -49,7 +50,7 @@ impl Title<'_> {
             true => joined(&[&case, &effect]),
             false => joined(&[&outcome, &case]),
         }));
-        endings.push(Some(outcome).filter(|own| !own.is_empty()));
+        endings.push(Some(outcome).filter(|own| !own.is_empty() && self.is_first_test()));
         endings.push(Some(effect).filter(|own| !own.is_empty() || self.is_first_test()));
         let names = endings.into_iter().flatten();
         let mut names = Vec::from_iter(names.map(|ending| joined(&["test", &topic, &ending])));

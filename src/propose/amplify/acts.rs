@@ -60,6 +60,7 @@ pub fn variants_of(frame: &Rc<Frame>, wanted: &[&str]) -> Vec<Variant> {
             imports: BTreeSet::new(),
             topic: None,
             changes: Vec::new(),
+            may_keep_result: false,
             cost: 0,
             act,
         };

@@ -117,6 +117,7 @@ fn patch_target(known: &Knowledge<'_>, call: &ExprCall) -> Option<String> {
         || IMPURE_MODULES.contains(&package) && !origin.starts_with("os.path.")
         || !is_standard
             && known.sources.module(package).is_none()
+            && function.module.name.split('.').next() != Some(package)
             && !PURE_LIBRARIES.contains(&package);
     let is_class = syntax::last_name(&call.func)?.starts_with(char::is_uppercase);
     (is_boundary && (!is_class || OUTWARD.is_match(&origin))).then(|| {

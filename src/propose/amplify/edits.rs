@@ -178,6 +178,8 @@ fn grant(inputs: &Inputs<'_>, wish: &Wish) -> Vec<Variant> {
                 4,
             )
         }
+        // A second mark would garble the text.
+        Wish::Mark(_) if variant.may_keep_result => Vec::new(),
         Wish::Mark(mark) => {
             let texts = sites
                 .values
@@ -191,10 +193,10 @@ fn grant(inputs: &Inputs<'_>, wish: &Wish) -> Vec<Variant> {
                     .map(|(at, _)| at + 1);
                 let places = [0].into_iter().chain(after_marks).take(MAX_COMBINATIONS);
                 Vec::from_iter(places.map(|at| {
-                    variant.with_site(
-                        site,
-                        &Value::Str(format!("{}{mark}{}", &text[..at], &text[at..])).to_string(),
-                    )
+                    let marked = Value::Str(format!("{}{mark}{}", &text[..at], &text[at..]));
+                    variant
+                        .with_site(site, &marked.to_string())
+                        .keeping_result()
                 }))
             });
             all(marked.collect(), String::new(), 3)
@@ -249,7 +251,8 @@ fn repeated(Inputs { variant, sites, .. }: &Inputs<'_>, count: u32) -> Vec<Varia
     });
     let twice = variant
         .with_step(Role::Setup, variant.act.clone())
-        .described("when_called_twice".into(), 5);
+        .described("when_called_twice".into(), 5)
+        .keeping_result();
     doubled
         .chain(
             (!variant

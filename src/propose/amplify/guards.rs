@@ -288,8 +288,12 @@ impl Reader<'_> {
             .of_type(kinds, module, subject.name(), 0)
             .into_iter();
         let kind = syntax::snake_case(syntax::last_name(kinds).unwrap_or("valid"));
-        let typed =
-            typed.map(|value| Wish::Set(subject.clone(), value, format!("with_{kind}_{{}}")));
+        let known = self.known.typical(subject.name()).into_iter();
+        let converted = Vec::from_iter(known.filter_map(|own| converted(own, &kind)));
+        let typed = converted
+            .into_iter()
+            .chain(typed)
+            .map(|value| Wish::Set(subject.clone(), value, format!("with_{kind}_{{}}")));
         let wrong = if module.source(kinds).contains("str") {
             "42"
         } else {
@@ -517,6 +521,22 @@ impl Reader<'_> {
         }
         wishes
     }
+}
+
+/// The same items in another of Python's containers.
+fn converted(value: Snippet, kind: &str) -> Option<Snippet> {
+    let items = Value::parse(&value.code)?.items()?.clone();
+    let pair = |item: &Value| match &item.items()?[..] {
+        [key, value] => Some((key.clone(), value.clone())),
+        _ => None,
+    };
+    let code = match kind {
+        "dict" | "mapping" => Value::Dict(items.iter().map(pair).collect::<Option<_>>()?),
+        "list" => Value::List(items),
+        "tuple" => Value::Tuple(items),
+        _ => return None,
+    };
+    Some(Snippet::with(code, value.imports))
 }
 
 /// A row that Django's `filter(days_late__gt=0)` finds, and one that it does not.

@@ -46,6 +46,8 @@ pub struct Variant {
     pub topic: Option<String>,
     /// For each edit, the words that a test's name would use for it.
     pub changes: Vec<String>,
+    /// Its edit is a second call or another spelling, so an unchanged result is worth asserting.
+    pub may_keep_result: bool,
     pub cost: u32,
 }
 
@@ -89,6 +91,13 @@ impl Variant {
         self.changes.extend((!words.is_empty()).then_some(words));
         self.cost += cost;
         self
+    }
+
+    pub(super) fn keeping_result(self) -> Self {
+        Self {
+            may_keep_result: true,
+            ..self
+        }
     }
 
     pub fn with_docstring(&self, text: &str) -> Self {
@@ -179,8 +188,10 @@ impl Variant {
                 .iter()
                 .any(|start| step.code.starts_with(start)),
             Role::Docstring => false,
-            // The real call gives `None` here, but need not do so on another machine.
-            _ if step.code.contains("return_value=None") => false,
+            // What the test would find without these may differ on another machine.
+            _ if step.code.contains("return_value=None") || step.code.contains("clear=True") => {
+                false
+            }
             Role::Context(_) => true,
             // Without it a double would answer with more doubles.
             Role::Setup if step.code.contains(".return_value = ") => false,
