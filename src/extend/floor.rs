@@ -153,7 +153,21 @@ impl Floor {
                 return false;
             }
             let is_cut = check.subject.contains("[:40]") || check.subject.contains("[-40:]");
-            check.relation != Relation::Instance && !check.subject.starts_with("len(") && !is_cut
+            let field = check.subject.rsplit_once('.').map(|(_, last)| last);
+            // Such as the settings of a connection that the call has opened.
+            let is_foreign = !check.subject.starts_with("result")
+                && check.subject.matches('.').count() > 1
+                && field.is_some_and(|own| {
+                    syntax::is_identifier(own)
+                        && !syntax::has_word(&subject.function().module.text, own)
+                })
+                && !check.subject.contains(".call_")
+                && !check.subject.starts_with("mail.")
+                && !check.subject.contains("caplog");
+            !is_foreign
+                && check.relation != Relation::Instance
+                && !check.subject.starts_with("len(")
+                && !is_cut
         });
         if seen.checks.len() > MAX_CHECKS {
             let function = subject.function();

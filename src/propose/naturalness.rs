@@ -97,7 +97,13 @@ impl Naturalness {
                     }
                     None => !value.is_literal() || value.is_scalar(),
                 };
-                return (!is_known && !shape.examples.contains(value)).then_some(Likeness::Near);
+                // Nothing in the code says what belongs there, so any list or dict is a guess.
+                let is_guess = shape.kinds.is_empty() && !value.is_scalar();
+                return (!is_known && !shape.examples.contains(value)).then_some(if is_guess {
+                    Likeness::MadeUp
+                } else {
+                    Likeness::Near
+                });
             };
             let lists = [
                 &shape.examples,

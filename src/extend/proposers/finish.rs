@@ -179,7 +179,9 @@ fn admit_shortest(
     claims: &Claims,
     project: &Project,
 ) -> Result<bool> {
-    let body = |variant: &Variant| write::amplified(variant, claims, project).map(Body::Written);
+    let target = evaluator.subject.function();
+    let body =
+        |variant: &Variant| write::amplified(variant, claims, target, project).map(Body::Written);
     let Some(whole) = body(variant) else {
         return Ok(false);
     };

@@ -2,16 +2,21 @@
 
 use super::case::{self, MAX_ONE_LINE};
 use super::claims::Claims;
-use super::imports;
+use super::{host, imports};
 use crate::extend::draft;
 use crate::project::{AsyncStyle, Project};
 use crate::propose::amplify::Variant;
 use crate::propose::test_case::{Author, TestCase};
 use crate::python::outline::Outline;
-use crate::python::{Import, Module, Value, syntax, unittest};
+use crate::python::{Function, Import, Module, Value, syntax, unittest};
 use crate::sandbox::protocol::Consumption;
 
-pub fn amplified(variant: &Variant, claims: &Claims, project: &Project) -> Option<TestCase> {
+pub fn amplified(
+    variant: &Variant,
+    claims: &Claims,
+    target: &Function,
+    project: &Project,
+) -> Option<TestCase> {
     let (seen, name, async_style) = (&claims.seen, claims.name(), project.async_style());
     let (frame, mut variant) = (variant.frame.clone(), variant.clone());
     variant
@@ -105,8 +110,14 @@ pub fn amplified(variant: &Variant, claims: &Claims, project: &Project) -> Optio
     }
     let (function, imports) =
         imports::as_in(&frame.home.module, function, &variant.imports, project);
-    let module = Module::parse(&frame.module_with(&function, &imports)).ok()?;
-    let id = frame.test_id(name);
+    let (source, id) = match host::own_class(&variant, target, project) {
+        Some(class) => (
+            frame.module_with_class(&class, &function, &imports),
+            format!("{class}::{name}"),
+        ),
+        None => (frame.module_with(&function, &imports), frame.test_id(name)),
+    };
+    let module = Module::parse(&source).ok()?;
     Some(TestCase {
         home: Some(frame.home.clone()).filter(|home| home.path.ends_with(".py")),
         author: Author::Amplifier(variant.cost),

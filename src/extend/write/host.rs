@@ -1,9 +1,12 @@
 //! Finds the file and the class of the project in which a target's tests belong.
 
+use ruff_python_ast::Expr;
+
 use crate::extend::prepared_target::PreparedTarget;
 use crate::project::baseline::file_of;
 use crate::project::{Project, folder_of};
-use crate::python::{Import, syntax};
+use crate::propose::amplify::Variant;
+use crate::python::{Function, Import, outline, syntax};
 
 /// The project's file for tests of the subject's module: its namesake, or one that names it.
 pub fn host_of(subject: &PreparedTarget, project: &Project) -> Option<String> {
@@ -13,6 +16,29 @@ pub fn host_of(subject: &PreparedTarget, project: &Project) -> Option<String> {
         .filter(|path| folder_of(path) == subject.focus.test_folder);
     let host = near.find(|path| project.is_about(path, &subject.target));
     host.map(str::to_owned)
+}
+
+/// A new class for a variant that needs nothing of its original's, which is on another subject.
+pub fn own_class(variant: &Variant, target: &Function, project: &Project) -> Option<String> {
+    let (frame, subject) = (&variant.frame, target.outermost_name());
+    let (home, class) = (&frame.home.module, frame.class_definition()?);
+    let has_tests = |base: &Expr| {
+        let found = syntax::last_name(base).and_then(|name| home.definition(name, project));
+        found.is_some_and(|(module, name)| {
+            let mut members = module.class(&name).into_iter().flat_map(|own| &own.body);
+            members.any(outline::is_test)
+        })
+    };
+    let is_guest = frame.is_unittest
+        && variant.topic.is_some()
+        && variant.parameters == ["self"]
+        && class.decorator_list.is_empty()
+        && !syntax::has_word(&variant.statements(), "self")
+        && syntax::has_word(&variant.act, subject)
+        && !syntax::has_word(home.source(class), subject)
+        && !frame.bases().iter().any(has_tests);
+    let name = project.test_case_name(subject).filter(|_| is_guest)?;
+    (name != class.name.as_str()).then_some(name)
 }
 
 /// The class in which the host's tests of a subject stand.

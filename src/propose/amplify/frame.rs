@@ -3,7 +3,7 @@
 use std::cell::OnceCell;
 use std::collections::BTreeSet;
 
-use ruff_python_ast::{Stmt, StmtFunctionDef};
+use ruff_python_ast::{Expr, Stmt, StmtClassDef, StmtFunctionDef};
 use ruff_text_size::Ranged;
 
 use super::fixtures::ProjectFixture;
@@ -96,6 +96,30 @@ impl Frame {
             syntax::with_margin(function, "", &text.margin),
             text.after
         )
+    }
+
+    /// As [`Self::module_with`], with `function` in a new class that has the bases of the test's.
+    pub fn module_with_class(
+        &self,
+        name: &str,
+        function: &str,
+        imports: &BTreeSet<Import>,
+    ) -> String {
+        let bases = Vec::from_iter(self.bases().iter().map(|own| self.home.module.source(own)));
+        format!(
+            "{}\n\nclass {name}({}):\n    {}\n",
+            self.module_with("pass", imports),
+            bases.join(", "),
+            syntax::with_margin(function, "", "    ")
+        )
+    }
+
+    pub fn class_definition(&self) -> Option<&StmtClassDef> {
+        self.home.module.class(self.class.as_deref()?)
+    }
+
+    pub fn bases(&self) -> &[Expr] {
+        self.class_definition().map_or(&[], StmtClassDef::bases)
     }
 
     fn surroundings(&self) -> Option<Surroundings> {

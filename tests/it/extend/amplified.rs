@@ -257,3 +257,73 @@ fn a_test_does_not_join_a_file_that_reaches_its_function_only_by_the_way() {
     assert_eq!(project.read("test_labels.py"), tests);
     assert_holds_all(&project.read("test_widths.py"), &["height("]);
 }
+
+#[test]
+fn a_copy_is_named_after_its_message_and_written_as_its_file_would() {
+    let desk = |body: &str| {
+        format!(
+            "from desk import errors\n\ndef renew(days, staff=True):\n{body}    return days * 2\n"
+        )
+    };
+    let tests = "from desk import loans\n\n\ndef test_renew():\n    \"\"\"Doubles.\"\"\"\n    assert loans.renew(7) == 14\n\n\ndef test_other():\n    \"\"\"Other.\"\"\"\n    assert loans.renew(1)\n";
+    let project = Project::changing(
+        &[
+            (".testdecision.yml", "placement: existing\n"),
+            ("desk/__init__.py", ""),
+            ("desk/errors.py", "class Refused(Exception):\n    pass\n"),
+            ("desk/loans.py", &desk("")),
+            ("test_loans.py", tests),
+        ],
+        &[(
+            "desk/loans.py",
+            &desk("    if not staff:\n        raise errors.Refused('only staff may renew')\n"),
+        )],
+    );
+    stdout_of(project.run("extend --model none --steps 1"));
+    assert_holds_all(
+        &project.read("test_loans.py"),
+        &[
+            "from desk import errors\n",
+            "== 14\n\n\ndef test_renew_only_staff_may_renew():\n    \"\"\"Test renew",
+            "pytest.raises(errors.Refused, match=",
+        ],
+    );
+}
+
+#[test]
+fn a_failing_test_is_not_repeated_with_other_assertions() {
+    let tests = "from fees import fee\n\ndef test_short():\n    assert fee(1) == 5\n\ndef test_long():\n    assert fee(40) == 5\n";
+    let report = Project::changing(
+        &[
+            ("fees.py", "def fee(days):\n    return 5\n"),
+            ("test_fees.py", tests),
+        ],
+        &[(
+            "fees.py",
+            "def fee(days):\n    if days == 40:\n        return 9\n    return 5\n",
+        )],
+    )
+    .search();
+    assert_eq!(report.targets[0].uncovered_lines, [3]);
+    assert_holds_all(
+        &report.notes.join("\n"),
+        &["keeps line 3 uncovered", "should be mended"],
+    );
+}
+
+#[test]
+fn a_test_that_needs_nothing_of_a_class_on_another_subject_gets_its_own() {
+    let old = "def width(size):\n    return size\n";
+    let new = "\ndef height(lines: int):\n    return lines + 2\n";
+    let tests = "import unittest\n\nfrom boxes import width\n\n\nclass WidthTests(unittest.TestCase):\n    def test_width(self):\n        self.assertEqual(width(1), 1)\n";
+    let report = Project::changing(
+        &[("boxes.py", old), ("test_boxes.py", tests)],
+        &[("boxes.py", &format!("{old}{new}"))],
+    )
+    .search();
+    assert_all_covered(&report);
+    assert_holds_all(
+        &source_of(&report),
+        &["class HeightTests(unittest.TestCase):"],
+    );
+}
