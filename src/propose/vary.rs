@@ -89,6 +89,7 @@ fn descend(
                     "datetime",
                     "timedelta",
                     "Decimal",
+                    "UUID",
                     "DataFrame",
                     "slice",
                 ]

@@ -452,6 +452,7 @@ fn repairs(node: &Node, known: &Knowledge<'_>) -> Vec<Variant> {
         (Some(Refusal::UsesNetwork | Refusal::StartsProcess), _) => Obstacle::Outside,
         (_, Some((kind, _))) if kind.contains("Socket") => Obstacle::Outside,
         (_, Some((kind, message))) => Obstacle::Error { kind, message },
+        _ if node.path.lines.is_clear() => Obstacle::TurnedAway,
         _ => return Vec::new(),
     };
     amplify::repairs(&node.variant, &obstacle, known)

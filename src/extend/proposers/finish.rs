@@ -121,7 +121,7 @@ impl<'a> Finisher<'a> {
             return Ok(None);
         };
         if seen.raises.is_some()
-            && let Some(plainer) = amplify::with_plainly_invalid_text(&variant)
+            && let Some(plainer) = amplify::with_plainly_invalid_text(&variant, seed)
             && takes(evaluator, &plainer, path)?
             && let Some(own) = observe(evaluator, &plainer, Role::Twin)?
         {

@@ -198,6 +198,12 @@ impl ConditionWording<'_> {
         Value::from_syntax(expression, &self.0.module.text)
     }
 
+    fn is_constant(&self, expression: &Expr) -> bool {
+        let member = expression.as_attribute_expr();
+        self.value(expression).is_literal()
+            || member.is_some_and(|own| !own.attr.contains(char::is_lowercase))
+    }
+
     fn operand(&self, expression: &Expr) -> Option<String> {
         let value = self.value(expression);
         if value.is_literal() {
@@ -326,7 +332,7 @@ impl ConditionWording<'_> {
         }
         if matches!(operator, In | NotIn) {
             let (item, holds) = (self.operand(left)?, operator == In);
-            return Some(match (self.noun(right), self.value(left).is_literal()) {
+            return Some(match (self.noun(right), self.is_constant(left)) {
                 (Some(whole), true) => format!(
                     "{whole}_{}_{item}",
                     if holds { "contains" } else { "lacks" }
@@ -416,6 +422,7 @@ mod tests {
                 Some("rows_or_size_is_empty"),
             ),
             ("'-' in rows", true, Some("rows_contains_dash")),
+            ("Mark.PAID in rows", false, Some("rows_lacks_paid")),
             ("dp[i] > j", true, None),
             ("n == 0", true, Some("rows_is_empty")),
             ("2 <= size < 9", true, Some("size_is_between_two_and_nine")),

@@ -229,6 +229,14 @@ fn of_value(name: &str, value: &Value) -> Vec<(u32, String)> {
             6,
             format!("{}_{name}", spelt.unwrap_or_default()),
         ),
+        Value::Call(_, arguments)
+            if value.called() == Some("Decimal")
+                && let Some(number) = arguments
+                    .first()
+                    .and_then(|own| Value::parse(own.value.as_str()?)) =>
+        {
+            found.extend(of_value(name, &number))
+        }
         Value::Call(callee, arguments) => {
             note(
                 true,

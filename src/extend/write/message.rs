@@ -64,6 +64,8 @@ impl Message {
         let has = |kinds: &[&str]| words.iter().any(|word| kinds.contains(word));
         Some(match &words[..] {
             [] | [_] => return None,
+            // It speaks to the user, and not about the case.
+            _ if has(&["you", "your", "please"]) => return None,
             [.., last] if OPEN_VERBS.contains(last) || last.ends_with(char::is_numeric) => {
                 return None;
             }
@@ -121,6 +123,7 @@ mod tests {
                 Some("raises_when_unable_to_read_card_from_reader"),
             ),
             ("the book is", None),
+            ("are you a member", None),
             ("expected TITLE=COUNT, got", None),
             ("size must be below 10", None),
         ] {

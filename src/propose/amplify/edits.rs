@@ -5,7 +5,8 @@ use super::inputs::Inputs;
 use super::knowledge::{Knowledge, Snippet};
 use super::subjects::Subject;
 use super::variant::{Role, Variant};
-use super::{doubles, samples};
+use super::{doubles, requests, samples};
+use crate::propose::vocabulary;
 use crate::python::{Import, Value, syntax};
 
 /// Of the operands of one condition, this many are granted together.
@@ -25,6 +26,8 @@ pub enum Obstacle<'a> {
     Clock,
     /// The target raises already in the step that starts with this line.
     InSetUp(&'a str),
+    /// It ends before it gets to the target, as a request does that a dependency turns away.
+    TurnedAway,
     /// It finds nothing, since the test has stored nothing.
     EmptyResult,
 }
@@ -300,6 +303,9 @@ pub fn repairs(variant: &Variant, obstacle: &Obstacle<'_>, known: &Knowledge<'_>
         Obstacle::Outside => return Vec::from_iter(doubles::with_outward_doubles(variant, known)),
         Obstacle::Clock => return Vec::from_iter(doubles::with_stopped_clock(variant, known)),
         Obstacle::InSetUp(line) => return Vec::from_iter(about_step(variant, line)),
+        Obstacle::TurnedAway => {
+            return Vec::from_iter(requests::with_dependencies_inputs(variant, known));
+        }
         Obstacle::EmptyResult => return with_rows(variant, known),
         Obstacle::Error { kind, message } => (kind, message),
     };
@@ -410,13 +416,20 @@ pub fn made_up_keys(variant: &Variant, known: &Knowledge<'_>) -> Vec<String> {
     made_up.map(|(key, _)| key).collect()
 }
 
-/// For a test of a refusal, if the act's only text is a made-up one that looks like a good example.
-pub fn with_plainly_invalid_text(variant: &Variant) -> Option<Variant> {
+/// For a test of a refusal whose only text is made up, and looks like a good example. A text such as
+/// the `"5m"` of `seed` gets another ending.
+pub fn with_plainly_invalid_text(variant: &Variant, seed: &Variant) -> Option<Variant> {
     let [before, text, after] = Vec::from_iter(variant.act.split('"'))[..] else {
         return None;
     };
-    text.starts_with("example-")
-        .then(|| variant.with_code(variant.steps.len(), format!("{before}\"invalid\"{after}")))
+    let is_made_up = text.starts_with("example-") || vocabulary::SENTENCES.contains(&text);
+    let good = seed.act.split('"').nth(1).unwrap_or_default();
+    let stem = good.trim_end_matches(char::is_alphabetic);
+    let text = match stem != good && stem.ends_with(char::is_numeric) {
+        true => format!("{stem}x"),
+        false => "invalid".to_owned(),
+    };
+    is_made_up.then(|| variant.with_code(variant.steps.len(), format!("{before}\"{text}\"{after}")))
 }
 
 pub fn without_key(variant: &Variant, key: &str, known: &Knowledge<'_>) -> Option<Variant> {

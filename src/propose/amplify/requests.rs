@@ -5,7 +5,8 @@ use std::sync::LazyLock;
 use regex::{Captures, Regex};
 use ruff_python_ast::Expr;
 
-use super::knowledge::{Knowledge, inputs_of};
+use super::knowledge::{Habits, Knowledge, inputs_of};
+use super::samples;
 use super::sites::{Call, Sites};
 use super::subjects::{Part, Root, Subject};
 use super::variant::{Role, Variant};
@@ -16,6 +17,9 @@ const METHODS: [&str; 5] = ["get", "post", "put", "patch", "delete"];
 /// `{id}`, `{id:int}`, `<id>` or `<int:id>`.
 static PLACEHOLDER: LazyLock<Regex> =
     LazyLock::new(|| Regex::new(r"\{(\w+)[^}]*\}|<(?:\w+:)?(\w+)>").expect("a valid pattern"));
+
+static DEPENDENCY: LazyLock<Regex> =
+    LazyLock::new(|| Regex::new(r"Depends\((\w+)\)").expect("a valid pattern"));
 
 pub struct Route {
     pub method: String,
@@ -208,6 +212,41 @@ pub fn with_input(
             }
         },
     )
+}
+
+/// The request with each header that a function in one of the target's `Depends(...)` reads.
+pub fn with_dependencies_inputs(variant: &Variant, known: &Knowledge<'_>) -> Option<Variant> {
+    let module = &known.target.module;
+    let mut changed = None;
+    for found in DEPENDENCY.captures_iter(module.source(&*known.target.def.parameters)) {
+        let Some((home, name)) = known.definition(module, &found[1]) else {
+            continue;
+        };
+        let mut functions = Function::all_in(&home).into_iter();
+        let Some(function) = functions.find(|own| own.qualified_name() == name) else {
+            continue;
+        };
+        let inner = Knowledge {
+            target: &function,
+            sources: known.sources,
+            habits: Habits::default(),
+            route_tables: Vec::new(),
+        };
+        for input in inputs_of(&function.def) {
+            let declared = input.annotation.into_iter().chain(input.default);
+            let is_header = declared
+                .into_iter()
+                .any(|own| home.source(own).contains("Header"));
+            let current: &Variant = changed.as_ref().unwrap_or(variant);
+            let sites = Sites::of(current, known);
+            if is_header && sites.called(input.name).next().is_none() {
+                let subject = Subject::of(Root::Parameter(input.name.into()));
+                let code = samples::by_name(input.name).code;
+                changed = with_input(current, &sites, &inner, &subject, &code).or(changed);
+            }
+        }
+    }
+    changed.map(|own| own.described(String::new(), 2))
 }
 
 /// As expressions on `result`, for a function that says `response["Name"] = ...`.

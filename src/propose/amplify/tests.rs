@@ -41,6 +41,7 @@ fn variants(source: &str, tests: &str) -> Vec<String> {
                 .flat_map(|guard| guided_edits(&seed, guard, &known)),
         );
         all.extend(general_edits(&seed, &known));
+        all.extend(repairs(&seed, &Obstacle::TurnedAway, &known));
     }
     Vec::from_iter(all.iter().map(|own| own.function("test", &own.act, &[])))
 }
@@ -126,6 +127,24 @@ fn a_new_route_is_reached_through_the_client() {
 }
 
 #[test]
+fn a_request_gets_the_header_that_a_dependency_reads() {
+    assert_made(
+        "def caller(x_user: str = Header()):\n    return x_user\n@app.get('/keys')\ndef keys(user: str = Depends(caller)):\n    return []\n",
+        "def test_a(client):\n    assert client.get('/carts').json() == []\n",
+        &["client.get(\"/keys\", headers={\"x-user\": \"alice\"})"],
+    );
+}
+
+#[test]
+fn only_the_targets_own_call_is_kept_of_a_longer_act() {
+    assert_made(
+        "def at(hour):\n    return Job(hour)\n",
+        "def test_a():\n    assert str(at(9).run()) == 'ran'\n",
+        &["def test():\n    at(9)"],
+    );
+}
+
+#[test]
 fn a_new_subcommand_is_reached_through_the_runner() {
     assert_made(
         "@cli.command()\n@click.argument('path')\n@click.option('--dry-run', is_flag=True)\ndef clean_up(path, dry_run):\n    if dry_run:\n        return\n",
@@ -148,6 +167,11 @@ fn a_process_gets_a_double_that_can_fail() {
             "MagicMock(returncode=1,",
             "with patch(\"shop.subprocess.run\", side_effect=OSError(\"failure\")):",
         ],
+    );
+    assert_made(
+        source,
+        "def test_a(monkeypatch):\n    monkeypatch.setattr(shop, 'A', 1)\n    assert other()\n",
+        &["monkeypatch.setattr(\"shop.subprocess.run\", Mock(side_effect=OSError(\"failure\")))"],
     );
     assert_made(
         source,

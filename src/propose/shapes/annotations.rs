@@ -1,11 +1,12 @@
 //! What annotations, docstrings and type checks say outright.
 
 use regex::Regex;
-use ruff_python_ast::{Expr, Operator};
+use ruff_python_ast::{Expr, Operator, Stmt};
 
+use super::classes::is_enum;
 use super::infer::Reader;
 use super::{Kind, ShapeId, push_new};
-use crate::python::{Module, Value, syntax};
+use crate::python::{Import, Module, Value, syntax};
 
 const MAX_ALIAS_DEPTH: usize = 6;
 
@@ -107,6 +108,37 @@ impl Reader<'_> {
         }
     }
 
+    /// The values of a type that search does not build: a UUID, or an enum inside another class.
+    fn ready_made(&mut self, name: &str) -> Vec<Value> {
+        if name == "UUID" {
+            self.shapes
+                .imports
+                .extend([Import::from("uuid", name).entry()]);
+            let numbered = |number| {
+                Value::name(name)
+                    .call([Value::Str(format!("00000000-0000-4000-8000-{number:012}"))])
+            };
+            return Vec::from_iter((1..=2).map(numbered));
+        }
+        let module = self.scope.module.clone();
+        let classes = module.body.iter().filter_map(Stmt::as_class_def_stmt);
+        let mut pairs = classes.flat_map(|outer| {
+            let inner = outer.body.iter().filter_map(Stmt::as_class_def_stmt);
+            inner.map(move |inner| (outer, inner))
+        });
+        let Some((outer, inner)) = pairs.find(|(_, own)| own.name.as_str() == name && is_enum(own))
+        else {
+            return Vec::new();
+        };
+        self.shapes
+            .imports
+            .extend([Import::from(&module.name, &outer.name).entry()]);
+        let members = inner.body.iter().filter_map(syntax::assignment);
+        members
+            .map(|(member, _)| Value::name(&outer.name).attribute(name).attribute(member))
+            .collect()
+    }
+
     fn annotate_named(&mut self, shape: ShapeId, name: &str, arguments: &[&Expr], depth: usize) {
         if let Some((module, name)) = self.scope.module.definition(name, self.sources) {
             if let Some(alias) = module.constant(&name) {
@@ -137,6 +169,11 @@ impl Reader<'_> {
             return push_new(&mut self.shapes[shape].classes, class);
         }
         let Some(kind) = kind_named(name) else {
+            let choices = self.ready_made(name);
+            if !choices.is_empty() {
+                self.declare(shape, Kind::Object);
+                self.shapes[shape].choices = choices;
+            }
             return;
         };
         self.declare(shape, kind);

@@ -292,10 +292,10 @@ fn a_copy_is_named_after_its_message_and_written_as_its_file_would() {
 
 #[test]
 fn a_failing_test_is_not_repeated_with_other_assertions() {
-    let tests = "from fees import fee\n\ndef test_short():\n    assert fee(1) == 5\n\ndef test_long():\n    assert fee(40) == 5\n";
+    let tests = "from fees import fee\n\ndef test_fees():\n    assert fee(1) == 4\n    assert fee(40) == 4\n";
     let report = Project::changing(
         &[
-            ("fees.py", "def fee(days):\n    return 5\n"),
+            ("fees.py", "def fee(days):\n    return 4\n"),
             ("test_fees.py", tests),
         ],
         &[(
