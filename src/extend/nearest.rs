@@ -10,7 +10,7 @@ use crate::project::{Project, file_name, folder_of, join};
 use crate::propose::amplify::{self, Frame, Habits, Knowledge, ProjectFixture, Variant};
 use crate::propose::test_case::Home;
 use crate::python::outline::{OuterFixtures, Outline};
-use crate::python::{Function, Module, outline, syntax};
+use crate::python::{Function, Module, Sources, outline, syntax};
 
 const MAX_REACHING: usize = 8;
 const MAX_FILES: usize = 4;
@@ -239,10 +239,24 @@ fn related_files<'a>(
         .filter(|path| folder_of(path) == subject.focus.test_folder)
         // A file on another subject has only the fixtures of its folder to lend.
         .filter(|path| project.conftests(folder_of(path)).next().is_some());
+    // A test of a model shows how to store the rows that a function of another module reads.
+    let function = subject.function();
+    let mut classes = function.module.imports();
+    classes.retain(|name, import| {
+        name.starts_with(char::is_uppercase)
+            && project.module(&import.module).is_some()
+            && syntax::has_word(function.module.source(&*function.def), name)
+    });
+    let builds_its_classes = |path: &&str| {
+        let text = project.text(path);
+        folder_of(path) == subject.focus.test_folder
+            && classes.keys().any(|name| syntax::has_word(&text, name))
+    };
     let all = (related.iter().copied().take(1))
         .chain(project.test_files().filter(is_outer).take(2))
         .chain(project.test_files().filter(is_reaching).take(2))
         .chain(related.iter().copied())
+        .chain(project.test_files().filter(builds_its_classes).take(1))
         .chain(beside.take(1));
     let mut seen = BTreeSet::new();
     all.filter(|path| seen.insert(*path))

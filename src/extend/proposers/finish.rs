@@ -179,9 +179,9 @@ fn admit_shortest(
     claims: &Claims,
     project: &Project,
 ) -> Result<bool> {
-    let target = evaluator.subject.function();
+    let subject = evaluator.subject;
     let body =
-        |variant: &Variant| write::amplified(variant, claims, target, project).map(Body::Written);
+        |variant: &Variant| write::amplified(variant, claims, subject, project).map(Body::Written);
     let Some(whole) = body(variant) else {
         return Ok(false);
     };

@@ -4,17 +4,18 @@ use super::case::{self, MAX_ONE_LINE};
 use super::claims::Claims;
 use super::{host, imports};
 use crate::extend::draft;
+use crate::extend::prepared_target::PreparedTarget;
 use crate::project::{AsyncStyle, Project};
 use crate::propose::amplify::Variant;
 use crate::propose::test_case::{Author, TestCase};
 use crate::python::outline::Outline;
-use crate::python::{Function, Import, Module, Value, syntax, unittest};
+use crate::python::{Import, Module, Value, syntax, unittest};
 use crate::sandbox::protocol::Consumption;
 
 pub fn amplified(
     variant: &Variant,
     claims: &Claims,
-    target: &Function,
+    subject: &PreparedTarget,
     project: &Project,
 ) -> Option<TestCase> {
     let (seen, name, async_style) = (&claims.seen, claims.name(), project.async_style());
@@ -110,7 +111,7 @@ pub fn amplified(
     }
     let (function, imports) =
         imports::as_in(&frame.home.module, function, &variant.imports, project);
-    let (source, id) = match host::own_class(&variant, target, project) {
+    let (source, id) = match host::own_class(&variant, subject.function(), project) {
         Some(class) => (
             frame.module_with_class(&class, &function, &imports),
             format!("{class}::{name}"),
@@ -119,7 +120,9 @@ pub fn amplified(
     };
     let module = Module::parse(&source).ok()?;
     Some(TestCase {
-        home: Some(frame.home.clone()).filter(|home| home.path.ends_with(".py")),
+        home: Some(frame.home.clone()).filter(|home| {
+            home.path.ends_with(".py") && !host::only_borrows(&variant, subject, project)
+        }),
         author: Author::Amplifier(variant.cost),
         ..TestCase::of_model(&id, Outline::of(&module, &frame.home.outer).keeping(&[&id]))
     })

@@ -1,6 +1,6 @@
 //! Finds the file and the class of the project in which a target's tests belong.
 
-use ruff_python_ast::Expr;
+use ruff_python_ast::{Expr, Stmt};
 
 use crate::extend::prepared_target::PreparedTarget;
 use crate::project::baseline::file_of;
@@ -16,6 +16,21 @@ pub fn host_of(subject: &PreparedTarget, project: &Project) -> Option<String> {
         .filter(|path| folder_of(path) == subject.focus.test_folder);
     let host = near.find(|path| project.is_about(path, &subject.target));
     host.map(str::to_owned)
+}
+
+/// Whether a variant calls its subject by name, and has only taken some statements from a file on
+/// another subject. It then belongs with the tests of its own module.
+pub fn only_borrows(variant: &Variant, subject: &PreparedTarget, project: &Project) -> bool {
+    let (frame, home) = (&variant.frame, &variant.frame.home);
+    let statements = || home.module.body.iter();
+    let mut helpers = statements().filter_map(Stmt::as_function_def_stmt);
+    frame.class.is_none()
+        && variant.topic.is_some()
+        && syntax::has_word(&variant.act, subject.function().name())
+        && folder_of(&home.path) == subject.focus.test_folder
+        && !project.is_about(&home.path, &subject.target)
+        && !statements().any(outline::is_module_wide)
+        && !helpers.any(|def| syntax::has_word(&variant.key(), &def.name))
 }
 
 /// A new class for a variant that needs nothing of its original's, which is on another subject.

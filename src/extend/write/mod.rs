@@ -250,7 +250,11 @@ impl File {
                 }
                 Body::Written(written) => {
                     let own_name = written.name.rsplit("::").next().unwrap_or_default();
-                    let case = written.renamed(&self.claim(names::for_written(own_name, &topic)));
+                    let name = match test.body.is_amplified() {
+                        true => own_name.to_owned(),
+                        false => names::for_written(own_name, &topic),
+                    };
+                    let case = written.renamed(&self.claim(name));
                     // One that does not parse is missing from the file, and so fails the gates.
                     let renames = Module::parse(&case.source)
                         .map(|module| self.module.insert(&module))
