@@ -86,6 +86,7 @@ impl Message {
             Self::Fault(words) if outcome == "raises" => format!("rejects_{words}"),
             Self::Fault(words) => format!("{outcome}_for_{words}"),
             Self::State(words) => format!("{outcome}_when_{words}"),
+            Self::Rule(words) if words.matches('_').count() < 2 => format!("{outcome}_{words}"),
             Self::Rule(words) => words.clone(),
         }
     }

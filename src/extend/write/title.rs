@@ -144,6 +144,8 @@ impl Title<'_> {
         let changes = Vec::from_iter(changes.filter(|words| !fillers.contains(words)));
         Some(match changes[..] {
             [] => return None,
+            // The earlier edits have only led up to the refusal.
+            [.., last] if is_pointed(last) && !self.outcome().is_empty() => last.clone(),
             [.., first, second] => match second.strip_prefix("with_") {
                 Some(rest) if first.starts_with("with_") => format!("{first}_and_{rest}"),
                 _ => format!("{first}_{second}"),
