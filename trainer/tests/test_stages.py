@@ -1,6 +1,6 @@
 import pytest
 import torch
-from transformers import AutoModelForCausalLM
+from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from testdecision_trainer import TrainerError, stages
 from testdecision_trainer.pipeline import Run
@@ -69,6 +69,19 @@ def test_an_adapter_is_merged_into_the_export(tiny_model, dataset, tmp_path):
 
     with pytest.raises(TrainerError, match="begun with another `lora`"):
         Run(Recipe(tiny_model, sft=recipe.sft, grpo=None), [], tmp_path, None).train()
+
+
+def test_without_an_adapter_all_weights_are_trained_and_exported(tiny_model, dataset, tmp_path):
+    run = Run(
+        Recipe(tiny_model, sft={**ON_CPU, "learning_rate": 0.1}, grpo=None), [], tmp_path, None
+    )
+    run.train()
+    before, after = [
+        AutoModelForCausalLM.from_pretrained(path).state_dict()
+        for path in (tiny_model, run.model("sft"))
+    ]
+    assert not any(before[name].equal(after[name]) for name in before)
+    assert AutoTokenizer.from_pretrained(run.model("sft")).chat_template
 
 
 def test_a_checkpoint_that_was_cut_short_is_passed_over(tmp_path):

@@ -14,13 +14,16 @@ use std::sync::LazyLock;
 
 use testdecision::cancel::Cancel;
 use testdecision::error::{Problem, describe};
-use testdecision::model::{self, Model, ModelOptions, Request};
+use testdecision::model::{self, Model, ModelOptions, Quantisation, Request};
 
 const REAL_MODEL: &str = "HuggingFaceTB/SmolLM2-135M-Instruct";
 
-/// Where loading has put it.
+/// Where loading has put it. Weights that stay as they are load the quickest.
 fn real_model_folder() -> PathBuf {
-    load(&ModelOptions::new(REAL_MODEL));
+    load(&ModelOptions {
+        quantisation: Quantisation::None,
+        ..ModelOptions::new(REAL_MODEL)
+    });
     let cached =
         hf_hub::resolve_cache_dir().join(format!("models--{}", REAL_MODEL.replace('/', "--")));
     let revision = std::fs::read_to_string(cached.join("refs/main")).unwrap();

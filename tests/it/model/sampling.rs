@@ -12,96 +12,84 @@ use testdecision::model::{LocalModel, ModelOptions, PromptTooLong, Request};
 use super::tiny::{CONTEXT, END, Tiny};
 use super::{REAL_MODEL, load, real_model_folder, request};
 
-const TASK: &str = "Write a pytest test for this function:\n\ndef add(a, b):\n    return a + b\n";
+/// A dev build does not optimise the kernels, so each token that the real model reads or writes is
+/// dear. The template would put a long system turn in the place of an empty one.
+fn brief(prompt: &str, max_tokens: usize) -> Request<'_> {
+    Request {
+        system: "Be brief.",
+        max_tokens,
+        ..request(prompt)
+    }
+}
 
 #[test]
-fn a_real_model_answers_and_ends_its_turn() {
+fn a_real_model_answers_ends_its_turn_continues_a_reply_and_stops_when_told() {
     let mut model = load(&ModelOptions::new(REAL_MODEL));
     assert_eq!(model.name(), REAL_MODEL);
-    let question = request("What is the capital of France?");
     let question = Request {
-        system: "",
         temperature: 0.0,
-        max_tokens: 200,
-        ..question
+        ..brief("What is the capital of France?", 20)
     };
-    let reply = model.generate(&question).unwrap().remove(0);
-    assert!(
-        reply.starts_with("The capital of France is Paris."),
-        "{reply}"
+    assert_eq!(
+        model.generate(&question).unwrap(),
+        ["The capital of France is Paris."]
     );
-    let roomier = Request {
-        max_tokens: 300,
+
+    // The usual token here holds the line break and the next line's indentation.
+    let reply_start = "```python\ndef add(a, b):\n";
+    let is_complete = |reply: &str| reply.ends_with("return");
+    let begun = Request {
+        reply_start,
+        is_complete: &is_complete,
         ..question
     };
-    assert_eq!(model.generate(&roomier).unwrap(), [reply]);
+    assert_eq!(
+        model.generate(&begun).unwrap(),
+        [format!("{reply_start}    return")]
+    );
 }
 
 #[test]
 fn a_real_model_repeats_itself_for_a_seed() {
     let mut model = load(&ModelOptions::new(REAL_MODEL));
     let first = Request {
-        samples: 4,
-        ..request(TASK)
+        samples: 3,
+        temperature: 1.5,
+        ..brief("Go", 3)
     };
     let replies = model.generate(&first).unwrap();
     assert!(
         replies.iter().collect::<HashSet<_>>().len() > 1,
         "{replies:?}"
     );
+    let one = Request {
+        samples: 1,
+        ..first
+    };
     assert_ne!(
-        model.generate(&Request { seed: 8, ..first }).unwrap(),
-        replies
+        model.generate(&Request { seed: 8, ..one }).unwrap(),
+        replies[..1]
     );
-    model.generate(&request("Write a poem.")).unwrap();
+    // Another prompt takes the first one's place in the cache.
+    model.generate(&brief("Stop", 1)).unwrap();
     assert_eq!(model.generate(&first).unwrap(), replies);
-    assert_eq!(
-        model
-            .generate(&Request {
-                samples: 2,
-                ..first
-            })
-            .unwrap(),
-        replies[..2]
-    );
+    assert_eq!(model.generate(&one).unwrap(), replies[..1]);
 }
 
 #[test]
 fn drafting_changes_no_token() {
     let (folder, options) = (real_model_folder(), ModelOptions::new(""));
-    let load = || LocalModel::load("", &folder, Device::Cpu, &options, &Cancel::default()).unwrap();
-    let (mut drafting, mut plain) = (load(), load().without_drafting());
-    // The second time it has seen the replies, so nearly every guess is right.
-    for max_tokens in [40, 37] {
-        let request = Request {
-            samples: 5,
-            max_tokens,
-            temperature: 0.5,
-            ..request(TASK)
-        };
-        assert_eq!(
-            drafting.sample(&request).unwrap(),
-            plain.sample(&request).unwrap()
-        );
-    }
-}
-
-#[test]
-fn a_real_model_continues_a_reply_and_stops_when_told() {
-    let mut model = load(&ModelOptions::new(REAL_MODEL));
-    // The usual token here holds the line break and the next line's indentation.
-    let reply_start = "```python\ndef test_add():\n";
-    let is_complete = |reply: &str| reply.contains("assert");
+    let mut model =
+        LocalModel::load("", &folder, Device::Cpu, &options, &Cancel::default()).unwrap();
     let request = Request {
-        reply_start,
-        is_complete: &is_complete,
-        temperature: 0.0,
-        max_tokens: 100,
-        ..request(TASK)
+        samples: 2,
+        ..brief("Go", 7)
     };
-    let reply = model.generate(&request).unwrap().remove(0);
-    assert!(reply.starts_with(&format!("{reply_start}    ")), "{reply}");
-    assert!(reply.ends_with("assert"), "{reply}");
+    // The second time it has seen the replies, so nearly every guess is right.
+    let drafted = [(); 2].map(|()| model.sample(&request).unwrap());
+    let plain = model.without_drafting().sample(&request).unwrap();
+    assert!(plain.1.iter().all(|sample| sample.tokens.len() == 7));
+    assert_eq!(drafted.each_ref(), [&plain; 2]);
 }
 
 #[test]

@@ -11,14 +11,17 @@ use super::{GRADE, MODEL, OTHERS, read_lines, with_tasks};
 use crate::model::decoder::{error, exact_backend, read_prompt, tokens, transformers_logits};
 use crate::tools::{assert_holds, exits, ours, trainer_tool, wait_until};
 
+/// Adapters keep the checkpoints small. The evaluation loads each model and has no time to ask it,
+/// since a dev build takes about a minute to read one prompt.
 const RECIPE: &str = "
 model: HuggingFaceTB/SmolLM2-135M-Instruct
 dataset: { model: none, budget: 1s }
-sft: { use_cpu: true, bf16: false, learning_rate: 1e-4, max_steps: 2, per_device_train_batch_size: 1 }
+lora: { r: 2 }
+sft: { use_cpu: true, bf16: false, gradient_checkpointing: false, learning_rate: 1e-3, max_steps: 1, per_device_train_batch_size: 1 }
 grpo:
   { use_cpu: true, bf16: false, gradient_checkpointing: false, learning_rate: 1e-5, max_steps: 2, save_steps: 1,
-    max_completion_length: 32, num_generations: 4, per_device_train_batch_size: 4, gradient_accumulation_steps: 1 }
-eval: { seeds: 1, steps: 1, model_cache: quantised }
+    max_completion_length: 8, num_generations: 2, per_device_train_batch_size: 2, gradient_accumulation_steps: 1 }
+eval: { seeds: 1, steps: 1, budget: 0s, quantisation: none }
 ";
 
 #[test]
@@ -83,7 +86,7 @@ fn one_command_outlasts_a_kill_and_ends_in_a_model_that_the_engine_loads() {
         "testdecision_prompt_version: 1",
     );
 
-    let (tuned, prompt) = (project.path("run/models/grpo"), tokens(1, 40));
+    let (tuned, prompt) = (project.path("run/models/grpo"), tokens(1, 4));
     let options = ModelOptions {
         quantisation: Quantisation::None,
         ..ModelOptions::new("")
