@@ -258,6 +258,13 @@ mod tests {
     }
 
     #[test]
+    fn a_type_statement_defines_its_name() {
+        let module = Module::parse("type Pair[T] = tuple[T, T]").unwrap();
+        let value = module.constant("Pair").unwrap();
+        assert_eq!(module.source(value), "tuple[T, T]");
+    }
+
+    #[test]
     fn errors_name_the_cause() {
         let error = |bytes: &[u8]| Module::read(bytes).err().unwrap().to_string();
         assert!(error(b"x = 1\ndef f(:\n").starts_with("line 2: "));

@@ -75,9 +75,13 @@ pub fn function_in<'a>(body: &'a [Stmt], name: &str) -> Option<&'a StmtFunctionD
 }
 
 pub fn assigned_in<'a>(body: &'a [Stmt], name: &str) -> Option<&'a Expr> {
+    let alias = |statement: &'a Stmt| {
+        let alias = statement.as_type_alias_stmt()?;
+        Some((last_name(&alias.name)?, &*alias.value))
+    };
     flatten(body)
         .into_iter()
-        .filter_map(assignment)
+        .filter_map(|statement| assignment(statement).or_else(|| alias(statement)))
         .find(|(target, _)| *target == name)
         .map(|(_, value)| value)
 }
