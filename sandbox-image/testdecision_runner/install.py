@@ -25,7 +25,7 @@ def install(job: InstallJob, fetch: Callable[[str], RelayAnswer]) -> InstallFail
     deadline = time.monotonic() + job["seconds"]
     home = places.HEAD / job["folder"]
     before = trees.snapshot(places.HEAD)
-    with relayed(job["variables"], fetch) as variables:
+    with relayed(job["variables"], fetch) as filled:
         environment = {
             **places.environment(),
             "PIP_DISABLE_PIP_VERSION_CHECK": "1",
@@ -37,7 +37,7 @@ def install(job: InstallJob, fetch: Callable[[str], RelayAnswer]) -> InstallFail
         }
         if not (home / "PKG-INFO").exists():
             environment.update(dict.fromkeys(VERSION_VARIABLES, str(job["version"])))
-        environment.update(variables)
+        environment.update({name: filled(value) for name, value in job["variables"].items()})
         environments = [environment]
         if job["locked"]:
             # A lock can be stale, or made for another Python, so it is only the first choice.
@@ -48,7 +48,7 @@ def install(job: InstallJob, fetch: Callable[[str], RelayAnswer]) -> InstallFail
         def failure_of(command: str) -> InstallFailure | None:
             for each in environments:
                 done = processes.run(
-                    ["/bin/sh", "-c", command], home, each, deadline - time.monotonic()
+                    ["/bin/sh", "-c", filled(command)], home, each, deadline - time.monotonic()
                 )
                 if done.code == 0:
                     return None

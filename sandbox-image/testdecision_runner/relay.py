@@ -16,10 +16,10 @@ PLACEHOLDER = "{relay}"
 @contextmanager
 def relayed(
     variables: dict[str, str], fetch: Callable[[str], RelayAnswer]
-) -> Iterator[dict[str, str]]:
-    """The variables with the relay's address filled in."""
+) -> Iterator[Callable[[str], str]]:
+    """Gives a function that fills in the relay's address, if any of the variables needs one."""
     if not any(PLACEHOLDER in value for value in variables.values()):
-        yield variables
+        yield lambda text: text
         return
     # Few installs need a server, which is slow to import.
     from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -48,7 +48,7 @@ def relayed(
         threading.Thread(target=server.serve_forever, daemon=True).start()
         address = f"http://127.0.0.1:{server.server_port}"
         try:
-            yield {name: value.replace(PLACEHOLDER, address) for name, value in variables.items()}
+            yield lambda text: text.replace(PLACEHOLDER, address)
         finally:
             server.shutdown()
             # Never released: a late request must not cross the supervisor's own reply.

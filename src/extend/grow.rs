@@ -18,7 +18,7 @@ use super::sandbox_executor::SandboxExecutor;
 use super::tuning::TUNING;
 use super::{Options, best, paper};
 use crate::greedy::Checked;
-use crate::project::Project;
+use crate::project::{Project, advice_on_variable};
 use crate::report::Strategy;
 use crate::sandbox::{RunnerError, Sandbox};
 
@@ -124,6 +124,9 @@ pub fn all(
 
 fn unrunnable(error: &anyhow::Error, project: &Project, subject: &PreparedTarget) -> String {
     let reason = format!("it cannot be run in the sandbox: {error:#}");
+    if let Some(advice) = advice_on_variable(&reason) {
+        return format!("{reason}. {advice}");
+    }
     if !reason.contains("No module named") {
         return reason;
     }

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::Project;
 use super::targets::Target;
+use super::{Project, advice_on_variable};
 use crate::error::Problem;
 use crate::sandbox::Sandbox;
 use crate::sandbox::protocol::{
@@ -25,6 +25,8 @@ const INTERRUPTED: i32 = 2;
 const MAX_CRASHES: usize = 3;
 /// In a slow suite, no test may take more of the time than this.
 const SHARE_OF_ONE_TEST: f64 = 0.25;
+/// Starts a line of the runner's output that is meant for the report.
+const NOTE: &str = "Note from TestDecision: ";
 
 pub struct Baseline {
     pub spans: Vec<Span>,
@@ -109,6 +111,7 @@ impl Baseline {
                     "raise `suite_budget` in .testdecision.yml, or narrow the suite with `tests`"
                         .into()
                 }
+                Some(_) if let Some(advice) = advice_on_variable(&run.output) => advice,
                 Some(_) => format!(
                     "if a package or plugin is missing, add this to .testdecision.yml with its name for PACKAGE:\n{}\nVariables go under `env`, and the folders to collect under `tests`",
                     project.setup_with_placeholder(targets)
@@ -126,6 +129,11 @@ impl Baseline {
                 .iter()
                 .map(|test| format!("`{test}` ends the interpreter, so it was left out.")),
         );
+        let own_notes = run
+            .output
+            .lines()
+            .filter_map(|line| line.strip_prefix(NOTE));
+        notes.extend(own_notes.map(str::to_owned));
         notes.extend(failures(&run.tests, || {
             project.setup_with_placeholder(targets)
         }));
@@ -259,6 +267,7 @@ fn failures(tests: &[TestRun], setup: impl Fn() -> String) -> Vec<String> {
                 setup()
             );
         }
+        note.extend(advice_on_variable(&example.cause).map(|advice| format!(" {advice}")));
         Some(note)
     };
     let kinds = [

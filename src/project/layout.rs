@@ -27,6 +27,17 @@ impl Project {
                 .any(|pattern| pattern.is_match(name))
     }
 
+    /// What a test's name must start with, if pytest's `python_functions` leaves out `test_`.
+    /// A suite with unittest's classes keeps `test_`, since their methods must start so.
+    pub(crate) fn test_prefix(&self) -> Option<String> {
+        let patterns = self.pytest_setting("python_functions").into_iter();
+        let starts = Vec::from_iter(patterns.map(|pattern| pattern.trim_end_matches('*')));
+        let is_usual = starts.iter().any(|start| "test_".starts_with(start));
+        let start = starts.into_iter().find(|start| is_identifier(start))?;
+        (!is_usual && !self.test_text().contains("TestCase"))
+            .then(|| start.trim_end_matches('_').to_owned())
+    }
+
     /// Tests, their helpers, and the scripts that build and run them.
     pub fn is_test_code(&self, path: &str) -> bool {
         let name = file_name(path);

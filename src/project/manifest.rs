@@ -1,6 +1,6 @@
 //! What a project's packaging files declare, whichever tool they are written for.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 #[derive(Debug, Default)]
 pub struct Manifest {
@@ -13,6 +13,8 @@ pub struct Manifest {
     pub extras: BTreeMap<String, Vec<String>>,
     /// Dependencies for development, by the name of their group.
     pub groups: BTreeMap<String, Vec<String>>,
+    /// Those of the groups that uv can install by their name.
+    pub uv_groups: BTreeSet<String>,
     /// Folders that uv is told to take packages from.
     pub source_paths: Vec<String>,
     /// PEP 440 specifiers for Python, of which one must hold.

@@ -20,6 +20,7 @@ use std::rc::Rc;
 
 use anyhow::{Context, Result, ensure};
 
+pub(crate) use self::environment::advice_on_variable;
 pub use self::paths::{file_name, folder_of, is_within, join, resolve};
 pub use self::style::AsyncStyle;
 pub use self::workspace::Part;

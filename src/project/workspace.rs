@@ -52,6 +52,16 @@ impl Project {
         self.outer().map_or(self, |outer| &outer.project)
     }
 
+    /// The repository's files of this name in the project's folder and above, the nearest first.
+    pub(super) fn nearest(&self, name: &str) -> impl Iterator<Item = String> {
+        let folders = std::iter::successors(Some(self.folder()), |folder| {
+            (!folder.is_empty()).then(|| folder_of(folder))
+        });
+        folders
+            .map(move |folder| join(folder, name))
+            .filter(|path| self.repository().has(path))
+    }
+
     /// The folders below the root that have packaging files of their own.
     fn packages(&self) -> BTreeSet<&str> {
         let is_build_file = |path: &&String| {
@@ -79,7 +89,7 @@ impl Project {
             .rfind(|folder| is_within(path, folder))
     }
 
-    fn inner(&self, folder: &str) -> Self {
+    pub(super) fn inner(&self, folder: &str) -> Self {
         let files = self.files.iter().filter(|path| is_within(path, folder));
         let files = files.map(|path| path[folder.len()..].trim_start_matches('/').to_owned());
         let mut inner = Self::new(self.root.join(folder), self.top.clone(), files.collect());

@@ -21,9 +21,25 @@ const PROXY: [&str; 6] = [
 ];
 
 pub struct Network {
-    main_index: Option<String>,
-    extra_indexes: Vec<String>,
+    main_index: Option<Index>,
+    extra_indexes: Vec<Index>,
     proxy: BTreeMap<String, String>,
+}
+
+struct Index {
+    name: Option<String>,
+    url: String,
+}
+
+impl Index {
+    /// uv lets an index have a name, as in `internal=https://…`.
+    fn parse(text: &str) -> Self {
+        let named = text.split_once('=').filter(|(name, _)| !name.contains('/'));
+        Self {
+            name: named.map(|(name, _)| name.to_owned()),
+            url: named.map_or(text, |(_, url)| url).to_owned(),
+        }
+    }
 }
 
 impl Network {
@@ -49,11 +65,7 @@ impl Network {
             let in_file = || pip.get("install", key).or_else(|| pip.get("global", key));
             let value = names.into_iter().find_map(variable).or_else(in_file);
             let addresses = value.iter().flat_map(|value| value.split_whitespace());
-            // uv lets an index have a name, as in `internal=https://…`.
-            Vec::from_iter(addresses.map(|address| match address.split_once('=') {
-                Some((name, address)) if !name.contains('/') => address.to_owned(),
-                _ => address.to_owned(),
-            }))
+            Vec::from_iter(addresses.map(Index::parse))
         };
         Self {
             main_index: setting(MAIN_INDEX, "index-url").pop(),
@@ -67,7 +79,7 @@ impl Network {
     /// With their credentials, for the image's build, in which nothing of a project runs.
     pub fn for_image(&self) -> BTreeMap<String, String> {
         let mut arguments = self.proxy.clone();
-        let index = self.main_index.clone();
+        let index = self.main_index.as_ref().map(|index| index.url.clone());
         arguments.extend(index.map(|index| ("PIP_INDEX_URL".into(), index)));
         arguments
     }
@@ -88,11 +100,19 @@ impl Network {
                 None
             }
         };
-        let main = self.main_index.as_deref();
-        let main = main
-            .or(has_secret_proxy.then_some(PYPI))
-            .and_then(&mut address);
-        let extra = Vec::from_iter(self.extra_indexes.iter().filter_map(|index| address(index)));
+        // By its name, an index takes the place of the project's own entry, which has no credentials.
+        let mut named = Vec::new();
+        let mut pass_on = |index: &Index| {
+            let url = address(&index.url)?;
+            named.extend(index.name.iter().map(|name| format!("{name}={url}")));
+            Some(url)
+        };
+        let public = has_secret_proxy.then(|| Index::parse(PYPI));
+        let extra = Vec::from_iter(self.extra_indexes.iter().filter_map(&mut pass_on));
+        let main = (self.main_index.as_ref().or(public.as_ref())).and_then(pass_on);
+        if !named.is_empty() {
+            variables.insert("UV_INDEX".into(), named.join(" "));
+        }
         let extra = (!extra.is_empty()).then(|| extra.join(" "));
         for tool in ["PIP", "UV"] {
             variables.extend(main.clone().map(|url| (format!("{tool}_INDEX_URL"), url)));
@@ -146,6 +166,12 @@ mod tests {
         );
         assert_eq!(given["UV_INDEX_URL"], "https://index.example/simple");
         assert_eq!(given["HTTPS_PROXY"], "http://proxy.example");
+    }
+
+    #[test]
+    fn an_index_keeps_its_name() {
+        let given = for_install(&[("UV_INDEX", "own=https://me:secret@index.example")], "");
+        assert_eq!(given["UV_INDEX"], "own={relay}/index/0");
     }
 
     #[test]

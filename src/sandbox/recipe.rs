@@ -41,10 +41,14 @@ impl Recipe {
     /// `python` makes the virtual environment, in a sandbox that has none yet.
     pub(super) fn install(&self, channel: &mut Channel, python: &str) -> Result<()> {
         let (variables, mut relay) = Network::of_operator().for_install();
+        let steps = Vec::from_iter(self.steps.iter().map(|step| InstallStep {
+            command: relay.redirect(&step.command),
+            ..step.clone()
+        }));
         let job = InstallJob {
             python,
             folder: &self.folder,
-            steps: &self.steps,
+            steps: &steps,
             locked: &self.locked,
             version: &self.version,
             variables,
@@ -56,7 +60,8 @@ impl Recipe {
             Some(InstallFailure { command, output }) => Err(Problem::new(
                 format!("the install failed at `{command}`:\n{}", output.trim_end()),
                 "list the commands that install the project and its test dependencies under `setup` in .testdecision.yml; \
-                 if they need a compiler, git or a system library, name an image that has it under `image`",
+                 if they need a compiler, git or a system library, name an image that has it under `image`; \
+                 if a private index refuses them, set UV_INDEX to NAME=https://USER:PASSWORD@HOST/PATH, with the project's name for that index",
             )
             .into()),
         }

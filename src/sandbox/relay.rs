@@ -49,11 +49,26 @@ enum Wanted {
     File(Url),
 }
 
+fn address(index: usize) -> String {
+    format!("{{relay}}/index/{index}")
+}
+
 impl Relay {
     /// The address at which the sandbox finds `index`. The runner fills in `{relay}`.
     pub fn serve(&mut self, index: Url) -> String {
         self.indexes.push(index);
-        format!("{{relay}}/index/{}", self.indexes.len() - 1)
+        address(self.indexes.len() - 1)
+    }
+
+    /// `text` with our address for each index that it names in double quotes, as a project does that
+    /// has no credentials for it.
+    pub fn redirect(&self, text: &str) -> String {
+        let indexes = self.indexes.iter().enumerate();
+        indexes.fold(text.to_owned(), |text, (number, index)| {
+            let origin = index.origin().ascii_serialization();
+            let plain = format!("\"{origin}{}\"", index.path().trim_end_matches('/'));
+            text.replace(&plain, &format!("\"{}\"", address(number)))
+        })
     }
 
     pub async fn answer(&mut self, path: &str) -> Answer {
@@ -162,6 +177,16 @@ fn is_project_name(name: &str) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_projects_own_address_for_an_index_leads_to_the_relay() {
+        let mut relay = Relay::default();
+        relay.serve("https://me:secret@index.example/simple/".parse().unwrap());
+        assert_eq!(
+            relay.redirect(r#""https://index.example/simple" "https://index.example/simple2""#),
+            r#""{relay}/index/0" "https://index.example/simple2""#
+        );
+    }
 
     #[test]
     fn only_pages_and_the_files_that_they_list_can_be_asked_for() {

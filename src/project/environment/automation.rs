@@ -25,17 +25,21 @@ const TEST_COMMANDS: [&str; 6] = [
     "coverage run",
 ];
 /// Options of pip whose value is no requirement.
-const VALUED: [&str; 10] = [
+const VALUED: [&str; 5] = [
     "-c",
     "--constraint",
-    "-f",
-    "--find-links",
-    "-i",
-    "--index-url",
-    "--extra-index-url",
     "--no-binary",
     "--only-binary",
     "--upgrade-strategy",
+];
+/// The starts of the options of pip and uv that name a place to find packages.
+const INDEX_OPTIONS: [&str; 6] = [
+    "-f",
+    "-i",
+    "--default-index",
+    "--extra-index-url",
+    "--find-links",
+    "--index",
 ];
 
 #[derive(Debug, Default)]
@@ -89,18 +93,48 @@ impl Project {
         }
     }
 
-    /// From the first job that runs tests.
-    pub(super) fn ci_installs(&self) -> InstallSettings {
-        let scripts = self.ci_files().flat_map(|path| {
-            let file = workflow(&self.text(path));
-            let jobs = file.get("jobs").unwrap_or(&file).as_mapping().into_iter();
-            Vec::from_iter(jobs.flat_map(|jobs| jobs.values()).map(text_in))
-        });
-        let runs_tests = |script: &String| {
+    /// The first job that runs tests, after the file that holds it.
+    fn test_job(&self) -> Option<[Yaml; 2]> {
+        let runs_tests = |job: &&Yaml| {
+            let script = text_in(job);
             let mut commands = script.lines().filter(|line| !line.contains(" install "));
             commands.any(|line| TEST_COMMANDS.iter().any(|command| line.contains(command)))
         };
-        let script = scripts.into_iter().find(runs_tests).unwrap_or_default();
+        self.ci_files().find_map(|path| {
+            let file = workflow(&self.text(path));
+            let jobs = file.get("jobs").unwrap_or(&file).as_mapping()?;
+            let job = jobs.values().find(runs_tests)?.clone();
+            Some([file, job])
+        })
+    }
+
+    /// The variables of the first job that runs tests. A later entry overrides an earlier one.
+    pub(super) fn ci_variables(&self) -> Vec<(String, String)> {
+        let Some([file, job]) = self.test_job() else {
+            return Vec::new();
+        };
+        let steps = job.get("steps").and_then(Yaml::as_sequence);
+        let holders = [&file, &job].into_iter().chain(steps.into_iter().flatten());
+        let tables = holders
+            .flat_map(|holder| ["env", "variables", "environment"].map(|key| holder.get(key)))
+            .filter_map(|table| table?.as_mapping());
+        let entry = |(name, value): (&Yaml, &Yaml)| {
+            let value = match value {
+                Yaml::Number(number) => number.to_string(),
+                Yaml::Bool(flag) => flag.to_string(),
+                other => other.as_str()?.to_owned(),
+            };
+            Some((name.as_str()?.to_owned(), value))
+        };
+        tables.flatten().filter_map(entry).collect()
+    }
+
+    pub(super) fn ci_installs(&self) -> InstallSettings {
+        let script = (self.test_job().map(|[_, job]| text_in(&job))).unwrap_or_default();
+        let sets_index = (self.ci_variables().iter())
+            .any(|(name, _)| name.ends_with("_INDEX_URL") || name.ends_with("_INDEX"))
+            || script.contains("INDEX_URL=")
+            || script.contains("pip config set");
         let mut settings = InstallSettings::default();
         for command in script.replace("\\\n", " ").split(['\n', '&', '|']) {
             let Some((_, arguments)) = command
@@ -110,15 +144,18 @@ impl Project {
                 continue;
             };
             let words = shlex::split(arguments).unwrap_or_default();
+            // What CI takes from another index may be a stranger's on ours.
+            let has_index = sets_index
+                || (words.iter()).any(|word| INDEX_OPTIONS.iter().any(|o| word.starts_with(o)));
             for (word, previous) in words.iter().zip([&String::new()].into_iter().chain(&words)) {
                 let word = word.trim_end_matches(';');
                 match previous.as_str() {
+                    "--group" => settings.groups.push(word.into()),
+                    _ if word.starts_with(".[") => settings.extras.extend(extras_of(word)),
+                    option if has_index || VALUED.contains(&option) => {}
                     "-r" | "--requirement" => {
                         settings.requirements.extend(self.requirements_in(word))
                     }
-                    "--group" => settings.groups.push(word.into()),
-                    option if VALUED.contains(&option) => {}
-                    _ if word.starts_with(".[") => settings.extras.extend(extras_of(word)),
                     // The version comes from a matrix.
                     _ if word.contains('$') => {}
                     _ if previous.ends_with("{{") || word == "fi" => {}

@@ -126,6 +126,16 @@ pub const PLUGINS_BY_FIXTURE: [(&str, &str); 12] = [
     ("time_machine", "time-machine"),
 ];
 
+/// Coverage.py's plugins, and the libraries that its `concurrency` setting can name.
+pub const FOR_COVERAGE: [&str; 6] = [
+    "covdefaults",
+    "coverage_conditional_plugin",
+    "django_coverage_plugin",
+    "eventlet",
+    "gevent",
+    "greenlet",
+];
+
 /// The starts of the names of tools for linting, documenting and releasing.
 const OTHER_TOOLS: [&str; 41] = [
     "autoflake",

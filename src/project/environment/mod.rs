@@ -1,11 +1,16 @@
 //! Works out how to install a project and what its tests need.
 
 mod automation;
+mod indexes;
 mod known;
 mod needs;
 mod packaging;
 mod poetry;
 mod requirements;
+mod shell;
+mod sources;
+mod steps;
+mod variables;
 mod versions;
 
 use std::collections::BTreeSet;
@@ -14,18 +19,23 @@ use anyhow::Result;
 use sha2::{Digest, Sha256};
 
 pub(super) use self::requirements::{name_of, path_of};
+pub(crate) use self::variables::advice_on_variable;
 
 use self::requirements::is_requirements_file;
+use self::shell::{INSTALL, install};
 use super::Project;
 use super::targets::Target;
 use crate::sandbox::protocol::Layout;
 use crate::sandbox::{InstallStep, Recipe};
 
-const INSTALL: &str = "uv pip install";
-
 impl Project {
     pub fn recipe(&self, targets: &[Target], scope: &str) -> Result<Recipe> {
-        let mut steps = self.install_steps(targets);
+        // The first command fails if our uv will not do. The environment's own comes first on PATH.
+        let own_uv = self.required_uv().map(|uv| InstallStep {
+            fallbacks: vec![install(["--no-config", &uv])],
+            ..InstallStep::required("uv pip freeze".into())
+        });
+        let mut steps = Vec::from_iter(own_uv.into_iter().chain(self.install_steps(targets)));
         // This keeps whatever versions the project has chosen.
         let mut tools = vec!["pytest>=7", "coverage[toml]>=7.6"];
         tools.extend(self.django_settings().map(|_| "pytest-django"));
@@ -86,7 +96,8 @@ impl Project {
         );
         let mut seen = BTreeSet::new();
         roots.retain(|root| seen.insert(root.clone()));
-        let mut variables = self.config.env.clone();
+        let mut variables = self.required_variables();
+        variables.extend(self.config.env.clone());
         if let Some(settings) = self.django_settings() {
             variables
                 .entry("DJANGO_SETTINGS_MODULE".into())
@@ -138,107 +149,13 @@ impl Project {
                 .all_requirements()
                 .any(|line| line.starts_with("pytest"))
     }
-
-    fn install_steps(&self, targets: &[Target]) -> Vec<InstallStep> {
-        if let Some(setup) = &self.config.setup {
-            return setup.iter().cloned().map(InstallStep::required).collect();
-        }
-        let (manifest, needs) = (self.manifest(), self.needs());
-        let neighbours = self.neighbours(targets);
-        let is_foreign = |line: &&String| {
-            let name = name_of(line);
-            name.is_some()
-                && name != manifest.name
-                && neighbours.iter().all(|other| other.name != name)
-        };
-        // Named once they are in place, they bring their dependencies. Named by path again, they
-        // would clash with the path by which another package declares them.
-        let local = neighbours
-            .iter()
-            .map(|neighbour| neighbour.name.as_deref().unwrap_or(&neighbour.path));
-        let of_extras = needs
-            .extras
-            .iter()
-            .filter_map(|name| manifest.extras.get(name))
-            .flatten();
-        let dependencies = manifest
-            .dependencies
-            .iter()
-            .chain(of_extras)
-            .filter(is_foreign);
-        let without_project = Vec::from_iter(local.clone().chain(dependencies.map(String::as_str)));
-
-        let mut steps = Vec::new();
-        if !neighbours.is_empty() {
-            let editable = neighbours
-                .iter()
-                .flat_map(|neighbour| ["--editable", &neighbour.path]);
-            steps.push(InstallStep::required(install(
-                ["--no-deps"].into_iter().chain(editable),
-            )));
-        }
-        if manifest.is_package {
-            let extras = Vec::from_iter(needs.extras.iter().cloned()).join(",");
-            let project = if extras.is_empty() {
-                ".".into()
-            } else {
-                format!(".[{extras}]")
-            };
-            let fallback = if without_project.is_empty() {
-                "true".into()
-            } else {
-                install(without_project)
-            };
-            steps.push(InstallStep {
-                fallbacks: Vec::from_iter(manifest.may_not_build.then_some(fallback)),
-                ..InstallStep::required(install(["--editable", &project].into_iter().chain(local)))
-            });
-        } else if !without_project.is_empty() {
-            steps.push(InstallStep::required(install(without_project)));
-        }
-        let likely = needs
-            .likely
-            .iter()
-            .map(|list| Vec::from_iter(list.iter().filter(is_foreign).cloned()));
-        steps.extend(likely.filter_map(best_effort));
-        let files = needs.files.iter().flat_map(|path| ["--requirement", path]);
-        let declared = Vec::from_iter(
-            files.chain(needs.declared.iter().filter(is_foreign).map(String::as_str)),
-        );
-        steps.extend((!declared.is_empty()).then(|| InstallStep::required(install(declared))));
-        steps.extend(best_effort(self.guessed(targets)));
-        steps
-    }
-}
-
-fn install<'a>(arguments: impl IntoIterator<Item = &'a str>) -> String {
-    let quoted = |word: &str| match word
-        .chars()
-        .all(|letter| letter.is_ascii_alphanumeric() || "-_./".contains(letter))
-    {
-        true => word.to_owned(),
-        false => format!("'{}'", word.replace('\'', r"'\''")),
-    };
-    format!(
-        "{INSTALL} {}",
-        Vec::from_iter(arguments.into_iter().map(quoted)).join(" ")
-    )
-}
-
-/// All together if they can be, and else each that can.
-fn best_effort(requirements: Vec<String>) -> Option<InstallStep> {
-    let each = requirements.iter().filter(|_| requirements.len() > 1);
-    (!requirements.is_empty()).then(|| InstallStep {
-        command: install(requirements.iter().map(String::as_str)),
-        fallbacks: each.map(|line| install([line.as_str()])).collect(),
-        is_required: false,
-    })
 }
 
 /// A change to such a file makes a cached environment stale. Extension modules are built into it.
 fn declares_dependencies(path: &str) -> bool {
-    const ENDINGS: [&str; 9] = [
+    const ENDINGS: [&str; 10] = [
         "pyproject.toml",
+        "uv.toml",
         "setup.py",
         "setup.cfg",
         ".c",

@@ -5,11 +5,18 @@ use std::collections::BTreeSet;
 use regex::Regex;
 
 use super::known;
-use super::requirements::{extras_of, name_of, path_of};
+use super::requirements::{direct_reference, extras_of, name_of, path_of};
 use crate::project::Project;
 use crate::project::targets::Target;
 
 const TEST_NAMES: [&str; 3] = ["test", "tests", "testing"];
+/// Where Coverage.py looks, in its order.
+const COVERAGE_SECTIONS: [(&str, &str); 4] = [
+    (".coveragerc", "run"),
+    ("setup.cfg", "coverage:run"),
+    ("tox.ini", "coverage:run"),
+    ("pyproject.toml", "tool.coverage.run"),
+];
 
 #[derive(Debug, Default)]
 pub struct Needs {
@@ -20,6 +27,8 @@ pub struct Needs {
     pub declared: Vec<String>,
     /// Lists of what they probably need. If one of these fails, the run goes on.
     pub likely: Vec<Vec<String>>,
+    /// The lines of those lists and files that are options of pip.
+    pub options: Vec<String>,
 }
 
 impl Project {
@@ -79,7 +88,13 @@ impl Project {
         needs
             .likely
             .splice(0..0, [ci.requirements, for_development, tox.requirements]);
+        let in_files = (needs.files.iter()).flat_map(|path| self.requirements_in(path));
+        let lines = in_files.chain(needs.likely.concat());
+        needs.options = lines.filter(|line| line.starts_with('-')).collect();
         for list in needs.likely.iter_mut().chain([&mut needs.declared]) {
+            for line in list.iter_mut() {
+                *line = direct_reference(line).unwrap_or_else(|| line.clone());
+            }
             let is_own = |line: &String| manifest.name.is_some() && name_of(line) == manifest.name;
             let own = list
                 .iter()
@@ -156,8 +171,21 @@ impl Project {
             .filter(|plugin| name_of(plugin).is_some());
         let mut packages =
             BTreeSet::from_iter(plugins.chain(imported).chain(required.map(str::to_owned)));
+        packages.extend(self.needed_by_coverage());
         packages.retain(|package| name_of(package) != self.manifest().name);
         packages.into_iter().collect()
+    }
+
+    /// The well-known packages that Coverage.py's settings have it import.
+    fn needed_by_coverage(&self) -> Vec<String> {
+        let settings = (COVERAGE_SECTIONS.iter()).find_map(|(path, name)| self.section(path, name));
+        let settings = settings.unwrap_or_default();
+        let listed = ["plugins", "concurrency"].map(|key| settings.get(key));
+        let modules = (listed.into_iter().flatten()).flat_map(|list| list.split([',', '\n']));
+        let known = modules
+            .map(str::trim)
+            .filter(|module| known::FOR_COVERAGE.contains(module) && !self.provides(module));
+        known.map(|module| module.replace('_', "-")).collect()
     }
 
     /// Whether a module is installed only because a function imports it, so that the maintainers'

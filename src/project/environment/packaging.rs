@@ -77,6 +77,7 @@ impl Manifest {
         }
         for (name, _) in entries("dependency-groups") {
             self.add_group(name, dependency_group(file, name, 0));
+            self.uv_groups.insert(name.clone());
         }
         for (name, group) in entries("tool.poetry.group") {
             self.add_group(name, poetry::requirements(group.get("dependencies"), &[]));
@@ -98,6 +99,7 @@ impl Manifest {
             poetry::requirements(get("tool.poetry.dev-dependencies"), &[]),
         );
         self.add_group("dev", strings(get("tool.uv.dev-dependencies")));
+        (self.uv_groups).extend(get("tool.uv.dev-dependencies").map(|_| "dev".to_owned()));
         let paths =
             entries("tool.uv.sources").filter_map(|(_, source)| source.get("path")?.as_str());
         self.source_paths = paths.map(str::to_owned).collect();

@@ -4,7 +4,7 @@ use std::convert::Infallible;
 use std::fmt;
 use std::path::Path;
 
-use pep508_rs::{ExtraName, Pep508Url, Requirement};
+use pep508_rs::{ExtraName, Pep508Url, Requirement, VersionOrUrl};
 
 use crate::project::settings::lines;
 use crate::project::{Project, folder_of, resolve};
@@ -75,6 +75,44 @@ pub fn path_of(requirement: &str) -> Option<&str> {
         .filter(|_| is_folder && !line.starts_with('-'))
 }
 
+pub fn is_archive(path: &str) -> bool {
+    [".whl", ".tar.gz", ".zip"]
+        .iter()
+        .any(|ending| path.ends_with(ending))
+}
+
+/// A line that gives a package's address, in a form that uv takes. pip also knows
+/// `-e git+https://host/a#egg=a`.
+pub fn direct_reference(line: &str) -> Option<String> {
+    if let Some(requirement) = parse(line) {
+        let has_address = matches!(requirement.version_or_url, Some(VersionOrUrl::Url(_)));
+        return (has_address && path_of(line).is_none_or(is_archive)).then(|| line.to_owned());
+    }
+    let address = match option_in(line) {
+        Some(("-e" | "--editable", address)) => address,
+        Some(_) => return None,
+        None => line,
+    };
+    if name_of(address).is_some() {
+        return direct_reference(address);
+    }
+    if !is_archive(address) && (!address.contains("://") || path_of(address).is_some()) {
+        return None;
+    }
+    let egg = address.split_once("egg=").map(|(_, rest)| rest);
+    let name = egg.and_then(|rest| name_of(rest.split(['&', ';']).next()?));
+    Some(name.map_or(address.to_owned(), |name| format!("{name} @ {address}")))
+}
+
+/// The option of a line such as `--index-url=URL` or `-iURL`, with its value.
+pub fn option_in(line: &str) -> Option<(&str, &str)> {
+    let (option, value) = match line.strip_prefix('-')?.starts_with('-') {
+        true => line.split_once([' ', '\t', '='])?,
+        false => line.split_at_checked(2)?,
+    };
+    Some((option, value.trim_start_matches([' ', '\t', '='])))
+}
+
 pub fn is_requirements_file(path: &str) -> bool {
     (path.contains("requirements") || path.contains("constraints")) && path.ends_with(".txt")
 }
@@ -83,12 +121,11 @@ impl Project {
     /// `listed` with each `-r FILE` replaced by that file's lines, and without hashes.
     pub(super) fn expanded(&self, listed: Vec<String>, folder: &str, depth: usize) -> Vec<String> {
         let expand = |line: String| {
-            let included = line
-                .strip_prefix("--requirement")
-                .or(line.strip_prefix("-r"));
-            match included.map(|path| resolve(folder, path.trim_start_matches([' ', '=']))) {
+            let included =
+                option_in(&line).filter(|(option, _)| ["-r", "--requirement"].contains(option));
+            match included.map(|(_, path)| resolve(folder, path)) {
                 Some(Some(path)) if depth < MAX_INCLUDES => {
-                    let listed = lines(Some(&self.text(&path)));
+                    let listed = lines(Some(&self.text(&path).replace("\\\n", " ")));
                     self.expanded(listed, folder_of(&path), depth + 1)
                 }
                 Some(_) => Vec::new(),
@@ -172,6 +209,26 @@ mod tests {
                 (name, path),
                 "{line}"
             );
+        }
+    }
+
+    #[test]
+    fn an_address_is_kept_with_its_name() {
+        for (line, expected) in [
+            ("a @ https://host/a.zip", Some("a @ https://host/a.zip")),
+            (
+                "-e git+https://host/a#egg=A_b",
+                Some("a-b @ git+https://host/a#egg=A_b"),
+            ),
+            ("-e a @ git+https://host/a", Some("a @ git+https://host/a")),
+            ("git+https://host/a", Some("git+https://host/a")),
+            ("./wheels/a.whl", Some("./wheels/a.whl")),
+            ("-e file:///${PROJECT_ROOT}/a", None),
+            ("a @ file:../a", None),
+            ("--index-url https://host", None),
+            ("a>=1", None),
+        ] {
+            assert_eq!(direct_reference(line).as_deref(), expected, "{line}");
         }
     }
 

@@ -77,7 +77,7 @@ fn setuptools_files_are_read_without_being_run() {
     );
     assert_eq!(
         recipe(&[("setup.py", script)]).base,
-        Base::Python(vec!["3.13".into(), "3.14".into()])
+        Base::Python(vec!["3.13".into(), "3.14".into(), "3.15".into()])
     );
     let settings = "[options]\ntests_require =\n\tsix; python_version > '3'\n[options.extras_require]\ntest =\n\tpytest";
     assert_eq!(
@@ -157,4 +157,179 @@ fn a_variable_in_a_requirement_stays_text() {
         !commands.contains(&std::env::var("PATH").unwrap()),
         "{commands}"
     );
+}
+
+const UV_APPLICATION: &str = "[project]\nname = 'shop'\ndependencies = ['six', 'rates']\n\
+    [dependency-groups]\ntest = ['pytest', 'doubles']\ndev = [{ include-group = 'test' }, 'ruff']\n\
+    [tool.uv.sources]\nrates = { git = 'https://host/rates' }\ndoubles = { index = 'own' }\n";
+
+#[test]
+fn uv_reads_the_lists_that_hold_a_package_with_a_source() {
+    let files = [
+        ("pyproject.toml", UV_APPLICATION),
+        ("tox.ini", "[testenv]\ndeps =\n  rates\n  toolz"),
+    ];
+    assert_eq!(
+        installs(&files),
+        ["--editable .", "? toolz", "pytest --group test"]
+    );
+    assert_eq!(
+        recipe(&files).steps[0].fallbacks,
+        ["uv pip install --requirement pyproject.toml"]
+    );
+}
+
+#[test]
+fn a_workspaces_sources_hold_for_its_members_and_their_neighbours() {
+    let (folder, _) = Project::of(&[
+        (
+            "pyproject.toml",
+            "[tool.uv.sources]\nrates = { index = 'own' }\ncore = { workspace = true }",
+        ),
+        (
+            "app/pyproject.toml",
+            "project.dependencies = ['core']\ntool.uv.package = false",
+        ),
+        (
+            "core/pyproject.toml",
+            "project = { name = 'core', dependencies = ['rates'] }",
+        ),
+    ]);
+    let repository = Project::open(folder.path(), &Default::default()).unwrap();
+    assert_eq!(
+        repository.inner("app").install_commands(&[]),
+        [
+            "uv pip install --no-deps --editable ./../core",
+            "uv pip install --requirement ./../core/pyproject.toml"
+        ]
+    );
+}
+
+/// The files that the install writes for uv, by their names.
+fn uv_settings(files: &[(&str, &str)]) -> toml::Table {
+    let file = |command: &String| {
+        let words = shlex::split(command.strip_prefix("mkdir")?)?;
+        let [.., content, _, path] = &words[..] else {
+            return None;
+        };
+        let name = path.rsplit('/').next()?.split('.').next()?;
+        Some((name.to_owned(), toml::Value::Table(content.parse().ok()?)))
+    };
+    installs(files).iter().filter_map(file).collect()
+}
+
+#[test]
+fn a_package_that_poetry_pins_to_an_index_is_taken_from_there_alone() {
+    let pyproject = "[project]\ndependencies = ['rates', 'core']\n[tool.poetry.dependencies]\n\
+        rates = { source = 'Own' }\ncore = { git = 'https://host/core' }\nsix = { source = 'PyPI' }\n\
+        [[tool.poetry.source]]\nname = 'own'\nurl = 'https://host/simple/'\npriority = 'explicit'";
+    let files = [("pyproject.toml", pyproject)];
+    assert_eq!(
+        installs(&files)[1],
+        "--editable . --group ~/.config/uv/pyproject.toml:rates 'core @ git+https://host/core'"
+    );
+    assert_eq!(
+        uv_settings(&files),
+        toml::toml! {
+            [pyproject]
+            dependency-groups = { rates = ["rates"] }
+            [pyproject.tool.uv]
+            sources = { rates = [{ index = "own" }] }
+            index = [{ name = "own", url = "https://host/simple", explicit = true }]
+        }
+    );
+}
+
+#[test]
+fn an_index_that_may_serve_any_package_is_asked_before_the_public_one() {
+    let first = toml::toml! { uv = { index = [{ url = "https://host" }] } };
+    let only = toml::toml! {
+        uv = { index = [{ url = "https://host" }, { url = "https://host", default = true }] }
+    };
+    let poetry = "[[tool.poetry.source]]\nname = 'own'\nurl = 'https://host'\n";
+    let supplemental = format!("{poetry}priority = 'supplemental'");
+    for (path, content, expected) in [
+        ("pyproject.toml", poetry, &only),
+        ("pyproject.toml", &supplemental, &first),
+        (
+            "Pipfile",
+            "[[source]]\nname = 'own'\nurl = 'https://${USER}:${PASSWORD}@host/'",
+            &only,
+        ),
+        (
+            "pyproject.toml",
+            "[[tool.pdm.source]]\nname = 'own'\nurl = 'https://host'",
+            &first,
+        ),
+        (
+            "pyproject.toml",
+            "[[tool.uv.index]]\nurl = 'https://host'\ndefault = true",
+            &first,
+        ),
+        ("requirements.txt", "-i https://host\nrates", &first),
+        (
+            "tox.ini",
+            "[testenv]\ndeps =\n  --extra-index-url=https://host\n  rates",
+            &first,
+        ),
+        (
+            "Pipfile",
+            "[[source]]\nname = 'pypi'\nurl = 'https://pypi.org/simple'",
+            &toml::Table::new(),
+        ),
+    ] {
+        assert_eq!(uv_settings(&[(path, content)]), *expected, "{content}");
+    }
+    let lock = "[[package]]\nname = 'six'\nversion = '1'";
+    assert!(uv_settings(&[("pyproject.toml", &supplemental), ("poetry.lock", lock)]).is_empty());
+}
+
+#[test]
+fn an_address_in_a_requirements_file_holds_for_the_packages_name_elsewhere() {
+    let listed = ("requirements.txt", "-e git+https://host/rates#egg=rates");
+    assert_eq!(
+        installs(&[listed, ("setup.py", "setup(install_requires=['rates'])")])[0],
+        "--editable . 'rates @ git+https://host/rates#egg=rates'"
+    );
+    assert_eq!(
+        installs(&[listed]),
+        ["pip install --requirement requirements.txt"]
+    );
+}
+
+#[test]
+fn what_ci_takes_from_another_index_is_not_sought_on_ours() {
+    for job in [
+        "script: ['pip install --extra-index-url $OWN rates', pytest]",
+        "variables: {PIP_INDEX_URL: $OWN}, script: ['pip install rates', pytest]",
+    ] {
+        let found = installs(&[(".gitlab-ci.yml", &format!("test: {{{job}}}"))]);
+        assert_eq!(found, [""; 0]);
+    }
+}
+
+#[test]
+fn the_uv_that_the_project_requires_is_fetched_if_ours_will_not_do() {
+    let steps = recipe(&[("uv.toml", "required-version = '0.9.1'")]).steps;
+    assert_eq!(
+        steps[0].fallbacks,
+        ["uv pip install --no-config 'uv==0.9.1'"]
+    );
+}
+
+#[test]
+fn only_well_known_coverage_plugins_are_installed() {
+    let settings = "[run]\nplugins =\n  covdefaults\n  mystery\nconcurrency = thread, gevent";
+    assert_eq!(
+        installs(&[(".coveragerc", settings)]),
+        ["? covdefaults gevent"]
+    );
+}
+
+#[test]
+fn the_pinned_python_is_found_in_each_form_that_uv_and_pyenv_take() {
+    for text in ["3.15", "# Ours\r\ncpython@3.15.1\r\n3.11\r\n"] {
+        let base = recipe(&[(".python-version", text)]).base;
+        assert!(matches!(base, Base::Python(versions) if versions[0] == "3.15"));
+    }
 }

@@ -4,15 +4,17 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Result, ensure};
 use pep440_rs::{Version, VersionSpecifiers};
+use regex::Regex;
 
 use super::requirements::name_of;
 use crate::error::Problem;
 use crate::git::history;
 use crate::project::Project;
+use crate::project::settings::{lines, lookup};
 use crate::sandbox::Base;
 
 /// The minor versions of Python 3 that the runner supports, those with the most wheels first.
-const PYTHONS: [u64; 6] = [12, 13, 11, 14, 10, 9];
+const PYTHONS: [u64; 7] = [12, 13, 11, 14, 10, 9, 15];
 /// Stands for the newest patch release, which is what an image holds.
 const LATE_PATCH: u64 = 99;
 /// Each lock file with its list of packages.
@@ -44,15 +46,44 @@ impl Project {
             !versions.is_empty(),
             Problem::new(
                 format!(
-                    "the project needs Python `{}`, and the sandbox has 3.9 to 3.14",
+                    "the project needs Python `{}`, and the sandbox has 3.9 to 3.15",
                     wanted.join(" || ")
                 ),
                 "for a later one, name an image that has it under `image` in .testdecision.yml",
             )
         );
-        let pinned = format!("{}.", self.text(".python-version").trim());
-        versions.sort_by_key(|version| !pinned.starts_with(&format!("{version}.")));
+        let pinned = self.pinned_python();
+        versions.sort_by_key(|version| Some(version) != pinned.as_ref());
         Ok(Base::Python(versions))
+    }
+
+    /// The first version in the nearest `.python-version`, where it may read `cpython@3.11.4`.
+    fn pinned_python(&self) -> Option<String> {
+        let path = self.nearest(".python-version").next()?;
+        let first = lines(Some(&self.repository().text(&path)))
+            .into_iter()
+            .next()?;
+        let version = Regex::new(r"3\.\d+").expect("a valid pattern");
+        Some(version.find(&first)?.as_str().to_owned())
+    }
+
+    /// The requirement that the project's `required-version` makes of uv.
+    pub(super) fn required_uv(&self) -> Option<String> {
+        let places = [
+            ("uv.toml", "required-version"),
+            ("pyproject.toml", "tool.uv.required-version"),
+        ];
+        let versions = places.iter().find_map(|(name, key)| {
+            self.nearest(name).find_map(|path| {
+                Some(
+                    lookup(&self.repository().toml(&path), key)?
+                        .as_str()?
+                        .to_owned(),
+                )
+            })
+        })?;
+        let is_bare = versions.starts_with(char::is_numeric);
+        Some(format!("uv{}{versions}", if is_bare { "==" } else { "" }))
     }
 
     /// Packages that are locked at several versions, for different Pythons, are left to the installer.
@@ -76,7 +107,10 @@ impl Project {
             {
                 let text = |key: &str| package.get(key).and_then(toml::Value::as_str);
                 let source = package.get("source");
-                let is_released = source.is_none_or(|source| source.get("registry").is_some());
+                let is_released = source.is_none_or(|source| {
+                    source.get("registry").is_some()
+                        || source.get("type").and_then(toml::Value::as_str) == Some("legacy")
+                });
                 if let (Some(name), Some(version), true) =
                     (text("name"), text("version"), is_released)
                 {

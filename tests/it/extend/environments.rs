@@ -8,7 +8,9 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use testdecision::cancel::Cancel;
 use testdecision::sandbox::{self, Base};
 
-use crate::project::{Project, SIGN, assert_all_covered, assert_holds_all, source_of, stdout_of};
+use crate::project::{
+    Project, SIGN, assert_all_covered, assert_holds_all, source_of, stdout_of, target,
+};
 
 #[test]
 fn the_oldest_python_and_the_locked_versions_are_used() {
@@ -78,10 +80,10 @@ fn wheel() -> Vec<u8> {
         .stdout
 }
 
-#[test]
-fn a_private_index_serves_the_install_which_never_sees_its_password() {
+/// Serves `shop-rates` for as long as the runtime lives, at an address that has no credentials.
+fn private_index(password: &str) -> (tokio::runtime::Runtime, String) {
     const FILE: &str = "/files/shop_rates-1-py3-none-any.whl";
-    let (password, wheel) = (format!("canary{:x}", rand::random::<u64>()), wheel());
+    let wheel = wheel();
     let authorization = format!("Basic {}", BASE64_STANDARD.encode(format!("me:{password}")));
     let index =
         axum::Router::new().fallback(async move |uri: Uri, headers: HeaderMap| match uri.path() {
@@ -99,11 +101,16 @@ fn a_private_index_serves_the_install_which_never_sees_its_password() {
     let listener = runtime
         .block_on(tokio::net::TcpListener::bind("127.0.0.1:0"))
         .unwrap();
-    let address = format!(
-        "http://me:{password}@{}/simple",
-        listener.local_addr().unwrap()
-    );
+    let address = format!("http://{}/simple", listener.local_addr().unwrap());
     runtime.spawn(axum::serve(listener, index).into_future());
+    (runtime, address)
+}
+
+#[test]
+fn a_private_index_serves_the_install_which_never_sees_its_password() {
+    let password = format!("canary{:x}", rand::random::<u64>());
+    let (_server, address) = private_index(&password);
+    let address = address.replace("//", &format!("//me:{password}@"));
 
     // The comment keeps an earlier run's environment from being reused.
     let setup = format!(
@@ -123,4 +130,65 @@ fn a_private_index_serves_the_install_which_never_sees_its_password() {
     assert!(!String::from_utf8_lossy(&output.stderr).contains(&password));
     stdout_of(output);
     assert_all_covered(&serde_json::from_str(&project.read("report.json")).unwrap());
+}
+
+#[test]
+fn poetrys_source_gets_the_operators_credentials_and_another_platforms_package_is_left_out() {
+    let (_server, address) = private_index("secret");
+    let pyproject = format!(
+        "[tool.poetry]\npackage-mode = false\n[tool.poetry.dependencies]\n\
+        shop-rates = {{ version = '^1', source = 'own' }}\npywin32 = {{ version = '*', platform = 'win32' }}\n\
+        [[tool.poetry.source]]\nname = 'own'\nurl = '{address}/'\npriority = 'explicit'\n"
+    );
+    let source = "import shop_rates\n\ndef rate() -> int:\n    return shop_rates.RATE\n";
+    let project = Project::changing(&[("pyproject.toml", &pyproject)], &[("shop.py", source)]);
+    let mut command = project.command("extend --model none");
+    command.env("PIP_EXTRA_INDEX_URL", address.replace("//", "//me:secret@"));
+    stdout_of(command.output().unwrap());
+    assert_holds_all(&project.read("test_shop.py"), &["rate() == 3"]);
+}
+
+#[test]
+fn a_uv_workspace_gets_its_member_its_sources_and_its_version_of_uv() {
+    let root = "[tool.uv]\nrequired-version = '==0.9.1'\n[tool.uv.workspace]\nmembers = ['till', 'tax']\n\
+        [tool.uv.sources]\nshop-tax = { workspace = true }\n\
+        shop-rates = { path = 'shop_rates-1-py3-none-any.whl' }\n";
+    let till = "[project]\nname = 'shop-till'\nversion = '1'\ndependencies = ['shop-tax']\n\
+        [tool.uv]\npackage = false\n[tool.pytest.ini_options]\npythonpath = ['.']\n";
+    let tax = "[project]\nname = 'shop-tax'\nversion = '1'\ndependencies = ['shop-rates']\n";
+    let source = "from shop_tax import RATE\n\ndef rate() -> int:\n    return RATE\n";
+    let project = Project::changing(
+        &[
+            ("pyproject.toml", root),
+            ("till/pyproject.toml", till),
+            ("tax/pyproject.toml", tax),
+            ("tax/shop_tax.py", "from shop_rates import RATE\n"),
+        ],
+        &[("till/prices.py", source)],
+    );
+    project.write("shop_rates-1-py3-none-any.whl", wheel());
+    assert_holds_all(&source_of(&project.search()), &["rate() == 3"]);
+}
+
+#[test]
+fn a_variable_that_an_import_needs_comes_from_ci_or_is_named_with_its_setting() {
+    let workflow =
+        "jobs:\n  test:\n    env: {SITE: shop.example}\n    steps:\n      - run: pytest\n";
+    let reading = |name: &str| {
+        format!(
+            "import os\n\nVALUE = os.environ['{name}']\n\ndef {}() -> str:\n    return VALUE\n",
+            name.to_lowercase()
+        )
+    };
+    let report = Project::changing(
+        &[(".github/workflows/ci.yml", workflow)],
+        &[
+            ("links.py", &reading("SITE")),
+            ("keys.py", &reading("TOKEN")),
+        ],
+    )
+    .search();
+    assert_holds_all(&source_of(&report), &["site() == \"shop.example\""]);
+    let reason = target(&report, "token").reason.as_ref().unwrap();
+    assert_holds_all(reason, &["`env: {TOKEN: VALUE}`"]);
 }
