@@ -82,8 +82,11 @@ class Stopped(BaseException):
 
 
 class Output(io.StringIO):
+    def is_full(self) -> bool:
+        return self.tell() > MAX_OUTPUT
+
     def write(self, text: str) -> int:
-        if self.tell() > MAX_OUTPUT:
+        if self.is_full():
             raise Stopped
         return super().write(text)
 

@@ -139,7 +139,11 @@ class _TrialOutcome(TypedDict):
     outcome: Literal["returned", "raised", "crashed", "failed", "stopped", "refused", "unrun"]
 
 
+StopReason = Literal["time", "memory", "output"]
+
+
 class Trial(_TrialOutcome, total=False):
+    reason: StopReason
     lines: list[int]
     branches: list[int]
     comparisons: list[list[float | str]]

@@ -19,7 +19,7 @@ from .guards import Guards, Stopped
 from .literals import UnwritableError
 from .observation import Observation, observe
 from .probing import Probe
-from .protocol import CaseRun, CaseSpec, Observed, ObserveSpec, Refusal, RunPlan
+from .protocol import CaseRun, CaseSpec, Observed, ObserveSpec, Refusal, RunPlan, StopReason
 from .running import Raised, Runner, Supervision
 from .tracing import Calls, Comparisons, Tracer
 
@@ -80,6 +80,7 @@ class Trial:
         self._following: Callable[[], AbstractContextManager[Any]] = nullcontext
         self._is_unchanged: Callable[[], bool] | None = None
         self._needs_fresh_module = False
+        self._stop_reason: StopReason = "time"
         self._result: CaseRun = {"trial": {"outcome": "returned"}}
 
     def measure(self, slow_mutants: set[int]) -> CaseRun:
@@ -90,7 +91,7 @@ class Trial:
         except RefusedError as refused:
             trial["outcome"], self._result["refusal"] = "refused", refused.refusal
         except Stopped:
-            trial["outcome"] = "stopped"
+            trial["outcome"], trial["reason"] = "stopped", self._stop_reason
         except UnwritableError:
             trial["outcome"], self._result["refusal"] = "refused", "unwritable"
         finally:
@@ -220,7 +221,13 @@ class Trial:
         objection = self._guards.objection
         if objection and objection != "time":
             raise RefusedError(objection)
-        if objection or (raised and isinstance(raised.error, (Stopped, MemoryError))):
+        if objection:
+            raise Stopped
+        if raised and isinstance(raised.error, (Stopped, MemoryError)):
+            if isinstance(raised.error, MemoryError):
+                self._stop_reason = "memory"
+            elif self._guards.stdout.is_full() or self._guards.stderr.is_full():
+                self._stop_reason = "output"
             raise Stopped
 
     def _note_failure(self, raised: Raised | None) -> None:

@@ -80,7 +80,12 @@ pub fn of_run(run: &CaseRun) -> Verdict {
                 .map_or(Ok(()), of_observation);
         }
         (Outcome::Unrun, _) => Rejection::NotMeasured("the budget ran out first".into()),
-        (Outcome::Stopped, _) => Rejection::Hangs,
+        (Outcome::Stopped, _) => match run.trial.reason.as_deref() {
+            Some("time") => Rejection::TooSlow,
+            Some("memory") => Rejection::ExhaustsMemory,
+            Some("output") => Rejection::FloodsOutput,
+            _ => Rejection::Hangs,
+        },
         (Outcome::Failed, _) if let Some(failure) = &run.failure => {
             Rejection::Fails(Box::new(failure.clone()))
         }

@@ -13,8 +13,14 @@ pub enum Rejection {
     Fails(Box<Failure>),
     #[error("raises `{kind}: {message}`")]
     Crashes { kind: String, message: String },
-    #[error("hangs, floods its output or ends the interpreter")]
+    #[error("ends the interpreter, or hangs so that no signal stops it")]
     Hangs,
+    #[error("hangs, or takes too long for a test")]
+    TooSlow,
+    #[error("needs more memory than a test may have")]
+    ExhaustsMemory,
+    #[error("floods its output")]
+    FloodsOutput,
     #[error("does not pass under pytest")]
     FailsInItsFile,
     #[error("does not pass as part of the project's suite")]
@@ -43,6 +49,8 @@ pub enum Rejection {
     LeaksState,
     #[error("breaks another test or leaves files behind")]
     HarmsSuite,
+    #[error("leaves a thread, a process or an exit handler that keeps pytest from exiting")]
+    HoldsUpExit,
     #[error("shows nothing that a test could assert")]
     NothingToAssert,
     #[error(

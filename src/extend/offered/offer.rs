@@ -58,6 +58,9 @@ impl Offer {
             | Fails(_)
             | Crashes { .. }
             | Hangs
+            | TooSlow
+            | ExhaustsMemory
+            | FloodsOutput
             | FailsInItsFile
             | FailsInSuite => Verdict::Failed,
             Flaky | Unstable | DependsOnOrder => Verdict::Flaky,

@@ -117,3 +117,17 @@ fn files_as_people_save_them_are_tested() {
         );
     }
 }
+
+#[test]
+fn a_function_that_cannot_be_tested_gets_its_own_cause() {
+    let source = "import os\n\ndef leave():\n    os._exit(1)\n\ndef hoard():\n    return len(bytearray(6 << 30))\n\n\
+        def shout():\n    print('a' * 200_000)\n    return 1\n";
+    let report = Project::adding(source).search();
+    for (name, cause) in [
+        ("leave", "ends the interpreter"),
+        ("hoard", "more memory"),
+        ("shout", "floods its output"),
+    ] {
+        assert_holds_all(target(&report, name).reason.as_ref().unwrap(), &[cause]);
+    }
+}
