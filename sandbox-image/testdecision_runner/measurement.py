@@ -42,7 +42,10 @@ class Measurement:
             "report:include": None,
             "report:skip_covered": False,
         }
-        if find_spec("greenlet") and not self._coverage.get_option("run:concurrency"):
+        self.notes: list[str] = []
+        for option in ("run:plugins", "run:concurrency"):
+            overrides[option] = self._installed(option)
+        if find_spec("greenlet") and not overrides["run:concurrency"]:
             # Without this, lines that run after a switch are credited to the wrong file.
             overrides["run:concurrency"] = ["thread", "greenlet"]
         if getattr(self._coverage.config, "source_dirs", None):
@@ -50,6 +53,20 @@ class Measurement:
         for option, value in overrides.items():
             self._coverage.set_option(option, value)
         self._coverage.start()
+
+    def _installed(self, option: str) -> list[str]:
+        """Coverage.py would not start with a module in this setting that it cannot import."""
+        setting = self._coverage.get_option(option)
+        modules = setting if isinstance(setting, list) else []
+        missing = [
+            name for name in modules if name != "thread" and not find_spec(name.split(".")[0])
+        ]
+        self.notes += [
+            f"The project's coverage settings name `{name}`, which is not installed, so the figures"
+            " are measured without it. To install it, use `setup` in .testdecision.yml."
+            for name in missing
+        ]
+        return [name for name in modules if name not in missing]
 
     def credit(self, test_id: str) -> None:
         self._coverage.switch_context(test_id)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import os
 import random
 import signal
@@ -12,6 +13,7 @@ from typing import TYPE_CHECKING, Literal
 
 import pytest
 
+from .lingering import Lingering
 from .protocol import SuiteEvent, SuiteTask, TestRun
 from .pytest_run import file_of, read_job, run_pytest
 
@@ -26,6 +28,9 @@ HOPELESS_FACTOR = 3
 STOPPING_SECONDS = 2
 STOPPING_SHARE = 0.1
 MAX_CAUSE = 200
+# The host knows these two texts.
+HOLDS_UP_EXIT = "it keeps pytest from exiting"
+NOTE = "Note from TestDecision: "
 NOT_PASSED: tuple[Literal["failed", "skipped"], ...] = ("failed", "skipped")
 
 
@@ -92,6 +97,21 @@ class Recorder:
     def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
         self._reports.append(report)
 
+    def has_run_only_new_tests(self) -> bool:
+        return 0 < len(self.new_ids) == self._done
+
+    def blame(self, node_ids: list[str]) -> None:
+        """Fails the new tests that have these ids, or whose files have them."""
+        for test in self.new_ids:
+            if test in node_ids or file_of(test) in node_ids:
+                run: TestRun = {
+                    "id": test,
+                    "result": "failed",
+                    "seconds": 0,
+                    "cause": HOLDS_UP_EXIT,
+                }
+                self._emit({"test": run})
+
     def _is_new(self, item: pytest.Item) -> bool:
         return file_of(item.nodeid) in self._new_files and item.nodeid not in self._old_tests
 
@@ -126,9 +146,17 @@ def _cause(failure: str) -> str:
     return cause[:MAX_CAUSE]
 
 
-def main() -> int:
+def main() -> None:
     job: SuiteTask
     job, emit = read_job()
+    code = 1
+
+    # Registered first, it runs last, and spares the run the interpreter's slow clean-up.
+    @atexit.register
+    def leave() -> None:
+        sys.stdout.flush()
+        os._exit(code)
+
     # A parent that ignores the signal would keep the supervisor from ending the run in good order.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     measurement = None
@@ -137,17 +165,19 @@ def main() -> int:
         from .measurement import Measurement
 
         measurement = Measurement(job["measure"])
-    recorder = Recorder(job, emit, measurement)
+    recorder, lingering = Recorder(job, emit, measurement), Lingering()
     paths = [os.path.join(".", path) for path in job["paths"]]
-    code = run_pytest(["--tb=short", *paths], [recorder])
+    code = run_pytest(["--tb=short", *paths], [recorder, lingering])
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if measurement:
         emit({"coverage": measurement.finish(recorder.new_ids, recorder.unfinished)})
-    return code
+        for note in measurement.notes:
+            print(NOTE + note)
+    if not recorder.has_run_only_new_tests():
+        # A thread that one of the project's tests has left running would hold up a normal exit.
+        leave()
+    lingering.watch_exit(recorder.blame)
 
 
 if __name__ == "__main__":
-    exit_code = main()
-    sys.stdout.flush()
-    # A thread that a test left running would hold up a normal exit.
-    os._exit(exit_code)
+    main()

@@ -6,6 +6,7 @@ use anyhow::{Context, Result};
 
 use super::draft::Test;
 use super::executor::Job;
+use super::harm::{self, Harm};
 use super::prepared_target::PreparedTarget;
 use super::rejection::Rejection;
 use super::sandbox_executor::{SandboxExecutor, permissions};
@@ -21,6 +22,8 @@ use crate::sandbox::{RunnerError, Sandbox};
 
 /// With the run of the whole suite, that makes five.
 const HASH_SEEDS: [u32; 3] = [2, 3, 4];
+/// The runner fails a test with this cause after pytest has ended.
+const HOLDS_UP_EXIT: &str = "it keeps pytest from exiting";
 
 pub struct Gates<'a> {
     pub sandbox: &'a mut Sandbox,
@@ -39,6 +42,7 @@ pub struct AcceptedTests {
     /// For each subject, what the whole suite covers with the new tests in it.
     pub covered: Vec<Checked>,
     pub rejections: Vec<(Test, Rejection)>,
+    pub notes: Vec<String>,
 }
 
 pub struct AcceptedTest {
@@ -95,7 +99,11 @@ impl Gates<'_> {
         let paths = Vec::from_iter(written.files.iter().map(|file| file.path.clone()));
         let measured = self.run(&written, paths.clone(), 1, true)?;
         if let Some(failing) = failures(&written, &measured, self.baseline) {
-            return Ok(Verdict::Reject(failing, Rejection::FailsInItsFile));
+            let lingering = lingering(&written, &measured);
+            return Ok(match lingering.is_empty() {
+                true => Verdict::Reject(failing, Rejection::FailsInItsFile),
+                false => Verdict::Reject(lingering, Rejection::HoldsUpExit),
+            });
         }
         let shipped = self.measure(tests, &written, &measured)?;
         let needless = self.needless(&shipped);
@@ -117,11 +125,9 @@ impl Gates<'_> {
         if let Some(failing) = failures(&written, &whole, self.baseline) {
             return Ok(Verdict::Reject(failing, Rejection::FailsInSuite));
         }
-        if let Some(broken_files) = self.harm(&whole) {
-            let harmful_tests = self.harmful_tests(tests, &broken_files)?;
-            if !harmful_tests.is_empty() {
-                return Ok(Verdict::Reject(harmful_tests, Rejection::HarmsSuite));
-            }
+        let harms = harm::in_run(&whole, self.baseline);
+        if let Some(culprit) = self.harmful_test(tests, &harms)? {
+            return Ok(Verdict::Reject(vec![culprit], Rejection::HarmsSuite));
         }
         let coverage = whole
             .coverage
@@ -140,6 +146,7 @@ impl Gates<'_> {
             tests: shipped,
             covered: covered.collect(),
             rejections: Vec::new(),
+            notes: Vec::from_iter(harm::note_on_chance(&harms)),
         }))
     }
 
@@ -317,65 +324,30 @@ impl Gates<'_> {
         needless
     }
 
-    /// If the run has spoilt a result or the tree: the files of the tests that have suffered.
-    fn harm(&self, run: &SuiteRun) -> Option<BTreeSet<String>> {
-        let has_suffered = |id: &str, result| {
-            result != TestResult::Passed
-                && self
-                    .baseline
-                    .tests
-                    .get(id)
-                    .is_some_and(|test| test.result == TestResult::Passed)
-        };
-        let broken_files = BTreeSet::from_iter(
-            run.tests
-                .iter()
-                .filter(|test| has_suffered(&test.id, test.result))
-                .map(|test| file_of(&test.id).to_owned()),
-        );
-        let is_dirty = run
-            .dirtied
-            .iter()
-            .any(|path| !self.baseline.dirtied.contains(path));
-        (is_dirty || !broken_files.is_empty()).then_some(broken_files)
-    }
-
-    /// By bisection. There are none if the harm comes and goes by itself.
-    fn harmful_tests(
-        &mut self,
-        tests: &[Test],
-        broken_files: &BTreeSet<String>,
-    ) -> Result<Vec<usize>> {
-        let mut does_harm = |tests: &[Test]| -> Result<bool> {
-            let written = self.write(tests)?;
-            let paths = Vec::from_iter(
-                written
-                    .files
-                    .iter()
-                    .map(|file| &file.path)
-                    .chain(broken_files)
-                    .cloned(),
-            );
+    fn harmful_test(&mut self, tests: &[Test], harms: &BTreeSet<Harm>) -> Result<Option<usize>> {
+        let broken_files = BTreeSet::from_iter(harms.iter().filter_map(Harm::test).map(file_of));
+        harm::culprit(harms.clone(), tests.len(), |count| {
+            let written = self.write(&tests[..count])?;
+            let files = written.files.iter().map(|file| file.path.as_str());
+            let paths = Vec::from_iter(files.chain(broken_files.iter().copied()).map(String::from));
             if paths.is_empty() {
-                return Ok(false);
+                return Ok(BTreeSet::new());
             }
-            let run = self.run(&written, paths, 0, false)?;
-            Ok(self.harm(&run).is_some())
-        };
-        if does_harm(&[])? || !does_harm(tests)? {
-            return Ok(Vec::new());
-        }
-        let (mut harmless, mut harmful) = (0, tests.len());
-        while harmful - harmless > 1 {
-            let middle = harmless.midpoint(harmful);
-            *(if does_harm(&tests[..middle])? {
-                &mut harmful
-            } else {
-                &mut harmless
-            }) = middle;
-        }
-        Ok(vec![harmless])
+            Ok(harm::in_run(
+                &self.run(&written, paths, 0, false)?,
+                self.baseline,
+            ))
+        })
     }
+}
+
+fn lingering(written: &Written, run: &SuiteRun) -> Vec<usize> {
+    let lingers = |index: &usize| {
+        let place = &written.positions[*index];
+        (run.tests.iter().filter(|test| test.cause == HOLDS_UP_EXIT))
+            .any(|test| place.is_at(&written.files[place.file].path, &test.id))
+    };
+    (0..written.positions.len()).filter(lingers).collect()
 }
 
 /// A test that did not run has not passed.

@@ -18,6 +18,7 @@ mod frontier;
 mod gates;
 mod grow;
 mod growth;
+mod harm;
 mod model_client;
 mod nearest;
 mod offered;

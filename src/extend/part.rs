@@ -112,7 +112,7 @@ pub fn extend(
     whole
         .corrections
         .extend(tally::corrections(&accepted, folder));
-    let mut notes = baseline.notes.clone();
+    let mut notes = [&baseline.notes[..], &accepted.notes].concat();
     notes.extend((!accepted.files.is_empty() && !project.uses_pytest()).then(|| NO_PYTEST.into()));
     let place = if folder.is_empty() {
         String::new()

@@ -90,3 +90,19 @@ fn mutants_that_a_unittest_suite_kills_need_no_new_test() {
         (Status::Covered, double.mutants.total)
     );
 }
+
+#[test]
+fn a_test_that_keeps_pytest_from_exiting_is_dropped_and_one_that_uses_a_pool_is_not() {
+    let source = "import threading, time\nfrom concurrent.futures import ThreadPoolExecutor\n\nPOOL = ThreadPoolExecutor()\n\n\
+        def watch() -> bool:\n    threading.Thread(target=time.sleep, args=[1000]).start()\n    return True\n\n\
+        def size() -> int:\n    return POOL.submit(len, 'abc').result()\n";
+    let report = Project::adding(source).search();
+
+    assert_eq!(target(&report, "size").status, Status::Extended);
+    let watch = target(&report, "watch");
+    assert!(watch.tests.is_empty());
+    assert_holds_all(
+        watch.reason.as_ref().unwrap(),
+        &["keeps pytest from exiting"],
+    );
+}
