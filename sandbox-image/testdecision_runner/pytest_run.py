@@ -5,8 +5,7 @@ from __future__ import annotations
 import json
 import os
 import sys
-from collections.abc import Callable, Sequence
-from importlib.util import find_spec
+from collections.abc import Callable, Generator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +13,36 @@ import pytest
 
 from . import places
 
-# These plugins would measure, distribute, reorder or interrupt a run that we must control.
-NEUTRALISERS = {
-    "pytest_cov": ["--no-cov"],
-    "pytest_randomly": ["-p", "no:randomly"],
-    "xdist": ["-n0"],
+# These options keep plugins from measuring, distributing or reordering a run that we must control.
+NEUTRAL_OPTIONS = {
+    "no_cov": True,
+    "numprocesses": 0,
+    "randomly_reorganize": False,
+    "randomly_reset_seed": False,
 }
+
+
+class _Options:
+    """Sets options directly, since pytest refuses the flag of a plugin that it has not loaded."""
+
+    def __init__(self, options: dict[str, object]) -> None:
+        self._options = options
+
+    @pytest.hookimpl(hookwrapper=True)
+    def pytest_load_initial_conftests(self, early_config: Any) -> Generator[None, None, None]:
+        """pytest-cov starts as early as this."""
+        self._set(early_config.known_args_namespace)
+        yield
+
+    @pytest.hookimpl(hookwrapper=True)
+    def pytest_cmdline_main(self, config: Any) -> Generator[None, None, None]:
+        self._set(config.known_args_namespace)
+        self._set(config.option)
+        yield
+
+    def _set(self, parsed: object) -> None:
+        for name in self._options.keys() & vars(parsed).keys():
+            setattr(parsed, name, self._options[name])
 
 
 class _ExitOnImport:
@@ -40,7 +63,9 @@ class _ExitOnImport:
         vars(collector)["_getobj"] = load_or_fail
 
 
-def run_pytest(arguments: Sequence[str], plugins: Sequence[object] = ()) -> int:
+def run_pytest(
+    arguments: Sequence[str], plugins: Sequence[object] = (), **plugin_options: object
+) -> int:
     options = [
         "--quiet",
         "--maxfail=0",
@@ -48,10 +73,8 @@ def run_pytest(arguments: Sequence[str], plugins: Sequence[object] = ()) -> int:
         f"--rootdir={os.getcwd()}",
         f"--override-ini=cache_dir={places.TEMP / 'pytest-cache'}",
     ]
-    for module, flags in NEUTRALISERS.items():
-        if find_spec(module):
-            options += flags
-    return int(pytest.main([*options, *arguments], [_ExitOnImport(), *plugins]))
+    neutral = _Options({**NEUTRAL_OPTIONS, **plugin_options})
+    return int(pytest.main([*options, *arguments], [neutral, _ExitOnImport(), *plugins]))
 
 
 def read_job() -> tuple[Any, Callable[[object], None]]:

@@ -7,7 +7,6 @@ import json
 import os
 import sys
 from functools import partial
-from importlib.util import find_spec
 
 import pytest
 
@@ -19,6 +18,10 @@ from .pytest_run import run_pytest
 
 class Worker:
     """A pytest plugin."""
+
+    def pytest_configure(self, config: pytest.Config) -> None:
+        """Candidates are named so, whatever the project calls its own tests."""
+        config.addinivalue_line("python_functions", "test")
 
     @pytest.hookimpl(tryfirst=True)
     def pytest_runtestloop(self, session: pytest.Session) -> bool:
@@ -62,7 +65,6 @@ class Worker:
 
 
 if __name__ == "__main__":
-    no_timeout = ["--timeout=0"] if find_spec("pytest_timeout") else []
     # The project's own selection must not deselect the host test.
-    options = ["--capture=no", "--tb=short", "-m", "", "-k", "", *no_timeout]
-    sys.exit(run_pytest([*options, "-o", "python_functions=test", sys.argv[1]], [Worker()]))
+    options = ["--capture=no", "--tb=short", "-m", "", "-k", ""]
+    sys.exit(run_pytest([*options, sys.argv[1]], [Worker()], timeout=0))

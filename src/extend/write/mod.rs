@@ -106,6 +106,7 @@ pub fn files(
                 .flat_map(|host| test_names(&project.text(host)))
                 .collect(),
             host,
+            prefix: project.test_prefix(),
             ..File::default()
         };
         for (subject, indexes) in &by_subject {
@@ -191,7 +192,16 @@ fn file_of_home<'a>(
     }
     let names = Vec::from_iter(ids.iter().map(String::as_str));
     let kept = Module::parse(&text).map(|module| Outline::of(&module, &home.outer).keeping(&names));
-    (kept.unwrap_or_default(), ids)
+    let mut kept = kept.unwrap_or_default();
+    if let Some(prefix) = project.test_prefix() {
+        for id in &mut ids {
+            let old = id.rsplit("::").next().unwrap_or_default().to_owned();
+            let new = names::distinct(old.replacen("test", &prefix, 1), &mut taken);
+            kept = kept.replace(&format!("def {old}("), &format!("def {new}("));
+            *id = id.replace(&old, &new);
+        }
+    }
+    (kept, ids)
 }
 
 fn acts_on_its_module(case: &TestCase) -> bool {
@@ -228,6 +238,8 @@ struct File {
     host: Option<String>,
     module: TestModule,
     names: BTreeSet<String>,
+    /// Takes the place of `test` in a name.
+    prefix: Option<String>,
 }
 
 impl File {
@@ -398,6 +410,10 @@ impl File {
     }
 
     fn claim(&mut self, wanted: String) -> String {
+        let wanted = match &self.prefix {
+            Some(prefix) => wanted.replacen("test", prefix, 1),
+            None => wanted,
+        };
         // A name that ends in `x2` would look like the second of a series.
         let ending = if wanted.ends_with(char::is_numeric) {
             "_case"

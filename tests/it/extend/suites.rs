@@ -186,3 +186,29 @@ fn a_script_that_is_named_like_a_test_and_exits_costs_only_itself() {
     assert_all_covered(&report);
     assert_holds_all(&report.notes.join("\n"), &["test_build.py", "sys.exit(0)"]);
 }
+
+#[test]
+fn plugins_that_are_off_or_missing_and_other_names_for_tests_do_not_get_in_the_way() {
+    let settings = "[pytest]\npython_files = check_*.py\npython_functions = check_*\n\
+        addopts = -p no:xdist -p no:pytest_cov -p no:timeout --import-mode=importlib --doctest-modules --randomly-seed=1\n\
+        [coverage:run]\nplugins = mystery\n";
+    let report = Project::changing(
+        &[
+            ("tox.ini", settings),
+            (
+                "requirements-test.txt",
+                "pytest-cov\npytest-timeout\npytest-xdist",
+            ),
+            ("check_plus.py", &TEST_PLUS.replace("test_", "check_")),
+        ],
+        &[("shop.py", SIGN)],
+    )
+    .search();
+    assert_eq!(report.targets[0].lines, ONE_LINE_GAINED);
+    assert!(report.targets[0].mutants.after > report.targets[0].mutants.before);
+    assert_holds_all(&source_of(&report), &["def check_sign"]);
+    assert_holds_all(
+        &report.notes.join("\n"),
+        &["`mystery`, which is not installed"],
+    );
+}
