@@ -36,8 +36,9 @@ impl Generator<'_> {
         };
         let mut unused = ('a'..='z').filter(is_free);
         let mut spelling = HashMap::new();
-        visit_sites(scenario, self.shapes, &mut |value, _| {
+        visit_sites(scenario, self.shapes, &mut |value, id| {
             if let Value::Str(text) = value
+                && id.is_none_or(|id| self.shapes[id].choices.is_empty())
                 && !mentioned.contains(&&**text)
             {
                 let respelt = |letter| match is_free(&letter) {
@@ -179,5 +180,26 @@ impl Generator<'_> {
                 letters.into_iter().collect()
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::propose::rng::Rng;
+    use crate::propose::shapes::infer;
+    use crate::python::testing::{NoSources, function};
+
+    #[test]
+    fn a_value_that_its_type_lists_keeps_its_spelling() {
+        let source = "type Side = Literal['left', 'right']\ndef turn(side: Side, sign: str): return side + sign";
+        let shapes = infer(&function(source), &NoSources, &[]);
+        let mut scenario = Scenario {
+            setup: Vec::new(),
+            call: Value::parse("turn('left', 'stop')").unwrap(),
+            known: Default::default(),
+        };
+        Generator::new(&shapes, &mut Rng::new(0)).respell(&mut scenario);
+        assert_eq!(scenario.call, Value::parse("turn('left', 'abcd')").unwrap());
     }
 }
