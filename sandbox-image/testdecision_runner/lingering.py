@@ -6,11 +6,13 @@ import atexit
 import os
 import sys
 import threading
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Collection, Generator, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import pytest
+
+from .pytest_run import file_of
 
 EXIT_SECONDS = 5
 
@@ -18,7 +20,8 @@ EXIT_SECONDS = 5
 class Lingering:
     """A pytest plugin. It notes which test, or which file's import, has started what."""
 
-    def __init__(self) -> None:
+    def __init__(self, files: Collection[str]) -> None:
+        self._files = files
         self._starters: dict[Any, str] = {}
         self._with_exit_handlers: list[str] = []
 
@@ -46,6 +49,9 @@ class Lingering:
 
     @contextmanager
     def _watching(self, node_id: str) -> Iterator[None]:
+        if file_of(node_id) not in self._files:
+            yield
+            return
         before, handlers = _running(), atexit._ncallbacks()
         yield
         for each in _running() - before:

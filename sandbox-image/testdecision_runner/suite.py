@@ -165,7 +165,8 @@ def main() -> None:
         from .measurement import Measurement
 
         measurement = Measurement(job["measure"])
-    recorder, lingering = Recorder(job, emit, measurement), Lingering()
+    recorder = Recorder(job, emit, measurement)
+    lingering = Lingering({file["path"] for file in job["new_files"]})
     paths = [os.path.join(".", path) for path in job["paths"]]
     code = run_pytest(["--tb=short", *paths], [recorder, lingering])
     signal.signal(signal.SIGINT, signal.SIG_IGN)

@@ -7,6 +7,7 @@ import json
 import os
 import sys
 from functools import partial
+from importlib.util import find_spec
 
 import pytest
 
@@ -65,6 +66,7 @@ class Worker:
 
 
 if __name__ == "__main__":
+    no_timeout = {"timeout": 0} if find_spec("pytest_timeout") else {}
     # The project's own selection must not deselect the host test.
     options = ["--capture=no", "--tb=short", "-m", "", "-k", ""]
-    sys.exit(run_pytest([*options, sys.argv[1]], [Worker()], timeout=0))
+    sys.exit(run_pytest([*options, sys.argv[1]], [Worker()], **no_timeout))

@@ -166,6 +166,7 @@ impl Project {
             .decode(&self.read(path).unwrap_or_default())
             .0
             .replace("\r\n", "\n")
+            .replace('\r', "\n")
     }
 
     /// A plain file's text as it is saved, if that is UTF-8.

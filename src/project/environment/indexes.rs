@@ -204,8 +204,11 @@ impl Indexes {
     /// The commands that tell uv of the indexes. Only a `pyproject.toml` can pin a package to one.
     pub fn commands(&self) -> Vec<String> {
         let write = |name: &str, content: toml::Table| {
-            let content = quoted(&content.to_string()).replace(HERE, "'\"$PWD\"'");
-            format!("mkdir -p {FOLDER} && printf %s {content} > {FOLDER}/{name}")
+            let text = content.to_string();
+            let lines = text.lines().filter(|line| !line.is_empty()).map(quoted);
+            let lines = Vec::from_iter(lines).join(" ").replace(HERE, "'\"$PWD\"'");
+            // With `-C`, someone who tries the command at home keeps their own settings.
+            format!("mkdir -p {FOLDER} && set -C && printf '%s\\n' {lines} > {FOLDER}/{name}")
         };
         let mut commands = Vec::new();
         if !self.first.is_empty() {

@@ -30,6 +30,9 @@ use crate::sandbox::{InstallStep, Recipe};
 
 impl Project {
     pub fn recipe(&self, targets: &[Target], scope: &str) -> Result<Recipe> {
+        if self.config.setup.is_none() {
+            self.check_packaging_files()?;
+        }
         // The first command fails if our uv will not do. The environment's own comes first on PATH.
         let own_uv = self.required_uv().map(|uv| InstallStep {
             fallbacks: vec![install(["--no-config", &uv])],

@@ -3,17 +3,34 @@
 //! The crate pyproject-toml is of no use here: it fills `${NAME}` in a requirement's URL from our
 //! own environment, which would hand a token to the pull request's install.
 
+use anyhow::{Result, bail};
 use ruff_python_ast::Expr;
 use toml::Value as Toml;
 
 use super::poetry;
 use super::requirements::{name_of, normal_extra};
-use crate::project::Project;
+use crate::error::Problem;
 use crate::project::manifest::Manifest;
 use crate::project::settings::{lines, lookup, strings};
+use crate::project::{Project, join};
 use crate::python::{Module, Value, syntax};
 
 const MAX_GROUP_DEPTH: usize = 4;
+
+impl Project {
+    /// One that counted as empty would lose the project's dependencies, and their sources.
+    pub(super) fn check_packaging_files(&self) -> Result<()> {
+        for path in ["pyproject.toml", "Pipfile"] {
+            if let Err(error) = self.text(path).parse::<toml::Table>() {
+                bail!(Problem::new(
+                    format!("cannot read {}: {error}", join(self.folder(), path)),
+                    "correct the file, or list the commands that install the project under `setup` in .testdecision.yml",
+                ));
+            }
+        }
+        Ok(())
+    }
+}
 
 impl Manifest {
     pub fn of(project: &Project) -> Self {

@@ -102,12 +102,7 @@ impl Plan<'_> {
             return without_project.map(InstallStep::required);
         }
 
-        // Any of these may stand for a dependency whose name the line, or `setup.py`, does not show.
-        let for_running = references(&self.for_running());
-        addresses.extend(
-            (for_running.into_iter())
-                .filter(|line| name_of(line).is_none() || manifest.dependencies.is_empty()),
-        );
+        addresses.extend(self.unmatched_addresses(&lines));
         let project = match Vec::from_iter(self.needs.extras.iter().cloned()).join(",") {
             extras if extras.is_empty() => ".".into(),
             extras => format!(".[{extras}]"),
@@ -119,6 +114,21 @@ impl Plan<'_> {
             fallbacks: Vec::from_iter(manifest.may_not_build.then_some(fallback)),
             ..InstallStep::required(command)
         })
+    }
+
+    /// Addresses in the requirements file that may be those of dependencies, where a name cannot
+    /// show it: the line has none, or `setup.py` computes its list.
+    fn unmatched_addresses(&self, dependencies: &[String]) -> Vec<String> {
+        let is_computed =
+            dependencies.is_empty() && self.project.text("setup.py").contains("install_requires");
+        let names = Vec::from_iter(dependencies.iter().filter_map(|line| name_of(line)));
+        let mentions_one = |address: &str| {
+            let address = address.to_lowercase().replace('_', "-");
+            names.iter().any(|name| address.contains(name))
+        };
+        let mut addresses = references(&self.for_running());
+        addresses.retain(|line| is_computed || (name_of(line).is_none() && mentions_one(line)));
+        addresses
     }
 
     /// Named once they are in place, neighbours bring their dependencies. Named by path again, they

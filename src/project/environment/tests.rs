@@ -209,11 +209,12 @@ fn a_workspaces_sources_hold_for_its_members_and_their_neighbours() {
 fn uv_settings(files: &[(&str, &str)]) -> toml::Table {
     let file = |command: &String| {
         let words = shlex::split(command.strip_prefix("mkdir")?)?;
-        let [.., content, _, path] = &words[..] else {
+        let [_, lines @ .., _, path] = words.rsplit(|word| word == "printf").next()? else {
             return None;
         };
         let name = path.rsplit('/').next()?.split('.').next()?;
-        Some((name.to_owned(), toml::Value::Table(content.parse().ok()?)))
+        let content = lines.join("\n").parse().ok()?;
+        Some((name.to_owned(), toml::Value::Table(content)))
     };
     installs(files).iter().filter_map(file).collect()
 }
@@ -295,6 +296,16 @@ fn an_address_in_a_requirements_file_holds_for_the_packages_name_elsewhere() {
         installs(&[listed]),
         ["pip install --requirement requirements.txt"]
     );
+    let unnamed = ("requirements.txt", "git+https://host/Rates.git");
+    let with_address = "--editable . 'git+https://host/Rates.git'";
+    for (script, expected) in [
+        ("setup(install_requires=['rates'])", with_address),
+        ("setup(install_requires=read())", with_address),
+        ("setup(install_requires=['six'])", "--editable ."),
+        ("setup()", "--editable ."),
+    ] {
+        assert_eq!(installs(&[unnamed, ("setup.py", script)])[0], expected);
+    }
 }
 
 #[test]
@@ -331,5 +342,23 @@ fn the_pinned_python_is_found_in_each_form_that_uv_and_pyenv_take() {
     for text in ["3.15", "# Ours\r\ncpython@3.15.1\r\n3.11\r\n"] {
         let base = recipe(&[(".python-version", text)]).base;
         assert!(matches!(base, Base::Python(versions) if versions[0] == "3.15"));
+    }
+}
+
+#[test]
+fn a_broken_packaging_file_is_named_with_its_line() {
+    let (_folder, project) = Project::of(&[("Pipfile", "[packages]\nsix = *")]);
+    let error = project.recipe(&[], "").unwrap_err().to_string();
+    assert!(
+        error.contains("Pipfile") && error.contains("line 2"),
+        "{error}"
+    );
+}
+
+#[test]
+fn each_kind_of_line_ending_gives_the_same_install() {
+    for ending in ["\n", "\r\n", "\r"] {
+        let tox = ["[testenv]", "deps =", "  six", "  toolz"].join(ending);
+        assert_eq!(installs(&[("tox.ini", &tox)]), ["? six toolz"]);
     }
 }
