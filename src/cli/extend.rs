@@ -1,9 +1,9 @@
 //! `testdecision extend`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::{ValueEnum, value_parser};
 
@@ -39,6 +39,9 @@ pub struct Args {
     /// Whether tests go into new files, or into those where they belong [default: new, unless the settings say otherwise]
     #[arg(long, value_enum)]
     placement: Option<Placement>,
+    /// A file with the pull request's title and text, which tell what is meant to change [default: the commits' messages]
+    #[arg(long, value_name = "FILE")]
+    description: Option<PathBuf>,
     /// The most tests for one function
     #[arg(long, value_name = "K", default_value_t = DEFAULT_STEPS, value_parser = value_parser!(u32).range(1..=1000))]
     steps: u32,
@@ -117,6 +120,11 @@ pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
         .transpose()?;
     let mut change = Change::find(&options)?;
     change.placement = placement;
+    change.description = args
+        .description
+        .as_deref()
+        .map(read_description)
+        .transpose()?;
     ensure!(
         options.strategy == Strategy::Best || args.candidates.is_empty(),
         Problem::misuse(
@@ -160,6 +168,16 @@ pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
     }
     output::print(&summary::render(report, &whole.candidates, args.dry_run))?;
     check_threshold(report, args.fail_under)
+}
+
+fn read_description(path: &Path) -> Result<String> {
+    let text = std::fs::read(path).with_context(|| {
+        Problem::misuse(
+            format!("cannot read the description {}", path.display()),
+            "give `--description` a file that holds the pull request's title and text",
+        )
+    })?;
+    Ok(String::from_utf8_lossy(&text).into_owned())
 }
 
 pub fn check_threshold(report: &Report, fail_under: Option<f64>) -> Result<()> {

@@ -74,6 +74,7 @@ use crate::model::Model;
 use crate::project::baseline::SUITE_TIME;
 use crate::project::targets::{self, Target, Targets};
 use crate::project::{Project, join};
+use crate::report::concern::Details;
 use crate::report::offered::FullReport;
 use crate::report::{Report, Strategy, TargetReport, TestFile};
 use crate::sandbox::protocol::{SuiteJob, TestResult};
@@ -85,6 +86,8 @@ pub struct Change {
     project: Project,
     base: Option<String>,
     pub(crate) placement: Placement,
+    /// The pull request's title and text. Without it, the commits' messages are read.
+    pub(crate) description: Option<String>,
     pub targets: Targets,
 }
 
@@ -110,6 +113,7 @@ impl Change {
             project,
             base,
             placement: Placement::default(),
+            description: None,
             targets,
         })
     }
@@ -162,6 +166,7 @@ pub(crate) fn extend_with_offers(
         project,
         base,
         placement,
+        description: _,
         targets: Targets {
             found: targets,
             notes,
@@ -176,6 +181,7 @@ pub(crate) fn extend_with_offers(
     };
     let mut whole = FullReport {
         report,
+        details: Details::default(),
         candidates: Vec::new(),
         corrections: Vec::new(),
         unfit_lines: Vec::new(),

@@ -1,6 +1,7 @@
 //! The result of a run: all that crosses from the half that runs untrusted code to the half that
 //! holds a token. `docs/report.md` describes each field.
 
+pub(crate) mod concern;
 pub(crate) mod offered;
 
 use std::iter::Sum;

@@ -5,9 +5,11 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::Report;
+use super::concern::Details;
 
 pub struct FullReport {
     pub report: Report,
+    pub details: Details,
     pub candidates: Vec<CandidateReport>,
     pub corrections: Vec<CorrectionReport>,
     /// By a target's position, the lines that only tests below the quality floor reach.
@@ -63,6 +65,7 @@ impl FullReport {
                 }
             }
         }
+        self.details.write(&mut whole);
         whole["candidates"] = json!(self.candidates);
         whole["corrections"] = json!(self.corrections);
         whole
