@@ -20,4 +20,7 @@ RUN python3 -m venv /opt/env \
     && echo 'sandbox:x:10001:' >> /etc/group \
     && chown -R 10001:10001 /opt/env
 
+# An older runc gives a tmpfs the mode of the folder beneath it, whatever the mount asks for.
+RUN mkdir -p /work && chmod 1777 /work
+
 USER 10001:10001

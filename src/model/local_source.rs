@@ -26,7 +26,15 @@ impl DeviceChoice {
         let (feature, is_built, device) = match self {
             Self::Auto => {
                 let gpu = Device::new_cuda(0).or_else(|_| Device::new_metal(0));
-                return Ok(gpu.unwrap_or(Device::Cpu));
+                // A card opens even if it is too old for our kernels, which are loaded on first use.
+                let runs_kernels = |gpu: &Device| {
+                    let probe = candle_core::Tensor::new(&[1f32], gpu).and_then(|one| one.exp());
+                    let warn = |error: &_| {
+                        tracing::warn!("The GPU cannot run this build, so the CPU is used: {error}")
+                    };
+                    probe.inspect_err(warn).is_ok()
+                };
+                return Ok(gpu.ok().filter(runs_kernels).unwrap_or(Device::Cpu));
             }
             Self::Cpu => return Ok(Device::Cpu),
             Self::Cuda(index) => ("cuda", cuda_is_available(), Device::new_cuda(index)),

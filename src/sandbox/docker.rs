@@ -21,7 +21,7 @@ use crate::error::Problem;
 const OWNER_LABEL: &str = "testdecision.pid";
 const MEMORY_BYTES: i64 = 6 << 30;
 const PROCESSES: i64 = 512;
-const WORK_MOUNT: &str = "rw,exec,nosuid,nodev,size=4g,uid=10001,gid=10001";
+const WORK_MOUNT: &str = "rw,exec,nosuid,nodev,size=4g,mode=1777";
 const TEMP_MOUNT: &str = "rw,exec,nosuid,nodev,size=512m,mode=1777";
 
 #[derive(Clone, Copy, PartialEq, Eq)]

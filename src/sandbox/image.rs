@@ -6,7 +6,9 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use bollard::Docker;
 use bollard::errors::Error::DockerResponseServerError;
-use bollard::query_parameters::{BuildImageOptionsBuilder, CreateImageOptionsBuilder};
+use bollard::query_parameters::{
+    BuildImageOptionsBuilder, CreateImageOptionsBuilder, InspectImageOptions,
+};
 use futures_util::{StreamExt, TryStreamExt};
 
 use super::cache::{digest, lock};
@@ -64,7 +66,10 @@ pub fn ensure(driver: &Driver, docker: &Docker, wanted: &Base) -> Result<String>
 }
 
 pub async fn exists(docker: &Docker, name: &str) -> Result<bool> {
-    match docker.inspect_image(name).await {
+    match docker
+        .inspect_image(name, None::<InspectImageOptions>)
+        .await
+    {
         Ok(_) => Ok(true),
         Err(DockerResponseServerError {
             status_code: 404, ..
@@ -87,9 +92,13 @@ fn certificates() -> Result<Vec<u8>> {
 async fn named(docker: &Docker, name: &str) -> Result<String> {
     pull(docker, name).await.context(Problem::new(
         format!("cannot get the image `{name}`"),
-        "check `image` in .testdecision.yml; pull a private image with `docker pull` first",
+        "check `image` in .testdecision.yml; for a private image, run `docker login` or set DOCKER_AUTH_CONFIG",
     ))?;
-    Ok(docker.inspect_image(name).await?.id.unwrap_or_default())
+    Ok(docker
+        .inspect_image(name, None::<InspectImageOptions>)
+        .await?
+        .id
+        .unwrap_or_default())
 }
 
 async fn python(docker: &Docker, versions: &[String], cancel: &Cancel) -> Result<String> {
@@ -100,7 +109,7 @@ async fn python(docker: &Docker, versions: &[String], cancel: &Cancel) -> Result
     let Err(error) = pull(docker, &official).await else {
         return Ok(official);
     };
-    tracing::debug!("The pull failed: {error:#}");
+    tracing::info!("Cannot pull {official}: {error:#}");
     let problem = || {
         Problem::new(
             format!("cannot pull {official}, nor make a base image from this machine's Python"),
@@ -152,7 +161,8 @@ async fn pull(docker: &Docker, name: &str) -> Result<()> {
         format!("{name}:latest")
     };
     let options = CreateImageOptionsBuilder::new().from_image(&name).build();
-    let mut progress = std::pin::pin!(docker.create_image(Some(options), None, None));
+    let login = super::registry::login_for(&name);
+    let mut progress = std::pin::pin!(docker.create_image(Some(options), None, login));
     while let Some(update) = tokio::time::timeout(REGISTRY_TIMEOUT, progress.next()).await? {
         update?;
     }

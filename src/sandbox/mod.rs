@@ -19,6 +19,7 @@ pub(crate) mod probes;
 mod process;
 pub mod protocol;
 mod recipe;
+mod registry;
 mod relay;
 mod request;
 #[cfg(test)]
