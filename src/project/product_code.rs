@@ -1,6 +1,9 @@
 //! Tells the code that a project ships from that which only stands beside it.
 
+use ruff_text_size::Ranged;
+
 use super::{Project, file_name, folder_of, join};
+use crate::python::Function;
 
 const SIDE_FOLDERS: [&str; 10] = [
     "bench",
@@ -44,9 +47,45 @@ impl Project {
     }
 }
 
+/// Whether `# testdecision: off` stands in the function's header, or in the comments right above it.
+pub(super) fn is_turned_off(function: &Function) -> bool {
+    let (module, def) = (&function.module, &*function.def);
+    let (start, body) = (module.with_comments(def).start(), def.body[0].start());
+    let is_switch = |comment: &str| {
+        let words = comment.trim_start().strip_prefix("testdecision:");
+        words.and_then(|words| {
+            words
+                .split(|c: char| !c.is_alphabetic())
+                .find(|word| !word.is_empty())
+        }) == Some("off")
+    };
+    let header = &module.text[start.to_usize()..body.to_usize()];
+    header.split('#').skip(1).any(is_switch)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_comment_turns_off_only_its_own_function() {
+        let source = "# testdecision: off, since it needs a printer\n@cache\ndef above():\n    return 1\n\
+            def beside():  # noqa # testdecision: off\n    return 2\n\
+            def other():  # testdecision: offer\n    return '# testdecision: off'\n";
+        let (_folder, project) = Project::of(&[("shop.py", source)]);
+        let names = |spec: &str| {
+            let targets = crate::project::targets::named(&project, &[spec.parse().unwrap()], None);
+            Vec::from_iter(
+                targets
+                    .unwrap()
+                    .found
+                    .iter()
+                    .map(|target| target.function.qualified_name()),
+            )
+        };
+        assert_eq!(names("shop.py"), ["other"]);
+        assert_eq!(names("shop.py::above"), ["above"]);
+    }
 
     #[test]
     fn only_what_the_project_ships_is_product_code() {

@@ -9,6 +9,7 @@ use anyhow::{Context, Result, ensure};
 use similar::{ChangeTag, TextDiff};
 
 use super::Project;
+use super::product_code::is_turned_off;
 use crate::error::Problem;
 use crate::git::{blobs, history};
 use crate::python::{Function, Module};
@@ -216,7 +217,7 @@ pub fn changed(project: &Project, base: &str) -> Result<Targets> {
         for function in new {
             let fingerprint = function.fingerprint();
             unmatched.remove(&fingerprint);
-            if !known.contains(&fingerprint) {
+            if !known.contains(&fingerprint) && !is_turned_off(&function) {
                 let earlier = old_versions.namesakes(&function);
                 let mut target = Target::new(path, function, earlier);
                 target.earlier.take_if(|_| change.old != change.new);
@@ -294,6 +295,7 @@ fn project_path(project: &Project, given: &str) -> Option<String> {
 
 fn select(mut functions: Vec<Function>, spec: &TargetSpec) -> Result<Vec<Function>, Problem> {
     let Some(wanted) = &spec.name else {
+        functions.retain(|function| !is_turned_off(function));
         return Ok(functions);
     };
     let names: Vec<String> = functions.iter().map(Function::qualified_name).collect();
