@@ -11,7 +11,7 @@ inputs:
   login:
     description: For a GitHub App's token, the account that it writes as, `SLUG[bot]`
   mode:
-    description: "`follow-up` (the default), `comment` for a comment with a patch, or `report` to write nothing"
+    description: "`comment` for a comment with a patch, or `report` to write nothing. By default, the setting `delivery` decides"
   model:
     description: A hub id, a folder, a GGUF file, `none` or `auto` (the default). With `endpoint`, the model to ask it for
   endpoint:
@@ -36,6 +36,9 @@ inputs:
     description: For `workflow_dispatch`, the pull request's number; by default the one from the workflow's branch
   from-report:
     description: Runs nothing, and publishes this report from another workflow
+  cache:
+    description: Whether a GitHub-hosted runner keeps the model in the Actions cache
+    default: "true"
 
 outputs:
   coverage-before:
@@ -69,14 +72,24 @@ runs:
         ACTION_REPOSITORY: ${{ github.action_repository }}
         ACTION_REF: ${{ github.action_ref }}
         INPUT_DEVICE: ${{ inputs.device }}
+    - name: Keep the model between jobs
+      if: >-
+        inputs.cache == 'true' && runner.environment == 'github-hosted' && inputs.model != 'none'
+        && !inputs.endpoint && !inputs.from-report && github.event_name != 'merge_group'
+        && github.event.action != 'closed'
+      uses: actions/cache@v4
+      with:
+        path: ~/.cache/huggingface/hub
+        key: testdecision-model-${{ inputs.model || 'auto' }}
     - name: Run TestDecision
       id: run
       shell: bash
       run: exec bash "$GITHUB_ACTION_PATH/action/run.sh"
       env:
         BINARY: ${{ steps.install.outputs.binary }}
-        INPUT_GITHUB_TOKEN: ${{ inputs.token }}
-        INPUT_GITHUB_LOGIN: ${{ inputs.login }}
+        # A fork's or Dependabot's job gets a secret as empty text, which no default replaces.
+        INPUT_GITHUB_TOKEN: ${{ inputs.token || github.token }}
+        INPUT_GITHUB_LOGIN: ${{ inputs.token && inputs.login || '' }}
         INPUT_MODE: ${{ inputs.mode }}
         INPUT_MODEL: ${{ inputs.endpoint || inputs.model }}
         INPUT_MODEL_NAME: ${{ inputs.endpoint && inputs.model || '' }}

@@ -16,11 +16,12 @@ from typing import Any
 from pydantic import TypeAdapter
 
 PACKAGE = "githubkit_schemas.v2022_11_28"
-GROUPS = ("apps", "checks", "issues", "pulls", "reactions", "repos", "users")
+GROUPS = ("apps", "checks", "git", "issues", "pulls", "reactions", "repos", "users")
 ROUTE = re.compile(r"^(GET|POST|PUT|PATCH|DELETE) (/\S*)$", re.MULTILINE)
 # Only these are described, since building every model takes minutes.
 PATHS = re.compile(
-    r"/app|/user$|/repos/\{owner\}/\{repo\}/(pulls|issues|check-runs|collaborators|commits/.*/check)"
+    r"/app|/user$|/repos/\{owner\}/\{repo\}/"
+    r"(pulls|issues|check-runs|collaborators|commits/.*/check|contents|git/(trees|commits)$)"
 )
 NOT_IN_QUERY = {"data", "headers", "stream"}
 

@@ -77,6 +77,12 @@ has_gpu() {
   [[ ${INPUT_DEVICE:-} != cpu ]] && nvidia-smi --list-gpus >/dev/null 2>&1
 }
 
+# The CUDA build needs bf16, which a hosted runner's T4 lacks.
+if has_gpu && [[ $(nvidia-smi --query-gpu=compute_cap --format=csv,noheader 2>/dev/null) == [1-7].* ]]; then
+  echo "::warning::This runner's GPU is older than Ampere. TestDecision uses the CPU."
+  INPUT_DEVICE=cpu
+fi
+
 no_gpu_build="::warning::This runner has a GPU, but lacks CUDA 12's libraries or compiler. TestDecision uses the CPU."
 if is_released; then
   if has_gpu; then

@@ -1,4 +1,4 @@
-//! 200 real jobs through one `serve`, with faults at random. It fails unless each is published once
+//! 200 real jobs through one `serve`, in all three ways to deliver, with faults at random. It fails unless each is published once
 //! or has failed with a reason, and nothing is left. `cargo bench --bench soak` needs Docker.
 #![allow(dead_code, unused_imports, reason = "it borrows the tests' helpers")]
 
@@ -16,13 +16,16 @@ use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use testdecision::forge::Kind;
 
-use fake_forge::{BOT, FakeForge, Fault};
+use fake_forge::{BOT, FakeForge, Fault, MAINTAINER};
 use process::{Process, service};
 use tools::containers_of;
 
 const PULL_REQUESTS: u64 = 10;
 const ROUNDS: u64 = 20;
-const REQUESTS: [&str; 6] = [
+/// Each is also a base branch, whose settings ask for it.
+const WAYS: [&str; 3] = ["comment", "follow-up", "commit"];
+const REQUESTS: [&str; 7] = [
+    "POST .*/git/",
     "GET .*/pulls/",
     "GET .*/comments",
     "(POST|PATCH) .*/comments",
@@ -45,8 +48,16 @@ fn fault(dice: &mut StdRng) -> (&'static str, Fault) {
     (request, fault)
 }
 
-/// One in ten has a suite that cannot start.
+fn way_of(number: u64) -> &'static str {
+    WAYS[number as usize % WAYS.len()]
+}
+
+/// A force-push. One in ten has a suite that cannot start.
 fn push(github: &FakeForge, number: u64, round: u64, dice: &mut StdRng) -> (String, bool) {
+    let branch = format!("feature-{number}");
+    github
+        .repository
+        .git(&["branch", "--force", &branch, "main"]);
     let is_broken = dice.random_ratio(1, 10);
     let source = format!("def fee(total: int) -> int:\n    return total + {round}\n");
     let files = [
@@ -60,12 +71,7 @@ fn push(github: &FakeForge, number: u64, round: u64, dice: &mut StdRng) -> (Stri
             },
         ),
     ];
-    (
-        github
-            .repository
-            .commit(&format!("feature-{number}"), &files),
-        is_broken,
-    )
+    (github.repository.commit(&branch, &files), is_broken)
 }
 
 fn main() {
@@ -76,9 +82,15 @@ fn main() {
             .args(["--steps", "1", "--budget", "2s"])
             .env("TMPDIR", temp.path()),
     );
+    for way in WAYS {
+        github
+            .repository
+            .commit(way, &[(".testdecision.yml", &format!("delivery: {way}"))]);
+    }
     for number in 1..=PULL_REQUESTS {
         push(&github, number, 0, &mut dice);
         github.open_pull(&format!("feature-{number}"));
+        github.state().pull_mut(number).base = way_of(number).into();
     }
     let (mut published, mut failed, mut faults) = (0, 0, 0);
     println!("jobs | published | failed with a reason | faults | MB | open files");
@@ -103,6 +115,19 @@ fn main() {
                     ) < 300
                 );
             }
+        }
+        server.endpoint.wait_until_idle();
+        for (number, _) in (1..).zip(&pushes).filter(|(_, (_, is_broken))| !is_broken) {
+            let (event, payload) = match way_of(number) {
+                "comment" => (
+                    "issue_comment",
+                    github.say(MAINTAINER, number, "/testdecision apply"),
+                ),
+                // For our own push.
+                "commit" => ("pull_request", github.event("synchronize", number)),
+                _ => continue,
+            };
+            assert_eq!(server.endpoint.deliver(event, &payload), 202);
         }
         server.endpoint.wait_until_idle();
         faults -= github.state().faults.len();
@@ -136,11 +161,15 @@ fn main() {
 
 fn check(github: &FakeForge, number: u64, head: &str, is_broken: bool) {
     let comments = github.state().comments.clone();
-    let [comment] = &Vec::from_iter(comments.iter().filter(|comment| comment.pull == number))[..]
-    else {
+    let [comment] = &Vec::from_iter(
+        comments
+            .iter()
+            .filter(|comment| comment.pull == number && comment.author == BOT),
+    )[..] else {
         panic!("#{number} has no comment, or several");
     };
-    assert!(comment.body.contains(&head[..7]), "{}", comment.body);
+    let tip = github.repository.tip(&format!("feature-{number}")).unwrap();
+    assert!(comment.body.contains(&tip[..7]), "{}", comment.body);
     assert_eq!(
         comment.body.contains("No module named 'not_installed'"),
         is_broken,
@@ -153,6 +182,9 @@ fn check(github: &FakeForge, number: u64, head: &str, is_broken: bool) {
         .iter()
         .filter(|pull| pull.head == branch && !pull.is_closed)
         .count();
-    assert!(open == 1 || (is_broken && open == 0));
-    assert!(is_broken || github.repository.git(&["rev-parse", &format!("{branch}^")]) == head);
+    let is_follow_up = way_of(number) == "follow-up";
+    assert!(open == usize::from(is_follow_up) || (is_broken && open == 0));
+    assert_eq!(tip == head, is_follow_up || is_broken);
+    let holder = if is_follow_up { branch } else { tip };
+    assert!(is_broken || github.repository.git(&["rev-parse", &format!("{holder}^")]) == head);
 }

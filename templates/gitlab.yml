@@ -1,11 +1,25 @@
-# TestDecision for merge request pipelines. docs/gitlab.md says how to include it.
-
+# TestDecision as a CI/CD component. docs/gitlab.md says how to include it.
+spec:
+  inputs:
+    image:
+      description: The TestDecision image. The variable TESTDECISION_IMAGE overrides it.
+      default: $CI_REGISTRY/$CI_PROJECT_ROOT_NAMESPACE/testdecision:v0.1.0-cpu
+    sandbox:
+      description: "`docker` needs a runner that allows a Docker service, and `process` works on any."
+      options: [docker, process]
+      default: docker
+    stage:
+      description: >-
+        GitLab starts no pipeline for jobs of `.post` alone, so there we only join the project's own
+        pipelines, and never take their place as the merge check.
+      default: .post
+---
 variables:
-  # `docker` needs a runner that allows a Docker service, and `process` works on any.
-  TESTDECISION_SANDBOX: docker
+  TESTDECISION_IMAGE: $[[ inputs.image ]]
+  TESTDECISION_SANDBOX: $[[ inputs.sandbox ]]
 
 .testdecision:
-  stage: test
+  stage: $[[ inputs.stage ]]
   needs: []
   interruptible: true
   image:
@@ -16,6 +30,9 @@ variables:
   variables:
     # TestDecision fetches the merge request for itself.
     GIT_STRATEGY: none
+  # With a threshold, its exit code 3 fails the pipeline. Without one, the rules allow any failure.
+  allow_failure:
+    exit_codes: [1, 2, 101, 137]
   artifacts:
     when: always
     paths: [testdecision-report.json, testdecision-report.patch]
@@ -30,17 +47,26 @@ variables:
   environment:
     name: testdecision
     action: prepare
+  # A push can start both a branch pipeline and a merge request pipeline.
+  resource_group: testdecision-$CI_COMMIT_REF_SLUG
 
 testdecision:
   extends: .testdecision-with-token
   rules:
-    - if: $CI_MERGE_REQUEST_IID && $TESTDECISION_SANDBOX == "docker"
+    - if: $TESTDECISION_SANDBOX != "docker"
+      when: never
+    - if: ($CI_MERGE_REQUEST_IID || $CI_OPEN_MERGE_REQUESTS) && $TESTDECISION_FAIL_UNDER
+    - if: $CI_MERGE_REQUEST_IID || $CI_OPEN_MERGE_REQUESTS
+      allow_failure: true
   services:
-    - name: docker:dind
+    - name: docker:28.2.2-dind
       alias: docker
+  # The project's install has a network, and without TLS it could command this privileged engine.
   variables:
-    DOCKER_HOST: tcp://docker:2375
-    DOCKER_TLS_CERTDIR: ""
+    DOCKER_HOST: tcp://docker:2376
+    DOCKER_TLS_CERTDIR: /certs
+    DOCKER_TLS_VERIFY: "1"
+    DOCKER_CERT_PATH: /certs/client
   script:
     - testdecision ci --cobertura testdecision-coverage.xml
 
@@ -48,7 +74,10 @@ testdecision:
 testdecision-generate:
   extends: .testdecision
   rules:
-    - if: $CI_MERGE_REQUEST_IID && $TESTDECISION_SANDBOX == "process"
+    - if: $TESTDECISION_SANDBOX != "process"
+      when: never
+    - if: $CI_MERGE_REQUEST_IID || $CI_OPEN_MERGE_REQUESTS
+      allow_failure: true
   script:
     - env -u TESTDECISION_FAIL_UNDER testdecision ci --mode report
 
@@ -56,6 +85,10 @@ testdecision-publish:
   extends: .testdecision-with-token
   needs: [testdecision-generate]
   rules:
-    - if: $CI_MERGE_REQUEST_IID && $TESTDECISION_SANDBOX == "process"
+    - if: $TESTDECISION_SANDBOX != "process"
+      when: never
+    - if: ($CI_MERGE_REQUEST_IID || $CI_OPEN_MERGE_REQUESTS) && $TESTDECISION_FAIL_UNDER
+    - if: $CI_MERGE_REQUEST_IID || $CI_OPEN_MERGE_REQUESTS
+      allow_failure: true
   script:
     - testdecision ci --from-report testdecision-report.json --cobertura testdecision-coverage.xml

@@ -4,14 +4,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
-use super::job::Skip;
-use crate::config::{self, Config};
 use crate::error::Problem;
 use crate::forge::{Dialect, PullRequest};
 use crate::git::remote::{History, Remote};
 use crate::git::scratch::Scratch;
 use crate::git::{self, blobs, history};
-use crate::project::join;
 
 /// Fetches a pull request's head and gives it. The API learns of a push later than git does.
 pub fn fetch_head(
@@ -59,23 +56,6 @@ impl Checkout {
 
     pub fn repository(&self) -> &Path {
         self.scratch.path()
-    }
-
-    /// Fetches no more than the base branch's last commit.
-    pub fn skip_by_settings(
-        &self,
-        remote: &Remote,
-        pull_request: &PullRequest,
-        is_only_labels: bool,
-    ) -> Result<Option<Skip>> {
-        let base = remote.fetch(
-            self.repository(),
-            &pull_request.base_branch,
-            History::Last(1),
-        )?;
-        // Broken settings are reported later, and only if there is Python to test.
-        let config = self.config_at(&base).unwrap_or_default();
-        Ok(Skip::by_settings(pull_request, &config, is_only_labels))
     }
 
     /// Takes whole histories, so that the merge base is there however old it is. `None` if the
@@ -140,24 +120,5 @@ impl Checkout {
         Ok(paths
             .iter()
             .any(|path| path.ends_with(".py") && crate::project::is_within(path, &self.folder)))
-    }
-
-    /// The caller takes them from the base branch, so that a pull request cannot change its own.
-    pub fn config_at(&self, commit: &str) -> Result<Config> {
-        let git = || git::command(self.repository());
-        let path = join(&self.folder, config::FILE_NAME);
-        let entry = git::line(git().args(["ls-tree", "--long", commit, "--", &path]))?;
-        match entry.split_whitespace().collect::<Vec<_>>()[..] {
-            [] => Ok(Config::default()),
-            ["100644" | "100755", _, blob, size, ..] => {
-                Config::check_size(size.parse()?)?;
-                Config::parse(&git::output(git().args(["cat-file", "blob", blob]))?)
-            }
-            _ => Err(Problem::misuse(
-                format!("{path} on the base branch is not a file"),
-                "replace the link or folder with a plain file",
-            )
-            .into()),
-        }
     }
 }

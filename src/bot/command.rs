@@ -68,15 +68,45 @@ fn inert_ranges(comment: &str) -> impl Iterator<Item = Range<usize>> {
     })
 }
 
-/// Reads a line that [`find`] gave.
-pub fn parse(line: &str) -> Result<Command, Mistake> {
+/// The commands that act on tests that have been offered. [`Command`] can gain no variants.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Amendment {
+    Apply,
+    Drop(Vec<String>),
+}
+
+/// `None` for a line that is for [`parse`].
+pub(crate) fn parse_amendment(line: &str) -> Option<Result<Amendment, Mistake>> {
+    let mut words = words(line).ok()?;
+    match words.next()?.to_lowercase().as_str() {
+        // `apply NAME` must not commit all the others too.
+        "apply" => Some(
+            words
+                .next()
+                .map_or(Ok(Amendment::Apply), |word| Err(Mistake::Unexpected(word))),
+        ),
+        "drop" => {
+            let names = words.map(|name| name.trim_end_matches(',').to_owned());
+            Some(Ok(Amendment::Drop(names.collect())))
+        }
+        _ => None,
+    }
+}
+
+/// Those after our name.
+fn words(line: &str) -> Result<impl Iterator<Item = String>, Mistake> {
     // People put paths between backticks, and phones turn two hyphens into a dash.
     let line = line
         .replace('`', "")
         .replace(['—', '–'], "--")
         .replace('\u{a0}', " ");
     let words = shlex::split(&line).filter(|_| line.len() <= MAX_LINE_BYTES);
-    let mut words = words.ok_or(Mistake::Unreadable)?.into_iter().skip(1);
+    Ok(words.ok_or(Mistake::Unreadable)?.into_iter().skip(1))
+}
+
+/// Reads a line that [`find`] gave.
+pub fn parse(line: &str) -> Result<Command, Mistake> {
+    let mut words = words(line)?;
     let name = words.next().unwrap_or("help".into());
     match name.to_lowercase().as_str() {
         "extend" => parse_extend(words),

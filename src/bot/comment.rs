@@ -2,7 +2,7 @@
 //! request, so that the server and a CI job need no shared storage:
 //!
 //! ```text
-//! <!-- testdecision head=COMMIT command=ID stopped -->
+//! <!-- testdecision head=COMMIT command=ID follow-up=NUMBER unfinished stopped tests=BASE64 -->
 //! a notice, such as a failure
 //! <!-- result -->
 //! the result
@@ -15,8 +15,12 @@ use anyhow::Result;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use flate2::Compression;
 use flate2::read::{GzDecoder, GzEncoder};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
+use super::ledger::{Ledger, Tally};
 use super::markdown;
+use super::publication::Detailed;
 use crate::forge::{Comment, Forge};
 use crate::git::history::is_commit_id;
 use crate::report::Report;
@@ -27,7 +31,8 @@ const MARKER: &str = "<!-- testdecision ";
 const RESULT: &str = "\n\n<!-- result -->\n";
 const MEMORY: &str = "\n\n<!-- report ";
 const END: &str = " -->";
-const MAX_MEMORY_BYTES: usize = 16 * 1024;
+const MAX_MEMORY_BYTES: usize = 24 * 1024;
+const MAX_LEDGER_BYTES: usize = 8 * 1024;
 const MAX_UNPACKED_BYTES: u64 = 4 * 1024 * 1024;
 /// Kept free for the marker, and for a notice that is added later.
 const NOTICE_BYTES: usize = 12 * 1024;
@@ -38,28 +43,43 @@ pub struct Marker {
     pub head: Option<String>,
     /// The comment of the last command that was carried out.
     pub command: Option<u64>,
+    /// The last follow-up that has got its labels and reviewers.
+    pub follow_up: Option<u64>,
+    /// The tests of the result are about to be committed.
+    pub is_unfinished: bool,
     pub is_stopped: bool,
+}
+
+fn value<'a>(marker: &'a str, key: &str) -> Option<&'a str> {
+    marker.split(' ').find_map(|word| word.strip_prefix(key))
 }
 
 impl Marker {
     fn parse(line: &str) -> Self {
-        let value = |key: &str| line.split(' ').find_map(|word| word.strip_prefix(key));
+        let number = |key| value(line, key).and_then(|number| number.parse().ok());
         Self {
-            head: value("head=")
+            head: value(line, "head=")
                 .filter(|head| is_commit_id(head))
                 .map(str::to_owned),
-            command: value("command=").and_then(|id| id.parse().ok()),
-            is_stopped: value("stopped").is_some(),
+            command: number("command="),
+            follow_up: number("follow-up="),
+            is_unfinished: value(line, "unfinished").is_some(),
+            is_stopped: value(line, "stopped").is_some(),
         }
     }
 
-    fn render(&self) -> String {
-        let head = self.head.iter().map(|head| format!("head={head} "));
-        let command = self.command.map(|id| format!("command={id} "));
-        let stopped = self.is_stopped.then(|| "stopped ".to_owned());
+    fn render(&self, ledger: Option<String>) -> String {
+        let words = [
+            self.head.as_ref().map(|head| format!("head={head} ")),
+            self.command.map(|id| format!("command={id} ")),
+            self.follow_up.map(|number| format!("follow-up={number} ")),
+            self.is_unfinished.then(|| "unfinished ".to_owned()),
+            self.is_stopped.then(|| "stopped ".to_owned()),
+            ledger.map(|packed| format!("tests={packed} ")),
+        ];
         format!(
             "{MARKER}{}-->",
-            String::from_iter(head.chain(command).chain(stopped))
+            String::from_iter(words.into_iter().flatten())
         )
     }
 }
@@ -68,7 +88,10 @@ pub struct Slot<'a> {
     forge: &'a dyn Forge,
     number: u64,
     existing: Option<Comment>,
+    /// We have posted it, and do not know its id yet.
+    is_new: bool,
     pub marker: Marker,
+    pub ledger: Ledger,
     pub notice: String,
     /// With the hidden report.
     result: String,
@@ -88,7 +111,9 @@ impl<'a> Slot<'a> {
         Ok(Self {
             forge,
             number,
+            is_new: false,
             marker: Marker::parse(marker),
+            ledger: value(marker, "tests=").and_then(unpack).unwrap_or_default(),
             notice: notice.trim().to_owned(),
             result: result.trim().to_owned(),
             existing,
@@ -100,58 +125,94 @@ impl<'a> Slot<'a> {
     }
 
     pub fn has_result_for(&self, head: &str) -> bool {
-        self.marker.head.as_deref() == Some(head)
+        self.marker.head.as_deref() == Some(head) && !self.marker.is_unfinished
     }
 
-    /// The most that [`Self::set_result`] leaves uncut.
-    pub fn max_result_bytes(&self) -> usize {
-        self.forge.dialect().max_text_bytes - MAX_MEMORY_BYTES - NOTICE_BYTES
-    }
-
-    /// Takes the place of the earlier result and of any notice.
-    pub fn set_result(&mut self, head: Option<&str>, text: &str, report: Option<&Report>) {
-        let memory = report
-            .and_then(pack)
-            .map(|packed| format!("{MEMORY}{packed}{END}"));
-        self.result = markdown::fit(text, self.max_result_bytes()) + &memory.unwrap_or_default();
+    /// Takes the place of the earlier result and of any notice. `text` is told how long it may be,
+    /// and whether the report's files are stored with it.
+    pub fn set_result(
+        &mut self,
+        head: Option<&str>,
+        report: Option<&Detailed>,
+        text: impl FnOnce(usize, bool) -> String,
+    ) {
+        let whole = report.and_then(|report| pack(report, MAX_MEMORY_BYTES));
+        let has_files = whole.is_some();
+        let packed = whole.or_else(|| pack(&report?.clone().without_contents(), MAX_MEMORY_BYTES));
+        let memory = packed.map_or(String::new(), |packed| format!("{MEMORY}{packed}{END}"));
+        let max_bytes =
+            self.forge.dialect().max_text_bytes - memory.len() - MAX_LEDGER_BYTES - NOTICE_BYTES;
+        self.result = markdown::fit(&text(max_bytes, has_files), max_bytes) + &memory;
         self.marker.head = head.map(str::to_owned);
+        self.marker.is_unfinished = false;
         self.notice.clear();
     }
 
     /// The report behind the result, unless it was too large. A maintainer can have edited it.
-    pub fn report(&self) -> Option<Report> {
-        let packed = self.result.rsplit_once(MEMORY)?.1.strip_suffix(END)?;
-        let packed = BASE64_STANDARD.decode(packed).ok()?;
-        serde_json::from_reader(GzDecoder::new(&packed[..]).take(MAX_UNPACKED_BYTES)).ok()
+    pub fn report(&self) -> Option<Detailed> {
+        unpack(self.result.rsplit_once(MEMORY)?.1.strip_suffix(END)?)
     }
 
-    pub fn save(self) -> Result<()> {
+    /// Adds to `tally` what the ledger has counted, which a later try would otherwise count again.
+    pub fn save(&mut self, tally: &mut Tally) -> Result<()> {
+        let mut ledger = None;
+        while ledger.is_none() && !self.ledger.entries.is_empty() {
+            ledger = pack(&self.ledger, MAX_LEDGER_BYTES);
+            if ledger.is_none() {
+                self.ledger.shrink();
+            }
+        }
         let body = format!(
             "{}\n{}{RESULT}{}",
-            self.marker.render(),
+            self.marker.render(ledger),
             self.notice,
             self.result
         );
         let body = body.trim_end();
-        match self.existing {
-            None => self.forge.add_comment(self.number, body),
-            Some(comment) if comment.body == body => Ok(()),
-            Some(comment) => self.forge.edit_comment(self.number, comment.id, body),
+        if std::mem::take(&mut self.is_new) {
+            self.existing = Self::find(self.forge, self.number)?.existing;
         }
+        match &mut self.existing {
+            None => {
+                self.forge.add_comment(self.number, body)?;
+                self.is_new = true;
+            }
+            Some(comment) if comment.body == body => {}
+            Some(comment) => {
+                self.forge.edit_comment(self.number, comment.id, body)?;
+                body.clone_into(&mut comment.body);
+            }
+        }
+        tally.add(std::mem::take(&mut self.ledger.tally));
+        Ok(())
     }
 }
 
-fn pack(report: &Report) -> Option<String> {
-    let (json, mut packed) = (serde_json::to_vec(report).ok()?, Vec::new());
+fn pack(value: &impl Serialize, max_bytes: usize) -> Option<String> {
+    let (json, mut packed) = (serde_json::to_vec(value).ok()?, Vec::new());
     GzEncoder::new(&json[..], Compression::best())
         .read_to_end(&mut packed)
         .ok()?;
-    Some(BASE64_STANDARD.encode(packed))
-        .filter(|text| text.len() + MEMORY.len() + END.len() <= MAX_MEMORY_BYTES)
+    let is_small =
+        |text: &String| text.len() <= max_bytes && json.len() as u64 <= MAX_UNPACKED_BYTES;
+    Some(BASE64_STANDARD.encode(packed)).filter(is_small)
+}
+
+fn unpack<T: DeserializeOwned>(packed: &str) -> Option<T> {
+    let (packed, mut json) = (BASE64_STANDARD.decode(packed).ok()?, Vec::new());
+    GzDecoder::new(&packed[..])
+        .take(MAX_UNPACKED_BYTES)
+        .read_to_end(&mut json)
+        .ok()?;
+    serde_json::from_slice(&json).ok()
 }
 
 /// The report behind our comment, if it still has one.
 pub fn last_report(forge: &dyn Forge, number: u64) -> Result<Option<Report>> {
+    Ok(last_detailed(forge, number)?.map(|stored| stored.report))
+}
+
+pub(crate) fn last_detailed(forge: &dyn Forge, number: u64) -> Result<Option<Detailed>> {
     Ok(Slot::find(forge, number)?.report())
 }
 

@@ -1,15 +1,17 @@
 //! The pull request that carries the new tests into the branch that they are for.
 
-use std::path::Path;
-
 use anyhow::Result;
 
-use super::commit::{Commit, Stamp};
+use super::commit::{Change, Commit, Stamp};
+use super::ledger::{Ledger, Standing};
+use super::parent::{NotAllowed, Parent, Push, if_allowed};
 use super::publication::{FollowUp, Publication};
-use super::render;
-use crate::forge::{self, Edit, Forge, PullRequest, State};
+use super::retry::is_transient;
+use super::rules::Rules;
+use super::{render, texts};
+use crate::forge::{self, Edit, PullRequest, State};
 use crate::git::history;
-use crate::git::remote::{History, Remote};
+use crate::git::remote::History;
 use crate::report::Report;
 
 const BRANCH_PREFIX: &str = "testdecision/pr-";
@@ -21,16 +23,8 @@ pub fn parent_of(branch: &str) -> Option<u64> {
     branch.strip_prefix(BRANCH_PREFIX)?.parse().ok()
 }
 
-/// A pull request, and a repository to fetch its branches into.
-pub struct Parent<'a> {
-    pub forge: &'a dyn Forge,
-    pub remote: &'a Remote,
-    pub repository: &'a Path,
-    pub pull_request: &'a PullRequest,
-}
-
 pub struct Existing {
-    newest: Option<PullRequest>,
+    pub newest: Option<PullRequest>,
     pub tip: Option<Commit>,
 }
 
@@ -41,13 +35,13 @@ impl Existing {
             .filter(|newest| newest.state == State::Open)
     }
 
-    fn declined(&self) -> Option<&PullRequest> {
+    pub fn declined(&self) -> Option<&PullRequest> {
         let is_declined =
             |pr: &&PullRequest| pr.state == State::Closed && !pr.body.starts_with(WITHDRAWN);
         self.newest.as_ref().filter(is_declined)
     }
 
-    fn is_merged(&self, tip: &Commit) -> bool {
+    pub fn is_merged(&self, tip: &Commit) -> bool {
         (self.newest.as_ref())
             .is_some_and(|pr| pr.state == State::Merged && pr.head_commit == tip.id)
     }
@@ -83,11 +77,16 @@ impl Parent<'_> {
 
     /// Makes the follow-up hold the tests, unless a person has decided otherwise. `whole` also
     /// counts the tests that it holds already.
-    pub fn offer(&self, publication: &Publication, whole: &Report) -> Result<FollowUp> {
+    pub fn offer(
+        &self,
+        existing: &Existing,
+        publication: &Publication,
+        whole: &Report,
+        rules: &Rules,
+    ) -> Result<Result<FollowUp, NotAllowed>> {
         let (branch, Publication { head, .. }) = (self.branch(), publication);
-        let existing = self.existing(History::Last(2))?;
         if let Some(&PullRequest { number, .. }) = existing.declined() {
-            return Ok(FollowUp::Declined { number });
+            return Ok(Ok(FollowUp::Declined { number }));
         }
         let (command, onto) = (publication.command(), publication.onto());
         let is_in_the_way = match onto {
@@ -95,7 +94,7 @@ impl Parent<'_> {
             None => existing.holds_a_persons_work(),
         };
         if is_in_the_way {
-            return Ok(FollowUp::TakenOver { branch });
+            return Ok(Ok(FollowUp::TakenOver { branch }));
         }
 
         let added = if onto.is_some() {
@@ -112,56 +111,142 @@ impl Parent<'_> {
                 command,
                 is_on_edits: beneath.is_some_and(|commit| commit.holds_a_persons_work()),
             };
-            let title = render::commit_title(added.test_count(), self.pull_request.number);
-            let commit = Commit::create(
-                self.repository,
-                onto.unwrap_or(head),
-                &added.files,
-                &title,
-                &stamp,
-            )?;
-            match self.push(&commit, &existing) {
-                Err(error) if forge::is_forbidden(&error) => {
-                    tracing::warn!("{error:#}");
-                    return Ok(FollowUp::NotPushed);
-                }
-                pushed => pushed?,
+            let push = Push {
+                change: Change::adding(self.repository, onto.unwrap_or(head), &added.files)?,
+                text: texts::commit_message(added.test_count(), self.pull_request, rules),
+                stamp,
+                branch: &branch,
+                tip: existing.tip.as_ref(),
+            };
+            if let Err(refusal) = if_allowed(self.push(&push, rules))? {
+                return Ok(Err(refusal));
             }
         }
 
-        let text = render::follow_up(whole, head, self.forge, self.pull_request);
         let PullRequest { number, url, .. } = match existing.open() {
             Some(open) => {
-                if open.is_ours && open.body != text.body {
-                    self.forge
-                        .edit_pull_request(open.number, Edit::Describe(&text))?;
-                }
+                self.describe(open, whole, head, rules)?;
                 open.clone()
             }
             None => {
+                let text = texts::follow_up(whole, head, self.forge, self.pull_request, rules);
                 match self
                     .forge
                     .open_pull_request(&branch, &self.pull_request.head_branch, &text)
                 {
                     Err(error) if forge::is_forbidden(&error) => {
                         tracing::warn!("{error:#}");
-                        return Ok(FollowUp::NotOpened { branch });
+                        return Ok(Ok(FollowUp::NotOpened { branch }));
                     }
                     opened => opened?,
                 }
             }
         };
-        Ok(FollowUp::Open { number, url })
+        Ok(Ok(FollowUp::Open { number, url }))
     }
 
-    /// Closes an open follow-up, whose tests were made for code that has since changed.
-    pub fn withdraw(&self) -> Result<()> {
-        let existing = self.existing(History::Last(1))?;
-        match existing.open() {
-            Some(open) if !existing.holds_a_persons_work() => {
-                self.close(open, "has no use for these tests any more")
+    pub fn describe(
+        &self,
+        follow_up: &PullRequest,
+        report: &Report,
+        head: &str,
+        rules: &Rules,
+    ) -> Result<()> {
+        let text = texts::follow_up(report, head, self.forge, self.pull_request, rules);
+        match follow_up.is_ours && follow_up.body != text.body {
+            true => self
+                .forge
+                .edit_pull_request(follow_up.number, Edit::Describe(&text)),
+            false => Ok(()),
+        }
+    }
+
+    /// Gives a new follow-up its labels and reviewers. A refusal costs only a note, which it gives.
+    pub fn announce(&self, follow_up: u64, rules: &Rules) -> Result<Vec<String>> {
+        let extras = self.forge.extras();
+        let label = || match rules.labels.is_empty() {
+            true => Ok(()),
+            false => extras.add_labels(follow_up, &rules.labels),
+        };
+        let ask = || {
+            let mut logins = rules.reviewers.clone();
+            if let Some(author) = logins.iter_mut().find(|login| *login == "$author") {
+                *author = extras.about(self.pull_request.number)?.author;
             }
-            _ => Ok(()),
+            // A forge refuses them all if one is the follow-up's author, or an App.
+            logins.retain(|login| {
+                !login.eq_ignore_ascii_case(self.forge.login()) && !login.ends_with("[bot]")
+            });
+            match logins.is_empty() {
+                true => Ok(()),
+                false => extras.request_review(follow_up, &logins),
+            }
+        };
+        let mut notes = Vec::new();
+        for (key, done) in [
+            ("follow_up_labels", label()),
+            ("follow_up_reviewers", ask()),
+        ] {
+            match done {
+                Err(error) if is_transient(&error) => return Err(error),
+                Err(error) => notes.push(format!("Check `{key}` in the settings: {error:#}")),
+                Ok(()) => {}
+            }
+        }
+        Ok(notes)
+    }
+
+    /// Notes what people have done with the follow-up's tests.
+    pub fn review_follow_up(&self, existing: &Existing, ledger: &mut Ledger) -> Result<()> {
+        if !ledger.has(Standing::InFollowUp) {
+            return Ok(());
+        }
+        match (&existing.newest, &existing.tip) {
+            (Some(merged), _) if merged.state == State::Merged => {
+                let Some(tip) = self.fetch_head_of(merged.number)? else {
+                    ledger.move_all(Standing::InFollowUp, Standing::Shown);
+                    return Ok(());
+                };
+                ledger.compare_follow_up(self.repository, &tip)?;
+                match merged.base_branch == self.pull_request.head_branch {
+                    true => ledger.move_all(Standing::InFollowUp, Standing::InPullRequest),
+                    false => ledger.count_merged(self.repository, &tip, Standing::InFollowUp)?,
+                }
+            }
+            (_, Some(tip)) if tip.holds_a_persons_work() => {
+                ledger.compare_follow_up(self.repository, &tip.id)?
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// Closes an open follow-up whose tests are of no more use, and gives whether none is open now.
+    pub fn withdraw(&self, existing: &Existing, reason: &str) -> Result<bool> {
+        if existing.holds_a_persons_work() || existing.open().is_some_and(|open| !open.is_ours) {
+            return Ok(existing.open().is_none());
+        }
+        if let Some(open) = existing.open() {
+            self.close(open, reason)?;
+        }
+        // Without its branch, a person could not reopen the one that they have closed.
+        if existing.declined().is_none() {
+            self.delete_branch(existing)?;
+        }
+        Ok(true)
+    }
+
+    /// Never one with a person's commit that has not been merged.
+    pub fn delete_branch(&self, existing: &Existing) -> Result<()> {
+        match existing
+            .tip
+            .as_ref()
+            .filter(|_| !existing.holds_a_persons_work())
+        {
+            Some(tip) => {
+                if_allowed(self.remote.delete(self.repository, &self.branch(), &tip.id)).map(drop)
+            }
+            None => Ok(()),
         }
     }
 
@@ -176,18 +261,7 @@ impl Parent<'_> {
             .edit_pull_request(follow_up.number, Edit::Close { body })
     }
 
-    /// Fails if anyone has pushed since `existing` was read.
-    pub fn push(&self, commit: &Commit, existing: &Existing) -> Result<()> {
-        let tip = existing.tip.as_ref();
-        if tip.is_some_and(|tip| tip.is_like(commit)) {
-            return Ok(());
-        }
-        let expected = tip.map(|tip| tip.id.as_str());
-        self.remote
-            .push(self.repository, &commit.id, &self.branch(), expected)
-    }
-
-    fn branch(&self) -> String {
+    pub fn branch(&self) -> String {
         format!("{BRANCH_PREFIX}{}", self.pull_request.number)
     }
 

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::publication::Publication;
 use super::{command, follow_up};
-use crate::config::Config;
+use crate::config::Settings;
 use crate::error::Problem;
 use crate::extend::TargetSpec;
 use crate::forge::{Event, Happening, PullRequest, Remark, Repository, State};
@@ -34,7 +34,7 @@ pub enum Task {
     },
     /// Add to the follow-up, for someone who may ask for that.
     Extend(Request),
-    /// Look at a command, and at who gave it.
+    /// Look at a command, and at who gave it. With a `head`, it is an accepted `apply` or `drop`.
     Answer(Remark),
     Stop {
         comment: u64,
@@ -62,10 +62,9 @@ pub enum Outcome {
 
 impl Outcome {
     pub fn of_error(error: &anyhow::Error) -> Self {
-        let hint = Problem::within(error).map_or(
-            "comment `/testdecision extend` to try again; the log has the details",
-            |problem| &problem.hint,
-        );
+        let hint = Problem::within(error).map_or("try again; the log has the details", |problem| {
+            &problem.hint
+        });
         Self::Failed {
             cause: format!("{error:#}"),
             hint: hint.to_owned(),
@@ -117,6 +116,11 @@ impl Job {
         matches!(self.task, Task::Update { .. } | Task::Extend(_))
     }
 
+    /// Whether it must have the pull request to itself.
+    pub(crate) fn is_writer(&self) -> bool {
+        !matches!(self.task, Task::Answer(_)) || self.head.is_some()
+    }
+
     pub fn request(&self) -> Option<&Request> {
         match &self.task {
             Task::Extend(request) => Some(request),
@@ -146,7 +150,7 @@ pub enum Skip {
     Closed,
     #[error("the pull request is a draft")]
     Draft,
-    #[error("the pull request's labels ask for no run")]
+    #[error("the settings ask for no run with these labels, this base branch or this author")]
     Labels,
     #[error("the pull request comes from a fork")]
     Fork,
@@ -176,24 +180,35 @@ impl Skip {
     /// What rules out a run that nobody has asked for.
     pub(super) fn by_settings(
         pull_request: &PullRequest,
-        config: &Config,
+        author: &str,
+        settings: &Settings,
         is_only_labels: bool,
     ) -> Option<Self> {
-        let has_any = |wanted: &[String]| {
-            let is_wanted = |label: &String| {
-                wanted
-                    .iter()
-                    .any(|other| other.to_lowercase() == label.to_lowercase())
-            };
-            pull_request.labels.iter().any(is_wanted)
+        let is_in = |name: &str, list: &[String]| {
+            list.iter()
+                .any(|listed| listed.to_lowercase() == name.to_lowercase())
         };
-        let is_left_out =
-            has_any(&config.skip_labels) || !(config.labels.is_empty() || has_any(&config.labels));
-        let do_labels_count = !(config.labels.is_empty() && config.skip_labels.is_empty());
-        if pull_request.is_draft && !config.drafts {
+        let has_any = |list: &[String]| pull_request.labels.iter().any(|label| is_in(label, list));
+        let Settings {
+            labels,
+            skip_labels,
+            authors,
+            skip_authors,
+            base_branches,
+            ..
+        } = settings;
+        let is_base =
+            |glob: &globset::Glob| glob.compile_matcher().is_match(&pull_request.base_branch);
+        let is_wanted = (labels.is_empty() || has_any(labels))
+            && !has_any(skip_labels)
+            && (authors.is_empty() || is_in(author, authors))
+            && !is_in(author, skip_authors)
+            && (base_branches.is_empty() || base_branches.iter().any(is_base));
+        let do_labels_count = !(labels.is_empty() && skip_labels.is_empty());
+        if pull_request.is_draft && !settings.drafts {
             Some(Self::Draft)
         } else {
-            (is_left_out || (is_only_labels && !do_labels_count)).then_some(Self::Labels)
+            (!is_wanted || (is_only_labels && !do_labels_count)).then_some(Self::Labels)
         }
     }
 }

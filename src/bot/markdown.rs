@@ -62,6 +62,47 @@ pub fn prose(text: &str) -> String {
     markdown + &escape(rest)
 }
 
+/// As [`prose`], for the start of a line. The zero-width space keeps a text that starts like a list,
+/// a rule or a command from being one.
+pub fn line(text: &str) -> String {
+    format!("\u{200b}{}", prose(text))
+}
+
+/// Whether a reader sees all of `text` in a fence, and GitLab takes no line of it for a command.
+pub fn is_safe_in_fence(text: &str) -> bool {
+    let is_safe =
+        |line: &str| !line.starts_with('/') && line.split('\t').all(|part| one_line(part) == part);
+    text.split('\n').all(is_safe)
+}
+
+/// `title` is HTML of our own.
+pub fn folded(title: &str, markdown: &str) -> String {
+    format!("<details><summary>{title}</summary>\n\n{markdown}\n\n</details>")
+}
+
+/// Empty if there are no items.
+pub fn list(title: &str, items: impl Iterator<Item = String>) -> String {
+    let items = Vec::from_iter(items.map(|item| format!("- {item}"))).join("\n");
+    match title.is_empty() || items.is_empty() {
+        true => items,
+        false => format!("#### {title}\n\n{items}"),
+    }
+}
+
+pub fn short(commit: &str) -> String {
+    code(commit.get(..7).unwrap_or(commit))
+}
+
+pub fn count(number: usize, noun: &str) -> String {
+    let plural = if number == 1 { "" } else { "s" };
+    format!("{number} {noun}{plural}")
+}
+
+pub fn paragraphs(parts: impl IntoIterator<Item = String>) -> String {
+    let parts: Vec<String> = parts.into_iter().filter(|part| !part.is_empty()).collect();
+    parts.join("\n\n")
+}
+
 /// A fenced block. A long text keeps both ends: the cause is at one and a log's verdict at the other.
 pub fn block(text: &str) -> String {
     let lines: Vec<String> = text.lines().map(one_line).collect();

@@ -2,7 +2,40 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::rules::Rules;
 use crate::report::Report;
+use crate::report::concern::{Concern, Details};
+
+/// A report, with the parts of its findings that [`Report`] has no fields for.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Detailed {
+    #[serde(flatten)]
+    pub report: Report,
+    #[serde(default)]
+    pub details: Details,
+}
+
+impl Detailed {
+    pub(super) fn without_contents(mut self) -> Self {
+        self.report
+            .files
+            .iter_mut()
+            .for_each(|file| file.content.clear());
+        self
+    }
+
+    /// Only the findings of high concern keep their details, since only theirs are shown.
+    pub(super) fn with_details_to_show(mut self) -> Self {
+        let all = std::mem::take(&mut self.details);
+        for finding in &self.report.findings {
+            match all.of(finding) {
+                detail if detail.concern == Concern::High => self.details.insert(finding, detail),
+                _ => {}
+            }
+        }
+        self
+    }
+}
 
 /// A report, with what it is about.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -14,12 +47,21 @@ pub struct Publication {
     pub delivery: Delivery,
     /// Present if a person has asked for the run.
     pub(super) growth: Option<Growth>,
+    /// Those of the earlier report's findings too.
+    #[serde(default)]
+    pub(crate) details: Details,
+    /// Present if the run has read them already.
+    #[serde(default)]
+    pub(super) rules: Option<Rules>,
+    /// Where the project, and so its settings, lie in the repository.
+    #[serde(default)]
+    pub(crate) folder: String,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "snake_case")]
 pub enum Delivery {
-    /// A follow-up pull request with the tests, and a comment
+    /// As the setting `delivery` says: by default a follow-up pull request, and a comment
     #[default]
     FollowUp,
     /// A comment that holds the tests as a patch
@@ -44,6 +86,9 @@ impl Publication {
             report,
             delivery,
             growth: None,
+            details: Details::default(),
+            rules: None,
+            folder: String::new(),
         }
     }
 
@@ -53,6 +98,13 @@ impl Publication {
 
     pub(super) fn onto(&self) -> Option<&str> {
         self.growth.as_ref()?.onto.as_deref()
+    }
+
+    pub(crate) fn whole_detailed(&self) -> Detailed {
+        Detailed {
+            report: self.whole(),
+            details: self.details.clone(),
+        }
     }
 
     /// The report on this run and those that it has added to.

@@ -1,18 +1,20 @@
-//! The words that we post. What matters most comes first, because a long text loses its end.
+//! The comment on a result: what may be broken, what was added and what to do. All else is folded.
 
-use super::command::{MAX_STEPS, Mistake};
-use super::markdown::{self, cell, code, link, prose};
-use super::publication::FollowUp;
+use std::ops::RangeInclusive;
+
+use super::findings::Findings;
+use super::markdown::{self, cell, code, count, line, link, list, paragraphs, prose, short};
+use super::publication::{Detailed, FollowUp};
 use super::vet;
-use crate::forge::{Description, Dialect, Forge, PullRequest};
+use crate::forge::{Dialect, Forge, PullRequest};
+use crate::report::concern::Details;
 use crate::report::{Measure, Originals, Report, Status, TargetReport, line_range, line_runs};
 
-pub const STOPPED: &str = "**Stopped.** TestDecision leaves this pull request alone until someone comments `/testdecision extend`.";
-pub const NOTHING_MORE: &str =
-    "The last `/testdecision extend` found no further test that adds anything.";
-pub const CLOSED: &str = "The pull request is closed, so there is nothing to do.";
-pub const PUSHED_SINCE: &str = "The fork was pushed to after this command, so nothing was run. Look at the new commits, then comment `/testdecision extend` again.";
 const MAX_LINKS_PER_FUNCTION: usize = 12;
+/// A longer table is folded.
+const MAX_OPEN_ROWS: usize = 5;
+/// For a fold's tags and title.
+const FOLD_BYTES: usize = 200;
 
 /// What a text is about, and where it will be shown.
 pub struct Place<'a> {
@@ -29,61 +31,148 @@ impl<'a> Place<'a> {
             head,
         }
     }
+
+    /// The numbers of `lines`, as a link where that is safe.
+    fn lines(&self, path: &str, lines: RangeInclusive<u32>) -> String {
+        let label = line_range(&lines);
+        // Any other path could lead the link somewhere else.
+        match vet::is_plain_path(path) && !self.repository_url.is_empty() {
+            true => link(
+                &label,
+                &self
+                    .dialect
+                    .lines_url(self.repository_url, self.head, path, lines),
+            ),
+            false => label,
+        }
+    }
 }
 
-/// Files that have their content become a patch, which is shown whole or not at all.
-pub fn comment(
-    report: &Report,
-    place: &Place<'_>,
-    follow_up: &FollowUp,
-    max_bytes: usize,
-) -> String {
-    comment_over(report, &Originals::new(), place, follow_up, max_bytes)
+/// Which commands a reader can give.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Commands {
+    None,
+    AllButApply,
+    All,
 }
 
-/// As [`comment`], where some of the files exist already.
-pub(super) fn comment_over(
-    report: &Report,
-    originals: &Originals,
-    place: &Place<'_>,
-    follow_up: &FollowUp,
-    max_bytes: usize,
-) -> String {
-    let lead = format!(
-        "{} {}",
-        counts(report, place.head),
-        delivery_sentence(follow_up, place.dialect)
-    );
-    let text = paragraphs([
-        format!("### TestDecision: {}", headline(report)),
-        lead.trim_end().to_owned(),
-        list("Findings", findings(report)),
-        table(report),
-        list("Still uncovered", uncovered(report, place)),
-        list("No tests added", reasons(report)),
-        list("Notes", report.notes.iter().map(|note| note_line(note))),
-    ]);
-    let patch = match report.patch_over(originals) {
-        patch if patch.is_empty() => return text,
-        patch => format!(
-            "<details><summary>The tests, as a patch for <code>git apply</code></summary>\n\n{}\n\n</details>",
-            markdown::fenced("diff", patch.strip_suffix('\n').unwrap_or(&patch))
+pub struct View<'a> {
+    /// Files that have their content become a patch, which is shown whole or not at all.
+    pub report: &'a Report,
+    pub details: &'a Details,
+    pub originals: &'a Originals,
+    pub place: &'a Place<'a>,
+    pub follow_up: &'a FollowUp,
+    /// The forge's reason for refusing our push.
+    pub refusal: Option<&'a str>,
+    pub commands: Commands,
+}
+
+pub fn comment(view: &View<'_>, max_bytes: usize) -> String {
+    let View { report, place, .. } = view;
+    let findings = Findings::of(report, view.details);
+    let mut parts = vec![format!(
+        "### TestDecision: {}",
+        headline(report, findings.high)
+    )];
+    let closing = paragraphs([gain(report, place.head), next_step(view)]);
+    let has_room = |parts: &[String], more: usize| {
+        max_bytes.checked_sub(parts.iter().map(|part| part.len() + 2).sum::<usize>() + more)
+    };
+    for finding in findings.in_full(|path, line| place.lines(path, line..=line)) {
+        if has_room(&parts, finding.len() + closing.len() + 4).is_some() {
+            parts.push(finding);
+        }
+    }
+    parts.push(closing);
+
+    let rows = report
+        .targets
+        .iter()
+        .filter(|target| was_measured(target))
+        .count();
+    let (others, reasons) = (findings.others(), Vec::from_iter(reasons(report)));
+    let mut folds = Vec::new();
+    match rows <= MAX_OPEN_ROWS {
+        true => parts.push(table(report)),
+        false => folds.push((format!("Coverage of the {rows} functions"), table(report))),
+    }
+    let of_findings = if findings.high > 0 {
+        "more finding"
+    } else {
+        "finding"
+    };
+    folds.extend([
+        (
+            count(others.len(), of_findings),
+            list("", others.into_iter()),
         ),
-    };
-    let patch = match patch.len() <= max_bytes / 4 * 3 {
-        true => patch,
-        false => "The tests are too long to show here. Ask for one file with `/testdecision extend PATH`, or run `testdecision extend` in a checkout.".to_owned(),
-    };
-    paragraphs([markdown::fit(&text, max_bytes - patch.len() - 2), patch])
+        (
+            "Lines that are still uncovered".into(),
+            list("", uncovered(report, place)),
+        ),
+        (
+            format!("{} with no new test", count(reasons.len(), "function")),
+            list("", reasons.into_iter()),
+        ),
+        (
+            count(report.notes.len(), "note"),
+            list("", report.notes.iter().map(|note| line(note))),
+        ),
+    ]);
+    folds.retain(|(_, content)| !content.is_empty());
+
+    let reserved = 2 * FOLD_BYTES * folds.len();
+    let patch = patch(view, has_room(&parts, reserved).unwrap_or(0));
+    let mut room = has_room(&parts, patch.len()).unwrap_or(0);
+    // Each fold is cut by itself, since one that is left open would swallow what follows.
+    for (index, (title, content)) in folds.iter().enumerate() {
+        let share = room / (folds.len() - index);
+        let fold = markdown::folded(
+            title,
+            &markdown::fit(content, share.saturating_sub(FOLD_BYTES)),
+        );
+        room = room.saturating_sub(fold.len() + 2);
+        parts.push(fold);
+    }
+    paragraphs(parts.into_iter().chain([patch]))
+}
+
+fn patch(view: &View<'_>, max_bytes: usize) -> String {
+    let patch = view.report.patch_over(view.originals);
+    let diff = markdown::fenced("diff", patch.strip_suffix('\n').unwrap_or(&patch));
+    match markdown::folded("The tests, as a patch for <code>git apply</code>", &diff) {
+        _ if patch.is_empty() => patch,
+        fold if fold.len() <= max_bytes => fold,
+        _ => "The tests are too long to show here. Run `testdecision extend` in a checkout to see them.".into(),
+    }
 }
 
 /// For a CI job's own page, or its log.
 pub fn summary(report: &Report, place: &Place<'_>, follow_up: &FollowUp) -> String {
+    let (report, details) = (report.clone(), Details::default());
+    detailed_summary(&Detailed { report, details }, place, follow_up)
+}
+
+pub(crate) fn detailed_summary(
+    result: &Detailed,
+    place: &Place<'_>,
+    follow_up: &FollowUp,
+) -> String {
     // GitHub shows no more than 1 MiB of a step's summary.
     const MAX_BYTES: usize = 1_000_000;
-    match report.targets.is_empty() {
+    let view = View {
+        report: &result.report,
+        details: &result.details,
+        originals: &Originals::new(),
+        place,
+        follow_up,
+        refusal: None,
+        commands: Commands::None,
+    };
+    match result.report.targets.is_empty() {
         true => no_change(place.head),
-        false => markdown::fit(&comment(report, place, follow_up, MAX_BYTES), MAX_BYTES),
+        false => markdown::fit(&comment(&view, MAX_BYTES), MAX_BYTES),
     }
 }
 
@@ -94,70 +183,22 @@ pub fn no_change(head: &str) -> String {
     )
 }
 
-pub fn failure(head: &str, cause: &str, hint: &str) -> String {
-    paragraphs([
-        format!("### TestDecision could not finish on {}", short(head)),
-        markdown::block(cause),
-        format!("**Next step:** {}", prose(hint)),
-    ])
-}
-
-pub fn help(mistake: Option<&Mistake>) -> String {
-    let mistake = mistake.map(|mistake| note_line(&mistake.to_string()));
-    let commands = format!(
-        "| Command | Effect |\n|:--|:--|\n\
-         | `/testdecision extend` | Adds more tests for the changed functions |\n\
-         | `/testdecision extend PATH` or `PATH::FUNCTION` | The same for one Python file, class or function, changed or not |\n\
-         | `/testdecision extend --steps N` | Adds up to N tests for each function, at most {MAX_STEPS} |\n\
-         | `/testdecision stop` | Cancels the run, and starts none here until the next `extend` |\n\
-         | `/testdecision help` | Shows this table |"
-    );
-    let rule = "A command starts a line of a new comment, and needs write access.";
-    paragraphs([mistake.unwrap_or_default(), commands, rule.to_owned()])
-}
-
-/// It links to nothing, or each rewrite of the branch would show on the parent's timeline.
-pub fn commit_title(tests: usize, parent: u64) -> String {
-    format!("Add {} for pull request {parent}", count(tests, "test"))
-}
-
-pub fn follow_up(
-    report: &Report,
-    head: &str,
-    forge: &dyn Forge,
-    parent: &PullRequest,
-) -> Description {
-    let body = paragraphs([
-        format!(
-            "Tests for the functions that {} changes, as of {}: {}. Merging this adds them to that \
-             pull request.",
-            reference(forge.dialect(), parent.number),
-            short(head),
-            headline(report)
-        ),
-        "The assertions record what the code does now, so check that it is also what it should do. \
-         This branch is rewritten on each push to that pull request, until you commit to it. Comment \
-         `/testdecision extend` for more tests, or close this to get none."
-            .to_owned(),
-        forge.ci_advice().unwrap_or_default().to_owned(),
-        table(report),
-        list("Files", report.files.iter().map(|file| code(&file.path))),
-    ]);
-    Description {
-        title: format!(
-            "Add {} for {}",
-            count(report.test_count(), "test"),
-            reference(forge.dialect(), parent.number)
-        ),
-        body: markdown::fit(&body, forge.dialect().max_text_bytes),
-    }
-}
-
 pub fn reference(dialect: &Dialect, number: u64) -> String {
     format!("{}{number}", dialect.sigil)
 }
 
-pub fn headline(report: &Report) -> String {
+fn headline(report: &Report, high_findings: usize) -> String {
+    let tests = match report.test_count() {
+        0 => "no new tests".to_owned(),
+        tests => count(tests, "new test"),
+    };
+    match high_findings {
+        0 => tests,
+        high => format!("⚠️ {}, {tests}", count(high, "possible bug")),
+    }
+}
+
+pub fn coverage(report: &Report) -> String {
     let lines = report.total(|target| target.lines);
     let (before, after) = (percent(lines, lines.before), percent(lines, lines.after));
     if !report.targets.iter().any(was_measured) {
@@ -165,8 +206,7 @@ pub fn headline(report: &Report) -> String {
     } else if lines.before == lines.after {
         format!("line coverage stays at {before}%")
     } else {
-        let delta = after - before;
-        format!("line coverage {before}% → {after}% ({delta:+} points)")
+        format!("line coverage {before}% → {after}%")
     }
 }
 
@@ -175,54 +215,57 @@ fn percent(measure: Measure, count: u32) -> i32 {
     measure.percent(count).floor().min(100.0) as i32
 }
 
-fn counts(report: &Report, head: &str) -> String {
-    let tests = match report.test_count() {
-        0 => "No new tests".to_owned(),
-        tests => count(tests, "new test"),
-    };
+fn gain(report: &Report, head: &str) -> String {
     let functions = count(report.targets.len(), "changed function");
-    format!("{tests} for {functions}, as of {}.", short(head))
+    format!(
+        "In {functions}, as of {}: **{}**.",
+        short(head),
+        coverage(report)
+    )
 }
 
-fn delivery_sentence(follow_up: &FollowUp, dialect: &Dialect) -> String {
-    match follow_up {
-        FollowUp::Unneeded | FollowUp::NotAsked => String::new(),
-        FollowUp::Open { number, .. } => {
-            format!(
-                "Review and merge {} to take the gain.",
-                reference(dialect, *number)
-            )
-        }
-        FollowUp::Merged => "They are merged. Comment `/testdecision extend` for more.".into(),
-        FollowUp::Declined { number } => format!(
+fn next_step(view: &View<'_>) -> String {
+    let number = |number: &u64| reference(view.place.dialect, *number);
+    let take = match view.commands {
+        Commands::All => "Comment `/testdecision apply` to commit the tests.",
+        _ => "Take the tests from the patch below.",
+    };
+    let has_patch = view
+        .report
+        .files
+        .iter()
+        .any(|file| !file.content.is_empty());
+    let step = match view.follow_up {
+        FollowUp::Unneeded => return String::new(),
+        FollowUp::NotAsked if !has_patch => return String::new(),
+        FollowUp::NotAsked => take.into(),
+        FollowUp::Open { number: open, .. } => format!("Review and merge {}, which holds the tests.", number(open)),
+        FollowUp::Merged if view.commands == Commands::None => "Review the tests, which are in this pull request now.".into(),
+        FollowUp::Merged => "Review the tests, which are in this pull request now. `/testdecision drop NAME` takes one out.".into(),
+        FollowUp::Declined { number: closed } if has_patch => format!("{take} Nothing was pushed, because {} was closed.", number(closed)),
+        FollowUp::Declined { number: closed } => format!(
             "Nothing was pushed, because {} was closed. Reopen it to get tests on the next push.",
-            reference(dialect, *number)
+            number(closed)
         ),
         FollowUp::TakenOver { branch } => format!(
-            "Nothing was pushed, because someone has committed to {}. Merge it to get tests again.",
+            "{take} Nothing was pushed, because someone has committed to {}. Merge it to get a follow-up again.",
             code(branch)
         ),
         FollowUp::NotOpened { branch } => format!(
-            "They are on the branch {}, but TestDecision may not open a pull request. On GitHub, turn on \
+            "{take} They are on the branch {}, but TestDecision may not open a pull request. On GitHub, turn on \
              \"Allow GitHub Actions to create and approve pull requests\" under Settings → Actions → General.",
             code(branch)
         ),
         FollowUp::NotPushed => {
-            "TestDecision may not push to this repository, so the tests are below.".into()
+            let reason = view.refusal.map(|reason| format!(": {}", prose(reason)));
+            format!("{take} TestDecision may not push{}.", reason.unwrap_or_default())
         }
-        FollowUp::Fork => "TestDecision cannot push to a fork, so the tests are below.".into(),
-    }
+        FollowUp::Fork => format!("{take} TestDecision cannot push to a fork."),
+    };
+    format!("**Next:** {step}")
 }
 
-fn findings(report: &Report) -> impl Iterator<Item = String> {
-    report.findings.iter().map(|finding| {
-        let kind = finding.kind.title();
-        let place = code(&format!("{}::{}", finding.path, finding.name));
-        format!("**{kind}** in {place}: {}", prose(&finding.message))
-    })
-}
-
-fn table(report: &Report) -> String {
+pub fn table(report: &Report) -> String {
     let measured = report.targets.iter().filter(|target| was_measured(target));
     let rows: Vec<String> = measured
         .map(|target| {
@@ -252,22 +295,12 @@ fn uncovered(report: &Report, place: &Place<'_>) -> impl Iterator<Item = String>
         .map(|target| {
             let lines = &target.uncovered_lines;
             let noun = if lines.len() == 1 { "line" } else { "lines" };
-            // Any other path could lead the link somewhere else.
-            let is_linked = vet::is_plain_path(&target.path) && !place.repository_url.is_empty();
-            let runs = line_runs(lines)
-                .enumerate()
-                .map(|(index, run)| match line_range(&run) {
-                    label if is_linked && index < MAX_LINKS_PER_FUNCTION => link(
-                        &label,
-                        &place.dialect.lines_url(
-                            place.repository_url,
-                            place.head,
-                            &target.path,
-                            run,
-                        ),
-                    ),
-                    label => label,
-                });
+            let runs = line_runs(lines).enumerate().map(|(index, run)| {
+                match index < MAX_LINKS_PER_FUNCTION {
+                    true => place.lines(&target.path, run),
+                    false => line_range(&run),
+                }
+            });
             format!(
                 "{}: {noun} {}",
                 code(&address(target)),
@@ -284,11 +317,6 @@ fn reasons(report: &Report) -> impl Iterator<Item = String> {
         };
         Some(format!("{}: {}", code(&address(target)), prose(reason)))
     })
-}
-
-/// The zero-width space keeps a note that starts like a list, a rule or a command from being one.
-fn note_line(note: &str) -> String {
-    format!("\u{200b}{}", prose(note))
 }
 
 fn was_measured(target: &TargetReport) -> bool {
@@ -313,27 +341,4 @@ fn change(measure: Measure) -> String {
     } else {
         format!("{before}\u{a0}→\u{a0}**{after}**\u{a0}of\u{a0}{total}")
     }
-}
-
-fn short(commit: &str) -> String {
-    code(commit.get(..7).unwrap_or(commit))
-}
-
-fn count(number: usize, noun: &str) -> String {
-    let plural = if number == 1 { "" } else { "s" };
-    format!("{number} {noun}{plural}")
-}
-
-fn list(title: &str, items: impl Iterator<Item = String>) -> String {
-    let items: String = items.map(|item| format!("\n- {item}")).collect();
-    if items.is_empty() {
-        items
-    } else {
-        format!("#### {title}\n{items}")
-    }
-}
-
-fn paragraphs(parts: impl IntoIterator<Item = String>) -> String {
-    let parts: Vec<String> = parts.into_iter().filter(|part| !part.is_empty()).collect();
-    parts.join("\n\n")
 }

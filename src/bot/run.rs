@@ -8,19 +8,26 @@ use anyhow::{Context, Result, anyhow};
 
 use super::checkout::{Checkout, Fetched};
 use super::comment::Slot;
-use super::commit::{Commit, Stamp};
-use super::follow_up::Parent;
+use super::commit::{Change, Commit};
+use super::handover::{self, Input};
 use super::job::{Job, Outcome, Request, Skip, Task};
-use super::publication::{Delivery, FollowUp, Growth, Publication};
-use super::publish::{Published, publish, publish_failure};
-use super::render::{self, Place};
+use super::ledger::{Standing, Tally};
+use super::parent::Parent;
+use super::publication::{Delivery, Detailed, FollowUp, Growth, Publication};
+use super::publish::{Published, publish_counting, publish_failure};
 use super::retry::is_transient;
+use super::rules::{self, Rules};
+use super::showing::has_contents;
+use super::{render, watch};
 use crate::cancel::Cancel;
+use crate::config::{Settings, Way};
 use crate::error::Problem;
 use crate::extend::{Options, TargetSpec};
+use crate::forge::extras::About;
 use crate::forge::{Dialect, Forge, Progress, PullRequest};
 use crate::git::history;
-use crate::git::remote::Remote;
+use crate::git::remote::{History, Remote};
+use crate::git::scratch::Scratch;
 use crate::report::Report;
 
 /// [`crate::extend::extend`], with its model.
@@ -37,6 +44,33 @@ pub struct Bot {
     pub shows_progress: bool,
 }
 
+/// What a forge says about a pull request beside [`PullRequest`].
+#[derive(Default)]
+pub(crate) struct Background {
+    pub about: About,
+    pub owners_defaults: Option<Vec<u8>>,
+    /// Nothing but its labels has changed.
+    pub is_only_labels: bool,
+}
+
+impl Background {
+    pub fn of(forge: &dyn Forge, number: u64, is_only_labels: bool) -> Result<Self> {
+        Ok(Self {
+            about: forge.extras().about(number)?,
+            owners_defaults: forge.extras().owners_defaults()?,
+            is_only_labels,
+        })
+    }
+}
+
+/// A pull request that is to get a run.
+struct Subject {
+    fetched: Fetched,
+    title: String,
+    /// A mistake in them is reported only if there is Python to test.
+    settings: Result<Settings>,
+}
+
 impl Bot {
     pub fn new(pipeline: Pipeline, options: Options) -> Self {
         Self {
@@ -51,8 +85,18 @@ impl Bot {
     /// A failure is also reported on the pull request. After one that passes, call it again with
     /// the same job, which remembers how far it got.
     pub fn run(&mut self, forge: &dyn Forge, job: &mut Job, cancel: &Cancel) -> Result<Published> {
+        self.run_counting(forge, job, cancel, &mut Tally::default())
+    }
+
+    pub(crate) fn run_counting(
+        &mut self,
+        forge: &dyn Forge,
+        job: &mut Job,
+        cancel: &Cancel,
+        tally: &mut Tally,
+    ) -> Result<Published> {
         if job.outcome.is_none() {
-            match self.test(forge, job, cancel) {
+            match self.test(forge, job, cancel, tally) {
                 Ok(Break(published)) => return Ok(published),
                 Ok(Continue(publication)) => {
                     job.outcome = Some(Outcome::Tested(publication.into()))
@@ -67,10 +111,10 @@ impl Bot {
             Outcome::Tested(publication) => {
                 let mut shown = Ok(());
                 if !publication.report.targets.is_empty() {
-                    let text = render::headline(&publication.whole());
+                    let text = render::coverage(&publication.whole());
                     shown = self.show(forge, job, Progress::Finished, &text);
                 }
-                match publish(forge, &publication) {
+                match publish_counting(forge, &publication, tally) {
                     Ok(published) => shown.map(|()| published),
                     Err(error) => self.fail(forge, job, error, cancel),
                 }
@@ -146,42 +190,68 @@ impl Bot {
         forge: &dyn Forge,
         job: &mut Job,
         cancel: &Cancel,
+        tally: &mut Tally,
     ) -> Result<ControlFlow<Published, Publication>> {
-        let comment = Slot::find(forge, job.number)?;
-        let fetched = match self.fetch(forge, job, &comment)? {
-            Continue(fetched) => fetched,
+        let mut comment = Slot::find(forge, job.number)?;
+        let subject = match self.fetch_for(forge, job, &comment)? {
+            Continue(subject) => subject,
             Break(skip) => return Ok(Break(Published::Nothing(skip))),
         };
-        let head = &fetched.head;
+        let Fetched {
+            pull_request,
+            checkout,
+            head,
+            ..
+        } = &subject.fetched;
         if job.head.as_ref() != Some(head) {
             self.abandon(forge, job)?;
             job.head = Some(head.clone());
         }
+        let parent = Parent {
+            forge,
+            remote: forge.remote(pull_request)?,
+            repository: checkout.repository(),
+            pull_request,
+        };
         let request = job.request().cloned();
-        if request.is_none() && acknowledge_merge(forge, &fetched, comment)? {
+        if acknowledge_tests(&parent, head, request.as_ref(), &mut comment, tally)? {
             return Ok(Break(Published::Comment(FollowUp::Merged)));
         }
-        let (growth, start) = match &request {
-            Some(request) => {
-                growth(forge, &fetched, request).map(|(growth, start)| (Some(growth), start))?
-            }
-            None => (None, head.clone()),
+        let rules = subject
+            .settings
+            .as_ref()
+            .map(Rules::from)
+            .unwrap_or_default();
+        let has_follow_up = rules.way == Way::FollowUp && !pull_request.is_from_fork;
+        let mut publication =
+            Publication::new(job.number, head.clone(), self.empty_report(), self.delivery);
+        publication.rules = Some(rules);
+        let start = match &request {
+            Some(request) => grow(&parent, &comment, request, has_follow_up, &mut publication)?,
+            None => head.clone(),
         };
-
-        let request = request.unwrap_or_default();
-        let mut report = Report::empty(self.options.strategy, self.options.seed);
-        if let Some(options) = self.options_for(&fetched, &start, &request)? {
-            self.show(forge, job, Progress::Running, "Writing tests")
-                .ok();
-            report = self.extend(&fetched, &options, cancel)?;
-            if report.targets.is_empty() {
-                self.show(forge, job, Progress::Finished, "No Python function changed")?;
-            }
+        let (fetched, options) = self.options_for(subject, &start, request.as_ref())?;
+        let Some(options) = options else {
+            return Ok(Continue(publication));
+        };
+        self.show(forge, job, Progress::Running, "Writing tests")
+            .ok();
+        let remote = forge.remote(&fetched.pull_request)?;
+        let watched = request.is_none().then_some(&remote);
+        let Some(Detailed { report, details }) =
+            self.extend(&fetched, &options, watched, cancel)?
+        else {
+            self.abandon(forge, job)?;
+            return Ok(Break(Published::Nothing(Skip::HeadMoved)));
+        };
+        if report.targets.is_empty() {
+            self.show(forge, job, Progress::Finished, "No Python function changed")?;
         }
-        Ok(Continue(Publication {
-            growth,
-            ..Publication::new(job.number, head.clone(), report, self.delivery)
-        }))
+        for finding in &report.findings {
+            publication.details.insert(finding, details.of(finding));
+        }
+        publication.report = report;
+        Ok(Continue(publication))
     }
 
     /// Runs on exactly the head that `pull_request` names, with git as the only contact to the forge.
@@ -193,56 +263,85 @@ impl Bot {
         request: Option<&Request>,
         cancel: &Cancel,
     ) -> Result<Result<Report, Skip>> {
-        let checkout = Checkout::new(&pull_request.head_commit, &self.folder)?;
-        let skip = match Skip::always(pull_request) {
-            None if request.is_none() => checkout.skip_by_settings(remote, pull_request, false)?,
-            skip => skip,
-        };
-        if let Some(skip) = skip {
+        let made = self.detailed_report(
+            remote,
+            dialect,
+            pull_request,
+            &Background::default(),
+            request,
+            cancel,
+        )?;
+        Ok(made.map(|made| made.report))
+    }
+
+    pub(crate) fn detailed_report(
+        &mut self,
+        remote: &Remote,
+        dialect: &Dialect,
+        pull_request: &PullRequest,
+        background: &Background,
+        request: Option<&Request>,
+        cancel: &Cancel,
+    ) -> Result<Result<Detailed, Skip>> {
+        if let Some(skip) = Skip::always(pull_request) {
             return Ok(Err(skip));
         }
-        let Some(fetched) = checkout.fetch(
+        let head = &pull_request.head_commit;
+        let subject = match self.fetch(
             remote,
             dialect,
             pull_request.clone(),
-            Some(&pull_request.head_commit),
-        )?
-        else {
-            return Ok(Err(Skip::HeadMoved));
+            background,
+            request.is_some(),
+            Some(head),
+        )? {
+            Continue(subject) => subject,
+            Break(skip) => return Ok(Err(skip)),
         };
-        Ok(Ok(
-            match self.options_for(
-                &fetched,
-                &fetched.head,
-                &request.cloned().unwrap_or_default(),
-            )? {
-                Some(options) => self.extend(&fetched, &options, cancel)?,
-                None => Report {
+        Ok(match self.options_for(subject, head, request)? {
+            (fetched, Some(options)) => self
+                .extend(&fetched, &options, None, cancel)?
+                .ok_or(Skip::HeadMoved),
+            (_, None) => Ok(Detailed {
+                report: Report {
                     pull_request: Some(pull_request.number),
-                    ..Report::empty(self.options.strategy, self.options.seed)
+                    ..self.empty_report()
                 },
-            },
-        ))
+                details: Default::default(),
+            }),
+        })
+    }
+
+    fn empty_report(&self) -> Report {
+        Report::empty(self.options.strategy, self.options.seed)
     }
 
     /// Checks out `start`, unless there is no Python to test.
     fn options_for(
         &self,
-        fetched: &Fetched,
+        subject: Subject,
         start: &str,
-        request: &Request,
-    ) -> Result<Option<Options>> {
+        request: Option<&Request>,
+    ) -> Result<(Fetched, Option<Options>)> {
         let Fetched {
             pull_request,
             checkout,
             base,
             head,
-        } = fetched;
+        } = &subject.fetched;
+        let request = request.cloned().unwrap_or_default();
         if request.targets.is_empty() && !checkout.changes_python(base, head)? {
-            return Ok(None);
+            return Ok((subject.fetched, None));
         }
-        Ok(Some(Options {
-            dir: checkout.switch_to(start)?,
+        let (settings, dir) = (subject.settings?, checkout.switch_to(start)?);
+        let description = format!("{}\n\n{}", subject.title, pull_request.body);
+        let input = Input {
+            description: Some(description.trim().to_owned()).filter(|text| !text.is_empty()),
+            placement: settings.placement,
+        };
+        input.leave_in(&dir)?;
+        let options = Options {
+            dir,
             base: Some(base.clone()),
             targets: request
                 .targets
@@ -252,42 +351,65 @@ impl Bot {
             steps: request.steps.unwrap_or(self.options.steps),
             // The first seed has found what it can.
             seed: self.options.seed.wrapping_add(request.comment.unwrap_or(0)),
-            config: checkout.config_at(base)?,
+            config: settings.into(),
             // An install runs the pull request's code, so no other pull request may reuse it. The
             // first commit tells a repository from a later one of the same name.
             cache_scope: format!("{} {}", pull_request.url, checkout.first_commit(base)?),
             ..self.options.clone()
-        }))
+        };
+        Ok((subject.fetched, Some(options)))
     }
 
-    fn extend(&mut self, fetched: &Fetched, options: &Options, cancel: &Cancel) -> Result<Report> {
-        let mut report = catch_unwind(AssertUnwindSafe(|| (self.pipeline)(options, cancel)))
-            .unwrap_or_else(|_| Err(anyhow!("TestDecision hit a bug of its own")))?;
+    /// `None` if the branch on `watched` has been pushed to meanwhile.
+    fn extend(
+        &mut self,
+        fetched: &Fetched,
+        options: &Options,
+        watched: Option<&Remote>,
+        cancel: &Cancel,
+    ) -> Result<Option<Detailed>> {
+        let is_outdated = || {
+            let tip = watched.map(|remote| {
+                remote.tip(
+                    fetched.checkout.repository(),
+                    &fetched.pull_request.head_branch,
+                )
+            });
+            matches!(tip, Some(Ok(tip)) if tip.as_ref() != Some(&fetched.head))
+        };
+        let report = watch::until_outdated(is_outdated, watch::INTERVAL, cancel, |cancel| {
+            catch_unwind(AssertUnwindSafe(|| (self.pipeline)(options, cancel)))
+                .unwrap_or_else(|_| Err(anyhow!("TestDecision hit a bug of its own")))
+        });
+        let Some(mut report) = report.transpose()? else {
+            return Ok(None);
+        };
         cancel.check()?;
         report.move_into(&self.folder);
         report.head = Some(fetched.head.clone());
         report.pull_request = Some(fetched.pull_request.number);
-        Ok(report)
+        let details = handover::details_in(&options.dir)?;
+        Ok(Some(Detailed { report, details }))
     }
 
     /// The cheap reasons not to run come first.
-    fn fetch(
+    fn fetch_for(
         &self,
         forge: &dyn Forge,
         job: &Job,
         comment: &Slot<'_>,
-    ) -> Result<ControlFlow<Skip, Fetched>> {
+    ) -> Result<ControlFlow<Skip, Subject>> {
         // The pull request may have changed while the job waited.
         let pull_request = forge.pull_request(job.number)?;
-        let approved = job.request().and_then(|request| request.approved.as_ref());
+        let approved = job
+            .request()
+            .and_then(|request| request.approved.as_deref());
         let is_fork_unapproved = pull_request.is_from_fork && approved.is_none();
         if let Some(skip) = Skip::always(&pull_request).or(is_fork_unapproved.then_some(Skip::Fork))
         {
             return Ok(Break(skip));
         }
         let remote = forge.remote(&pull_request)?;
-        let checkout = Checkout::new(&pull_request.head_commit, &self.folder)?;
-        let repository = checkout.repository();
         let skip = match &job.task {
             Task::Extend(Request { comment: None, .. }) => None,
             Task::Extend(Request { comment: asked, .. }) => match comment.marker.command.cmp(asked)
@@ -297,36 +419,77 @@ impl Bot {
                 _ => None,
             },
             _ if comment.marker.is_stopped => Some(Skip::Stopped),
-            task => match remote.tip(repository, &pull_request.head_branch)? {
-                Some(head) if comment.has_result_for(&head) => Some(Skip::UpToDate),
-                _ => {
-                    let is_only_labels = matches!(
-                        task,
-                        Task::Update {
-                            is_only_labels: true
-                        }
-                    );
-                    checkout.skip_by_settings(&remote, &pull_request, is_only_labels)?
-                }
-            },
+            _ => {
+                let scratch = Scratch::new(&pull_request.head_commit)?;
+                let tip = remote.tip(scratch.path(), &pull_request.head_branch)?;
+                tip.filter(|tip| comment.has_result_for(tip))
+                    .map(|_| Skip::UpToDate)
+            }
         };
         if let Some(skip) = skip {
             return Ok(Break(skip));
         }
-        let fetched = checkout.fetch(
+        let is_only_labels = job.task
+            == Task::Update {
+                is_only_labels: true,
+            };
+        let background = Background::of(forge, job.number, is_only_labels)?;
+        let subject = self.fetch(
             &remote,
             forge.dialect(),
             pull_request,
-            approved.map(String::as_str),
+            &background,
+            job.request().is_some(),
+            approved,
         )?;
         anyhow::ensure!(
-            fetched.is_some() || approved.is_none(),
+            subject.is_continue() || approved.is_none(),
             Problem::new(
                 "the commit that the command was given for is no longer on the branch",
                 "look at the new commits, then comment `/testdecision extend` again",
             )
         );
-        Ok(fetched.map_or(Break(Skip::HeadMoved), Continue))
+        Ok(subject)
+    }
+
+    /// `wanted` is the commit to run on, in place of the head.
+    fn fetch(
+        &self,
+        remote: &Remote,
+        dialect: &Dialect,
+        pull_request: PullRequest,
+        background: &Background,
+        is_asked_for: bool,
+        wanted: Option<&str>,
+    ) -> Result<ControlFlow<Skip, Subject>> {
+        let Background {
+            about,
+            owners_defaults,
+            is_only_labels,
+        } = background;
+        let checkout = Checkout::new(&pull_request.head_commit, &self.folder)?;
+        let settings = rules::read(
+            remote,
+            checkout.repository(),
+            &pull_request,
+            &self.folder,
+            owners_defaults.as_deref(),
+        )?;
+        let valid = settings.as_ref().cloned().unwrap_or_default();
+        let skip = Skip::by_settings(&pull_request, &about.author, &valid, *is_only_labels);
+        if let Some(skip) = skip.filter(|_| !is_asked_for) {
+            return Ok(Break(skip));
+        }
+        Ok(
+            match checkout.fetch(remote, dialect, pull_request, wanted)? {
+                Some(fetched) => Continue(Subject {
+                    fetched,
+                    title: about.title.clone(),
+                    settings,
+                }),
+                None => Break(Skip::HeadMoved),
+            },
+        )
     }
 
     /// People name a file as the pull request shows it.
@@ -339,76 +502,89 @@ impl Bot {
     }
 }
 
-/// A push that only brings our tests in gets no new run, or each merge would be answered with
-/// another follow-up. Gives whether it was such a push.
-fn acknowledge_merge(forge: &dyn Forge, fetched: &Fetched, mut comment: Slot<'_>) -> Result<bool> {
-    let (Some(tested), Some(mut report)) = (&comment.marker.head, comment.report()) else {
-        return Ok(false);
-    };
-    // After a force-push, the tested commit is gone.
-    let paths = history::paths_between(fetched.checkout.repository(), tested, &fetched.head)
-        .unwrap_or_default();
-    let is_ours = |path: &String| report.files.iter().any(|file| file.path == *path);
-    if paths.is_empty() || !paths.iter().all(is_ours) {
+/// A push that only brings our tests in gets no new run, or each would be answered with more tests.
+/// Nor does a command that has committed its tests already. Gives whether this is such a case.
+fn acknowledge_tests(
+    parent: &Parent<'_>,
+    head: &str,
+    request: Option<&Request>,
+    comment: &mut Slot<'_>,
+    tally: &mut Tally,
+) -> Result<bool> {
+    let stamp = Commit::read(parent.repository, head)?.stamp_on_tested();
+    let command = request.and_then(|request| request.comment);
+    if request.is_some()
+        && (command.is_none() || stamp.as_ref().is_none_or(|stamp| stamp.command != command))
+    {
         return Ok(false);
     }
-    report.files.clear();
-    let place = Place::of(forge, &fetched.pull_request, &fetched.head);
-    let text = render::comment(
-        &report,
-        &place,
+    let (Some(tested), Some(mut result)) = (&comment.marker.head, comment.report()) else {
+        return Ok(stamp.is_some());
+    };
+    // After a force-push, the tested commit is gone.
+    let paths = history::paths_between(parent.repository, tested, head).unwrap_or_default();
+    let is_ours = |path: &String| result.report.files.iter().any(|file| file.path == *path);
+    if paths.is_empty() || !paths.iter().all(is_ours) {
+        return Ok(stamp.is_some());
+    }
+    let mut ledger = comment.ledger.clone();
+    let knows_tests = ledger.has(Standing::Shown) || ledger.has(Standing::InFollowUp);
+    // A person may only have edited a file that our tests would go into.
+    if !ledger.compare_pull_request(parent.repository, head, || Ok(()))? && knows_tests {
+        return Ok(stamp.is_some());
+    }
+    if ledger.has(Standing::InFollowUp) {
+        parent.review_follow_up(&parent.existing(History::Whole)?, &mut ledger)?;
+    }
+    ledger.leave_out_refused(&mut result.report, &Default::default());
+    comment.ledger = ledger;
+    comment.marker.command = comment.marker.command.max(command);
+    parent.show(
+        comment,
+        head,
+        result.without_contents(),
         &FollowUp::Merged,
-        comment.max_result_bytes(),
-    );
-    // The tests are the project's own now, so a later command counts from here.
-    report
-        .targets
-        .iter_mut()
-        .for_each(|target| target.tests.clear());
-    comment.set_result(Some(&fetched.head), &text, Some(&report));
-    comment.save().map(|()| true)
+        None,
+    )?;
+    comment.save(tally).map(|()| true)
 }
 
-/// What a command adds to, and the commit to run on: the head with the tests offered so far.
-fn growth(forge: &dyn Forge, fetched: &Fetched, request: &Request) -> Result<(Growth, String)> {
-    let Fetched {
-        pull_request,
-        checkout,
-        head,
-        ..
-    } = fetched;
-    let comment = Slot::find(forge, pull_request.number)?;
-    let parent = Parent {
-        forge,
-        remote: &forge.remote(pull_request)?,
-        repository: checkout.repository(),
-        pull_request,
+/// Notes what a command adds to, and gives the commit to run on: the head with the tests offered so far.
+fn grow(
+    parent: &Parent<'_>,
+    comment: &Slot<'_>,
+    request: &Request,
+    has_follow_up: bool,
+    publication: &mut Publication,
+) -> Result<String> {
+    let head = &publication.head;
+    let onto = match has_follow_up {
+        true => parent.commit_to_grow(head, request.comment)?,
+        false => None,
     };
-    let mut growth = Growth {
+    let earlier = comment.report().filter(|_| comment.has_result_for(head));
+    let with_patch = |earlier: &Detailed| {
+        if earlier.report.files.is_empty() {
+            return Some(head.clone());
+        }
+        let change = has_contents(earlier)
+            .then(|| Change::adding(parent.repository, head, &earlier.report.files));
+        change?
+            .ok()?
+            .commit(parent.repository, "Earlier tests", None, false)
+            .ok()
+    };
+    let start = onto.clone().or_else(|| with_patch(earlier.as_ref()?));
+    let earlier = earlier.filter(|_| start.is_some());
+    let start = start.unwrap_or(head.clone());
+    let (earlier, details) = earlier
+        .map(|earlier| (earlier.report, earlier.details))
+        .unzip();
+    publication.details = details.unwrap_or_default();
+    publication.growth = Some(Growth {
         command: request.comment,
-        onto: match pull_request.is_from_fork {
-            true => None,
-            false => parent.commit_to_grow(head, request.comment)?,
-        },
-        earlier: comment.report().filter(|_| comment.has_result_for(head)),
-    };
-    let with_patch = |earlier: &Report| {
-        let is_whole = earlier.files.iter().all(|file| !file.content.is_empty());
-        let create = || {
-            Commit::create(
-                parent.repository,
-                head,
-                &earlier.files,
-                "Earlier tests",
-                &Stamp::default(),
-            )
-        };
-        Some(is_whole.then(create)?.ok()?.id)
-    };
-    let start = growth
-        .onto
-        .clone()
-        .or_else(|| with_patch(growth.earlier.as_ref()?));
-    growth.earlier.take_if(|_| start.is_none());
-    Ok((growth, start.unwrap_or(head.clone())))
+        onto,
+        earlier,
+    });
+    Ok(start)
 }

@@ -9,10 +9,12 @@ use anyhow::{Context, Result};
 use globset::GlobMatcher;
 use serde::Deserialize;
 
+use super::publication::Detailed;
 use crate::config;
 use crate::error::Problem;
 use crate::project::{file_name, folder_of, is_within, join, settings};
 use crate::python::additions;
+use crate::report::concern::Details;
 use crate::report::{Originals, Report, TestFile, VERSION};
 
 const MAX_REPORT_BYTES: u64 = 64 * 1024 * 1024;
@@ -37,6 +39,10 @@ const PROJECT_FILES: [&str; 5] = [
 ];
 
 pub fn read_report(path: &Path) -> Result<Report> {
+    read_detailed(path).map(|stored| stored.report)
+}
+
+pub(crate) fn read_detailed(path: &Path) -> Result<Detailed> {
     #[derive(Deserialize)]
     struct Versioned {
         version: u64,
@@ -67,7 +73,11 @@ pub fn read_report(path: &Path) -> Result<Report> {
         )
         .into());
     }
-    serde_json::from_slice(&bytes).with_context(unreadable)
+    let stored = serde_json::from_slice(&bytes).with_context(unreadable)?;
+    Ok(Detailed {
+        details: Details::read(&stored),
+        report: serde_json::from_value(stored).with_context(unreadable)?,
+    })
 }
 
 /// Passes only text files at plain relative paths.

@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use crate::bot::{
-    self, Bot, Delivery, FollowUp, Job, Outcome, Place, Publication, Published, Request, Skip,
-    retry,
+    self, Background, Bot, Delivery, Detailed, FollowUp, Job, Outcome, Place, Publication,
+    Published, Request, Skip, Tally, retry,
 };
 use crate::cancel::Cancel;
 use crate::forge::{self, Dialect, Forge, PullRequest};
@@ -16,7 +16,7 @@ use crate::sandbox::Backend;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 pub enum Mode {
-    /// A follow-up pull request with the tests, and a comment
+    /// As the setting `delivery` says: by default a follow-up pull request, and a comment
     #[default]
     FollowUp,
     /// A comment that holds the tests as a patch
@@ -54,11 +54,19 @@ pub struct Conclusion {
     pub follow_up_url: Option<String>,
 }
 
-impl Conclusion {
+/// A [`Conclusion`] with the details of its findings.
+pub(crate) struct Ending {
+    pub note: String,
+    pub result: Option<Detailed>,
+    pub summary: Option<String>,
+    pub follow_up_url: Option<String>,
+}
+
+impl Ending {
     pub(super) fn nothing(note: impl ToString) -> Self {
         Self {
             note: note.to_string(),
-            report: None,
+            result: None,
             summary: None,
             follow_up_url: None,
         }
@@ -66,7 +74,7 @@ impl Conclusion {
 
     pub(super) fn with(
         note: impl ToString,
-        report: Report,
+        result: Detailed,
         dialect: &Dialect,
         pull_request: &PullRequest,
         follow_up: &FollowUp,
@@ -74,16 +82,20 @@ impl Conclusion {
         let place = Place {
             dialect,
             repository_url: pull_request.repository_url(),
-            head: report.head.as_ref().unwrap_or(&pull_request.head_commit),
+            head: result
+                .report
+                .head
+                .as_ref()
+                .unwrap_or(&pull_request.head_commit),
         };
         Self {
             note: note.to_string(),
-            summary: Some(bot::summary(&report, &place, follow_up)),
+            summary: Some(bot::detailed_summary(&result, &place, follow_up)),
             follow_up_url: match follow_up {
                 FollowUp::Open { url, .. } => Some(url.clone()),
                 _ => None,
             },
-            report: Some(report),
+            result: Some(result),
         }
     }
 }
@@ -100,11 +112,18 @@ impl Assignment<'_> {
         remote: &Remote,
         dialect: &Dialect,
         pull_request: &PullRequest,
+        background: &Background,
         request: Option<&Request>,
-    ) -> Result<Conclusion> {
+    ) -> Result<Ending> {
         let report = retry::in_place(self.cancel, || {
-            self.bot
-                .report(remote, dialect, pull_request, request, self.cancel)
+            self.bot.detailed_report(
+                remote,
+                dialect,
+                pull_request,
+                background,
+                request,
+                self.cancel,
+            )
         })?;
         let follow_up = if pull_request.is_from_fork {
             FollowUp::Fork
@@ -112,55 +131,66 @@ impl Assignment<'_> {
             FollowUp::NotAsked
         };
         Ok(match report {
-            Ok(report) => Conclusion::with(
+            Ok(report) => Ending::with(
                 "wrote the report and the patch",
                 report,
                 dialect,
                 pull_request,
                 &follow_up,
             ),
-            Err(skip) => Conclusion::nothing(skip),
+            Err(skip) => Ending::nothing(skip),
         })
     }
 
     /// Does what the server would do with `job`.
-    pub(super) fn run_job(&mut self, forge: &dyn Forge, mut job: Job) -> Result<Conclusion> {
+    pub(super) fn run_job(&mut self, forge: &dyn Forge, mut job: Job) -> Result<Ending> {
         while !job.is_run() {
-            let attended = match retry::in_place(self.cancel, || bot::run_quick_job(forge, &job)) {
+            if self.mode == Mode::Report
+                && job.is_writer()
+                && matches!(job.task, bot::Task::Answer(_))
+            {
+                return Ok(Ending::nothing(
+                    "with `mode: report`, no tests are committed or dropped",
+                ));
+            }
+            let attend =
+                || bot::run_quick_job_in(forge, &job, &self.bot.folder, &mut Tally::default());
+            let attended = match retry::in_place(self.cancel, attend) {
                 Err(error) if job.task == bot::Task::Retire && forge::is_forbidden(&error) => {
-                    return Ok(Conclusion::nothing(READ_ONLY));
+                    return Ok(Ending::nothing(READ_ONLY));
                 }
                 attended => attended?,
             };
             match attended.next {
                 Some(next) => job = next,
-                None => return Ok(Conclusion::nothing(attended.note)),
+                None => return Ok(Ending::nothing(attended.note)),
             }
         }
         let mut pull_request = retry::in_place(self.cancel, || forge.pull_request(job.number))?;
         if self.mode == Mode::Report {
             let approved = job.request().and_then(|request| request.approved.clone());
             if pull_request.is_from_fork && approved.is_none() {
-                return Ok(Conclusion::nothing(Skip::Fork));
+                return Ok(Ending::nothing(Skip::Fork));
             }
             pull_request.head_commit = approved.unwrap_or(pull_request.head_commit);
             return self.report_only(
                 &forge.remote(&pull_request)?,
                 forge.dialect(),
                 &pull_request,
+                &retry::in_place(self.cancel, || Background::of(forge, job.number, false))?,
                 job.request(),
             );
         }
         let published = retry::in_place(self.cancel, || self.bot.run(forge, &mut job, self.cancel));
         let report = match job.outcome {
-            Some(Outcome::Tested(publication)) => Some(publication.whole()),
+            Some(Outcome::Tested(publication)) => Some(publication.whole_detailed()),
             // Running the job again must give the same figures, or `--fail-under` would pass then.
             _ if matches!(
                 published,
                 Ok(Published::Nothing(Skip::UpToDate) | Published::Comment(_))
             ) =>
             {
-                retry::in_place(self.cancel, || bot::last_report(forge, job.number))?
+                retry::in_place(self.cancel, || bot::last_detailed(forge, job.number))?
             }
             _ => None,
         };
@@ -171,25 +201,28 @@ impl Assignment<'_> {
     pub(super) fn publish_report(
         &self,
         forge: &dyn Forge,
-        report: Report,
+        mut result: Detailed,
         number: u64,
         head: String,
-    ) -> Result<Conclusion> {
-        let report = Report {
-            head: Some(head.clone()),
-            ..report
-        };
-        let publication = Publication::new(number, head, report, self.mode.delivery());
+    ) -> Result<Ending> {
+        result.report.head = Some(head.clone());
+        let mut publication = Publication::new(number, head, result.report, self.mode.delivery());
+        (publication.details, publication.folder) = (result.details, self.bot.folder.clone());
         let pull_request = retry::in_place(self.cancel, || forge.pull_request(number))?;
         let published = retry::in_place(self.cancel, || bot::publish(forge, &publication));
-        conclude(forge, &pull_request, Some(publication.report), published)
+        conclude(
+            forge,
+            &pull_request,
+            Some(publication.whole_detailed()),
+            published,
+        )
     }
 
     /// `Err` holds the conclusion for a first job that had no reason to run, and so left no report.
-    pub(super) fn stored_report(&self) -> Result<Option<Result<Report, Conclusion>>> {
+    pub(super) fn stored_report(&self) -> Result<Option<Result<Detailed, Ending>>> {
         let read = |path: &PathBuf| match path.exists() {
-            true => bot::read_report(path).map(Ok),
-            false => Ok(Err(Conclusion::nothing(format!(
+            true => bot::read_detailed(path).map(Ok),
+            false => Ok(Err(Ending::nothing(format!(
                 "nothing to publish: there is no {}",
                 path.display()
             )))),
@@ -203,11 +236,11 @@ const READ_ONLY: &str = "nothing published: the token may only read";
 fn conclude(
     forge: &dyn Forge,
     pull_request: &PullRequest,
-    report: Option<Report>,
+    report: Option<Detailed>,
     published: Result<Published>,
-) -> Result<Conclusion> {
+) -> Result<Ending> {
     let Some(report) = report else {
-        return published.map(Conclusion::nothing);
+        return published.map(Ending::nothing);
     };
     let (note, follow_up) = match published {
         Err(error) if forge::is_forbidden(&error) => (READ_ONLY.into(), FollowUp::NotPushed),
@@ -217,7 +250,7 @@ fn conclude(
             _ => (published.to_string(), FollowUp::NotAsked),
         },
     };
-    Ok(Conclusion::with(
+    Ok(Ending::with(
         note,
         report,
         forge.dialect(),

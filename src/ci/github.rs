@@ -1,26 +1,33 @@
 //! A job of GitHub Actions: its event, and the files and commands through which it answers.
 
+use std::cmp::Reverse;
 use std::io::Write;
+use std::ops::RangeInclusive;
 
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::Value;
 
 use super::variables::{required, variable};
-use super::{Assignment, Conclusion, Mode};
-use crate::bot::{Job, Request, Task, retry};
+use super::{Assignment, Ending, Mode};
+use crate::bot::{Background, Job, Request, Task, retry};
 use crate::error::Problem;
 use crate::forge::github::{self, GitHub, webhook};
 use crate::forge::{Event, Forge, Happening, Kind, Repository, State};
-use crate::report::{Report, line_runs};
+use crate::report::concern::{Concern, Details};
+use crate::report::{Report, TargetReport, line_runs};
 
-/// GitHub shows no more for one job.
-const MAX_ANNOTATIONS: usize = 50;
+/// The runner keeps no more warnings from one step.
+const MAX_ANNOTATIONS: usize = 10;
 
-pub(super) fn run(mut assignment: Assignment<'_>) -> Result<Conclusion> {
+pub(super) fn run(mut assignment: Assignment<'_>) -> Result<Ending> {
     let (name, path) = (
         required("GITHUB_EVENT_NAME")?,
         required("GITHUB_EVENT_PATH")?,
     );
+    if name == "merge_group" {
+        // A required check must pass there too, or the queue would wait for it.
+        return Ok(Ending::nothing("a merge queue needs no new tests"));
+    }
     let bytes = std::fs::read(&path).with_context(|| format!("cannot read the event in {path}"))?;
     let payload: Value = serde_json::from_slice(&bytes)
         .with_context(|| format!("cannot read the event in {path}"))?;
@@ -50,7 +57,7 @@ pub(super) fn run(mut assignment: Assignment<'_>) -> Result<Conclusion> {
             let number = payload["number"]
                 .as_u64()
                 .or(assignment.pull_request)
-                .or(report.pull_request);
+                .or(report.report.pull_request);
             let number = number.context(Problem::misuse(
                 "the report names no pull request",
                 "give `pull-request`",
@@ -65,7 +72,7 @@ pub(super) fn run(mut assignment: Assignment<'_>) -> Result<Conclusion> {
             webhook::parse(&name, &bytes).context("cannot read the event")?
         }
         "workflow_dispatch" => {
-            let forge = connect()?;
+            let forge = connect()?.taking_commands();
             let job = dispatched(&forge, assignment.pull_request, &payload)?;
             return assignment.run_job(&forge, job);
         }
@@ -78,9 +85,13 @@ pub(super) fn run(mut assignment: Assignment<'_>) -> Result<Conclusion> {
         // A fork's workflow has no secrets and a token that may only read, so it needs no command.
         Some(Event {
             number,
-            happening: Happening::Changed {
-                head, is_from_fork, ..
-            },
+            happening:
+                Happening::Changed {
+                    head,
+                    is_from_fork,
+                    is_only_labels,
+                    ..
+                },
             ..
         }) if is_from_fork || assignment.mode == Mode::Report => {
             let forge = connect()?;
@@ -90,20 +101,19 @@ pub(super) fn run(mut assignment: Assignment<'_>) -> Result<Conclusion> {
                 &forge.remote(&pull_request)?,
                 forge.dialect(),
                 &pull_request,
+                &retry::in_place(cancel, || Background::of(&forge, number, is_only_labels))?,
                 None,
             )
         }
         Some(Event {
             happening: Happening::Closed,
             ..
-        }) if assignment.mode == Mode::Report => {
-            Ok(Conclusion::nothing("the pull request is closed"))
-        }
+        }) if assignment.mode == Mode::Report => Ok(Ending::nothing("the pull request is closed")),
         Some(event) => match Job::for_event(event) {
-            Ok(job) => assignment.run_job(&connect()?, job),
-            Err(skip) => Ok(Conclusion::nothing(skip)),
+            Ok(job) => assignment.run_job(&connect()?.taking_commands(), job),
+            Err(skip) => Ok(Ending::nothing(skip)),
         },
-        None => Ok(Conclusion::nothing("this event starts nothing")),
+        None => Ok(Ending::nothing("this event starts nothing")),
     }
 }
 
@@ -193,29 +203,107 @@ fn append(file_variable: &str, text: &str) -> Result<bool> {
 
 /// Workflow commands that mark the changed lines that no test runs.
 pub fn annotations(report: &Report) -> String {
+    annotations_with(report, &Details::default())
+}
+
+/// The findings of high concern come first, and then the longest runs of lines.
+pub(crate) fn annotations_with(report: &Report, details: &Details) -> String {
     let data = |text: &str| {
         text.replace('%', "%25")
             .replace('\r', "%0D")
             .replace('\n', "%0A")
             .replace("##[", "## [")
     };
+    let warning = |path: &str, lines: RangeInclusive<u32>, title: &str, text: &str| {
+        let file = data(path).replace(':', "%3A").replace(',', "%2C");
+        let (first, last, text) = (lines.start(), lines.end(), data(text));
+        format!("::warning file={file},line={first},endLine={last},title={title}::{text}\n")
+    };
     let mut commands = Vec::new();
+    for finding in &report.findings {
+        let detail = details.of(finding);
+        let is_its_target =
+            |target: &&TargetReport| (&target.path, &target.name) == (&finding.path, &finding.name);
+        let line = detail.line.or(report
+            .targets
+            .iter()
+            .find(is_its_target)
+            .map(|target| target.line));
+        if let Some(line) = line.filter(|_| detail.concern == Concern::High) {
+            commands.push(warning(
+                &finding.path,
+                line..=line,
+                finding.kind.title(),
+                &finding.message,
+            ));
+        }
+    }
+    let mut runs = Vec::new();
     for target in &report.targets {
         let is_changed = |line: &&u32| target.changed_lines.contains(line);
         let lines = Vec::from_iter(target.uncovered_lines.iter().filter(is_changed).copied());
-        let file = data(&target.path).replace(':', "%3A").replace(',', "%2C");
-        commands.extend(line_runs(&lines).map(|run| {
-            let (first, last, name) = (run.start(), run.end(), data(&target.name));
-            format!("::warning file={file},line={first},endLine={last},title=Not covered::No test runs this part of {name}.\n")
-        }));
+        runs.extend(line_runs(&lines).map(|run| (target, run)));
     }
-    commands.into_iter().take(MAX_ANNOTATIONS).collect()
+    runs.sort_by_key(|(_, run)| Reverse(run.end() - run.start()));
+    commands.extend(runs.into_iter().map(|(target, run)| {
+        warning(
+            &target.path,
+            run,
+            "Not covered",
+            &format!("No test runs this part of {}.", target.name),
+        )
+    }));
+    if let left @ 1.. = commands.len().saturating_sub(MAX_ANNOTATIONS) {
+        commands.truncate(MAX_ANNOTATIONS);
+        commands.push(format!("::notice::GitHub shows {MAX_ANNOTATIONS} marks. The job's summary has the other {left}.\n"));
+    }
+    commands.concat()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::report::{Strategy, TargetReport};
+    use crate::report::concern::Detail;
+    use crate::report::{Finding, FindingKind, Strategy};
+
+    #[test]
+    fn the_ten_marks_go_to_a_high_finding_and_the_longest_runs() {
+        let (mut report, mut details) = (Report::empty(Strategy::Best, 0), Details::default());
+        let lines = Vec::from_iter((1..=12).map(|line| 2 * line).chain(30..=32));
+        report.targets.push(TargetReport {
+            uncovered_lines: lines.clone(),
+            changed_lines: lines,
+            ..TargetReport::default()
+        });
+        for (message, concern) in [("meant", Concern::Low), ("odd\n::error::", Concern::High)] {
+            let finding = Finding {
+                kind: FindingKind::Crash,
+                path: "a.py".into(),
+                name: "f".into(),
+                message: message.into(),
+            };
+            details.insert(
+                &finding,
+                Detail {
+                    concern,
+                    line: Some(7),
+                    ..Detail::default()
+                },
+            );
+            report.findings.push(finding);
+        }
+        let commands = annotations_with(&report, &details);
+        let commands = Vec::from_iter(commands.lines());
+        assert_eq!(
+            commands[0],
+            "::warning file=a.py,line=7,endLine=7,title=Crash::odd%0A::error::"
+        );
+        assert!(commands[1].contains("line=30,endLine=32"));
+        assert_eq!(
+            commands[10..],
+            ["::notice::GitHub shows 10 marks. The job's summary has the other 4."]
+        );
+    }
 
     #[test]
     fn only_changed_lines_are_marked_and_names_stay_text() {

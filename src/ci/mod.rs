@@ -9,10 +9,21 @@ mod variables;
 
 use anyhow::Result;
 
+pub(crate) use self::assignment::Ending;
 pub use self::assignment::{Assignment, Conclusion, Mode};
 
 impl Assignment<'_> {
-    pub fn carry_out(mut self) -> Result<Conclusion> {
+    pub fn carry_out(self) -> Result<Conclusion> {
+        let ending = self.finish()?;
+        Ok(Conclusion {
+            note: ending.note,
+            report: ending.result.map(|result| result.report),
+            summary: ending.summary,
+            follow_up_url: ending.follow_up_url,
+        })
+    }
+
+    pub(crate) fn finish(mut self) -> Result<Ending> {
         self.bot.delivery = self.mode.delivery();
         self.bot.shows_progress = false;
         match gitlab::is_here() {

@@ -14,7 +14,7 @@ pub fn required(name: &str) -> Result<String> {
     variable(name).with_context(|| {
         Problem::misuse(
             format!("{name} is not set"),
-            "run `testdecision ci` in a job of GitHub Actions, or of a GitLab merge request pipeline; elsewhere, use `extend` and `publish`",
+            "run `testdecision ci` in a job of GitHub Actions, or of GitLab CI; elsewhere, use `extend` and `publish`",
         )
     })
 }

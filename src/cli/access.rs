@@ -123,6 +123,25 @@ impl Hosts {
         Ok(connectors)
     }
 
+    /// Fails if a forge refuses its credentials. One that is down is no reason not to start.
+    #[cfg(feature = "server")]
+    pub fn check(&self, app: &GitHubApp) -> Result<()> {
+        let logins = [
+            self.app(app)?.map(|app| app.login()),
+            self.gitlab().map(|access| access.login()),
+            self.gitea().map(|access| access.login()),
+        ];
+        for login in logins.into_iter().flatten() {
+            match login {
+                Err(error) if error.is::<crate::forge::Unavailable>() => {
+                    tracing::warn!("{error:#}")
+                }
+                login => tracing::info!("writing as {}", login?),
+            }
+        }
+        Ok(())
+    }
+
     pub fn has_token(&self, github: &GitHubToken) -> bool {
         self.tokens(github) > 0
     }

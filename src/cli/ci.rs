@@ -2,25 +2,27 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
 use super::extend::{check_threshold, parse_percent};
 use super::originals;
 use super::output::{self, Pending};
-use super::runs::Runs;
-use crate::bot::Bot;
+use super::runs::{Loaded, Runs, load_model};
+use crate::bot::{Bot, Detailed, handover};
 use crate::cancel::Cancel;
 use crate::ci::{Assignment, Mode, cobertura, github};
 use crate::error::Problem;
-use crate::extend::{self, Change, Options};
+use crate::extend::Options;
+use crate::project;
 use crate::report::{Originals, Report};
 use crate::sandbox::{self, Backend};
-use crate::{model, project};
 
 /// A self-hosted runner keeps its environments for this long after their last use.
 const KEEP: Duration = Duration::from_secs(14 * 24 * 60 * 60);
+/// A Docker service starts beside the job, and first makes its certificates.
+const ENGINE_START: Duration = Duration::from_secs(60);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -72,23 +74,24 @@ pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
         pull_request: args.pull_request,
         cancel,
     };
-    let conclusion = assignment.carry_out()?;
+    let conclusion = assignment.finish()?;
     let originals = lock(&originals);
     if let Some(summary) = &conclusion.summary {
         let edited = conclusion
-            .report
+            .result
             .as_ref()
-            .map(|report| originals::with_edits(summary, report, &originals));
+            .map(|result| originals::with_edits(summary, &result.report, &originals));
         let summary = edited.unwrap_or(summary.clone());
         output::show_summary(&summary)?;
     }
     output::print(&output::plain(&format!("{}\n", conclusion.note)))?;
-    let Some(report) = &conclusion.report else {
+    let Some(Detailed { report, details }) = &conclusion.result else {
         return github::set_outputs(&[("tests-added", "0".into())]);
     };
 
     let lines = report.total(|target| target.lines);
     let mut stored = serde_json::to_value(report)?;
+    details.write(&mut stored);
     stored["originals"] = serde_json::to_value(&*originals)?;
     let mut outputs = vec![
         ("coverage-before", format!("{:.1}", lines.percent_before())),
@@ -111,7 +114,7 @@ pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
     }
     github::set_outputs(&outputs)?;
     if github::is_here() {
-        output::print(&github::annotations(report))?;
+        output::print(&github::annotations_with(report, details))?;
     }
     check_threshold(report, args.fail_under)
 }
@@ -124,6 +127,20 @@ fn lock(originals: &Mutex<Originals>) -> MutexGuard<'_, Originals> {
 fn save(path: &Path, content: &str) -> Result<String> {
     Pending::at(path)?.replace_with(content.as_bytes())?;
     Ok(std::path::absolute(path)?.display().to_string())
+}
+
+fn wait_for_engine(backend: Backend, cancel: &Cancel) -> Result<()> {
+    let is_service = std::env::var("DOCKER_HOST").is_ok_and(|host| host.starts_with("tcp://"));
+    let start = Instant::now();
+    loop {
+        match sandbox::check(backend, cancel) {
+            Err(error) if is_service && start.elapsed() < ENGINE_START => {
+                tracing::info!("Waiting for the Docker service: {}", error.root_cause());
+                cancel.sleep(Duration::from_secs(2))?;
+            }
+            checked => return checked,
+        }
+    }
 }
 
 /// Its run leaves in `originals` what the files that it edits held before.
@@ -139,17 +156,18 @@ fn bot(args: &Args, originals: Arc<Mutex<Originals>>) -> Result<Bot> {
     let model_options = args.runs.model.clone();
     // A pull request that changes no function costs no download.
     let pipeline = move |options: &Options, cancel: &Cancel| -> Result<Report> {
-        let change = Change::find_for_bot(options)?;
-        let mut model = None;
+        let change = handover::find_change(options)?;
+        let mut loaded = Loaded::default();
         if !change.targets.found.is_empty() {
-            sandbox::check(options.sandbox, cancel)?;
+            wait_for_engine(options.sandbox, cancel)?;
             if options.sandbox == Backend::Docker {
                 sandbox::remove_unused(KEEP, cancel).ok();
             }
-            model = model::load(&model_options, cancel)?;
+            loaded = load_model(&model_options, options.strategy, cancel)?;
         }
-        let model = model.as_mut().map(|model| &mut **model as _);
-        let report = extend::extend_change(change, options, model, cancel)?;
+        let model = loaded.model.as_mut().map(|model| &mut **model as _);
+        let mut report = handover::extend(change, options, model, cancel)?;
+        report.notes.extend(loaded.note);
         *lock(&originals) = originals::in_project(&report, &options.dir, &own_folder);
         Ok(report)
     };

@@ -1,11 +1,12 @@
 //! `testdecision init`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
 use super::output;
 use crate::config::{self, Config, reference};
+use crate::git;
 use crate::project::Project;
 
 const WORKFLOW_PATH: &str = ".github/workflows/testdecision.yml";
@@ -41,7 +42,14 @@ pub fn run(args: Args) -> Result<()> {
     if !detected.is_empty() {
         settings += &format!("\n# Without `setup`, this project is installed with:\n{detected}");
     }
-    let workflow = WORKFLOW.replace(PLACEHOLDER, ACTION.unwrap_or(PLACEHOLDER));
+    let owner = owner_of(&project.root).filter(|_| ACTION.is_none());
+    let own_copy = owner
+        .as_ref()
+        .map(|owner| PLACEHOLDER.replace("OWNER", owner));
+    let workflow = WORKFLOW.replace(
+        PLACEHOLDER,
+        ACTION.or(own_copy.as_deref()).unwrap_or(PLACEHOLDER),
+    );
     for (path, content) in [(config::FILE_NAME, &settings), (WORKFLOW_PATH, &workflow)] {
         if project.root.join(path).symlink_metadata().is_ok() {
             output::print(&format!("Kept {path}, which exists.\n"))?;
@@ -50,12 +58,27 @@ pub fn run(args: Args) -> Result<()> {
             output::print(&format!("Wrote {path}.\n"))?;
         }
     }
-    if ACTION.is_none() {
+    if let Some(action) = own_copy {
+        output::print(&format!(
+            "The workflow uses {action}. docs/action.md says how to put your copy of the Action there.\n"
+        ))?;
+    } else if ACTION.is_none() {
         output::print(
-            "In the workflow, replace OWNER with the owner of the repository that you got TestDecision from.\n",
+            "This project has no remote `origin`. In the workflow, replace OWNER with the account that will hold your copy of the Action; see docs/action.md.\n",
         )?;
     }
     output::print(
         "Next, check this machine with `testdecision doctor`, and try `testdecision extend`.\n",
     )
+}
+
+/// `acme`, if the remote `origin` is such as `git@github.com:acme/shop.git`.
+fn owner_of(project: &Path) -> Option<String> {
+    let url = git::line(git::command(project).args(["config", "remote.origin.url"])).ok()?;
+    let owner = url.trim_end_matches('/').rsplit(['/', ':']).nth(1)?;
+    let is_name = !owner.is_empty()
+        && owner
+            .chars()
+            .all(|c| c.is_ascii_alphanumeric() || "-_".contains(c));
+    (is_name && url.contains(':')).then(|| owner.to_owned())
 }

@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::access::{GitHubToken, Hosts};
 use super::{originals, output};
-use crate::bot::{self, Delivery, FollowUp, Place, Publication, retry};
+use crate::bot::{self, Delivery, Detailed, FollowUp, Place, Publication, retry};
 use crate::cancel::Cancel;
 use crate::error::Problem;
 use crate::forge;
@@ -33,7 +33,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
-    let report = bot::read_report(&args.report)?;
+    let Detailed { report, details } = bot::read_detailed(&args.report)?;
     let head = args.head.as_ref().or(report.head.as_ref());
     let head = head.filter(|head| is_commit_id(head)).ok_or_else(|| {
         Problem::misuse(
@@ -41,12 +41,13 @@ pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
             "give its full id with --head",
         )
     })?;
-    let publication = Publication::new(
+    let mut publication = Publication::new(
         args.pull_request,
         head.to_lowercase(),
         report,
         Delivery::FollowUp,
     );
+    publication.details = details;
     let forge = retry::in_place(cancel, || args.hosts.open(&args.token, &args.repository))?;
     match retry::in_place(cancel, || bot::publish(&*forge, &publication)) {
         Err(error) if forge::is_forbidden(&error) => {
@@ -59,7 +60,8 @@ pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
         repository_url: "",
         head: &publication.head,
     };
-    let summary = bot::summary(&publication.report, &place, &FollowUp::NotPushed);
+    let summary =
+        bot::detailed_summary(&publication.whole_detailed(), &place, &FollowUp::NotPushed);
     let stored = originals::in_stored_report(&args.report);
     output::show_summary(&originals::with_edits(
         &summary,

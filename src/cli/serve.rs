@@ -9,14 +9,14 @@ use secrecy::{ExposeSecret, SecretString};
 
 use super::access::{GitHubApp, Hosts};
 use super::logging::LogFormat;
-use super::runs::Runs;
-use crate::bot::Bot;
+use super::runs::{Loaded, Runs, load_model};
+use crate::bot::{Bot, handover};
 use crate::cancel::Cancel;
 use crate::error::Problem;
-use crate::extend::{self, Options};
+use crate::extend::Options;
 use crate::forge::{Kind, Webhook, gitea, github, gitlab};
-use crate::model::{self, Model};
-use crate::sandbox::Backend;
+use crate::model::Model;
+use crate::sandbox::{self, Backend};
 use crate::server::Server;
 
 #[derive(clap::Args)]
@@ -140,6 +140,7 @@ pub fn serve(args: ServeArgs, cancel: &Cancel) -> Result<()> {
     {
         server.webhooks.push((kind, args.webhook(kind)?));
     }
+    args.shared.hosts.check(&args.shared.app)?;
     if !args.no_worker {
         server.bot = Some(args.shared.bot(cancel)?);
     }
@@ -148,6 +149,7 @@ pub fn serve(args: ServeArgs, cancel: &Cancel) -> Result<()> {
 
 pub fn worker(args: WorkerArgs, cancel: &Cancel) -> Result<()> {
     let mut server = args.shared.server(args.listen.as_deref())?;
+    args.shared.hosts.check(&args.shared.app)?;
     server.bot = Some(args.shared.bot(cancel)?);
     server.run(cancel)
 }
@@ -200,19 +202,22 @@ impl Shared {
         })
     }
 
-    /// The model is loaded before the first delivery, so that a wrong one stops the start and not a job.
+    /// Docker and the model are tried before the first delivery, so that a fault stops the start and not a job.
     fn bot(&self, cancel: &Cancel) -> Result<Bot> {
-        let mut model = model::load(&self.runs.model, cancel)?;
+        sandbox::check(Backend::Docker, cancel).context(Problem::new(
+            "a worker needs Docker",
+            "start Docker or set DOCKER_HOST; with `serve --no-worker`, this process needs none",
+        ))?;
+        let Loaded { mut model, note } =
+            load_model(&self.runs.model, self.runs.options().strategy, cancel)?;
         let allowed_images = GlobSet::new(&self.allowed_images)?;
         let pipeline = move |options: &Options, cancel: &Cancel| {
             let model = model.as_mut().map(|model| &mut **model as &mut dyn Model);
             let options = confined(options, &allowed_images)?;
-            extend::extend_change(
-                extend::Change::find_for_bot(&options)?,
-                &options,
-                model,
-                cancel,
-            )
+            let mut report =
+                handover::extend(handover::find_change(&options)?, &options, model, cancel)?;
+            report.notes.extend(note.clone());
+            Ok(report)
         };
         Ok(Bot::new(Box::new(pipeline), self.runs.options()))
     }

@@ -11,7 +11,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 pub use self::settings::FILE_NAME;
-pub(crate) use self::settings::{Placement, Settings};
+pub(crate) use self::settings::{Placement, Settings, Template, Way};
 
 /// The keys that the first release had, as `docs/configuration.md` describes them. A new field here
 /// would break the Rust programs that build one, so later keys are only in `Settings`.

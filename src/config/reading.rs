@@ -4,14 +4,26 @@ use std::io::Read;
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
+use serde::de::DeserializeOwned;
+use serde_yaml::Mapping;
 
 use super::settings::MAX_SUITE_BUDGET;
 use super::{Config, FILE_NAME, Settings, reference};
 use crate::error::Problem;
 
 const MAX_BYTES: usize = 64 * 1024;
+/// They describe one project, and `extend` must find them in a checkout too.
+const PROJECTS_OWN_KEYS: [&str; 7] = [
+    "setup",
+    "image",
+    "runtime",
+    "env",
+    "tests",
+    "exclude",
+    "suite_budget",
+];
 
 impl Settings {
     pub fn load(project: &Path) -> Result<Self> {
@@ -39,21 +51,49 @@ impl Settings {
     }
 
     pub fn parse(bytes: &[u8]) -> Result<Self> {
-        Config::check_size(bytes.len())?;
-        // `decode` follows a byte order mark, which covers what Windows editors save.
-        let (text, _, is_malformed) = encoding_rs::UTF_8.decode(bytes);
-        ensure!(
-            !is_malformed,
-            invalid("it is not UTF-8", "save it again in that encoding")
-        );
-        let settings: Option<Self> = serde_yaml::from_str(&untabbed(&text)).map_err(|error| {
-            let cause = error.to_string();
-            invalid(&cause, reference::suggestion(&cause))
-        })?;
-        let settings = settings.unwrap_or_default();
+        let settings: Self = from_yaml(bytes)?;
         patterns(&settings.exclude)?;
         Ok(settings)
     }
+
+    /// With the keys of `defaults` that `own` lacks.
+    pub fn parse_over(own: &[u8], defaults: &[u8]) -> Result<Self> {
+        let read_defaults = || {
+            Self::parse(defaults)?;
+            let keys: Mapping = from_yaml(defaults)?;
+            match PROJECTS_OWN_KEYS.iter().find(|key| keys.contains_key(key)) {
+                Some(key) => bail!(invalid(
+                    format!("`{key}` cannot be a default"),
+                    "set it in each repository's own file"
+                )),
+                None => Ok(keys),
+            }
+        };
+        let mut keys = read_defaults().context("in the owner's default settings")?;
+        let alone = Self::parse(own)?;
+        keys.extend(from_yaml::<Mapping>(own)?);
+        // Writing them again would turn a plain `3.10` into `3.1`.
+        keys.remove("env");
+        Ok(Self {
+            env: alone.env,
+            ..Self::parse(serde_yaml::to_string(&keys)?.as_bytes())?
+        })
+    }
+}
+
+fn from_yaml<T: DeserializeOwned + Default>(bytes: &[u8]) -> Result<T> {
+    Config::check_size(bytes.len())?;
+    // `decode` follows a byte order mark, which covers what Windows editors save.
+    let (text, _, is_malformed) = encoding_rs::UTF_8.decode(bytes);
+    ensure!(
+        !is_malformed,
+        invalid("it is not UTF-8", "save it again in that encoding")
+    );
+    let read: Option<T> = serde_yaml::from_str(&untabbed(&text)).map_err(|error| {
+        let cause = error.to_string();
+        invalid(&cause, reference::suggestion(&cause))
+    })?;
+    Ok(read.unwrap_or_default())
 }
 
 impl Config {
@@ -130,6 +170,20 @@ mod tests {
     }
 
     #[test]
+    fn a_repositorys_keys_replace_its_owners_one_by_one() {
+        let defaults = b"sign_off: true\nlabels: [a]\ndrafts: true";
+        let settings =
+            Settings::parse_over(b"labels: []\ndrafts: false\nenv: {V: 3.10}", defaults).unwrap();
+        assert!(settings.sign_off && !settings.drafts && settings.labels.is_empty());
+        assert_eq!(settings.env["V"], "3.10");
+        let error = Settings::parse_over(b"", b"setup: [make]").err().unwrap();
+        assert_eq!(
+            format!("{error:#}"),
+            "in the owner's default settings: .testdecision.yml is not valid: `setup` cannot be a default"
+        );
+    }
+
+    #[test]
     fn a_file_of_comments_means_the_defaults() {
         assert_eq!(
             Config::parse(b"# nothing yet\n").unwrap(),
@@ -146,6 +200,12 @@ mod tests {
                 "setup: pip install .",
                 "expected a sequence",
                 "setup:\n- uv pip",
+            ),
+            ("delivery: push", "`push`", "delivery: commit"),
+            (
+                "commit_message: Add {count}",
+                "only placeholders",
+                "{tests}",
             ),
             ("env: [A]", "expected a map", "env:\n  DJANGO"),
             (

@@ -69,7 +69,7 @@ pub fn page() -> String {
         "<!-- Made from src/config/settings.rs by `TESTDECISION_UPDATE=1 tests/run unit reference`. -->\n\n\
          # Configuration\n\n\
          `{FILE_NAME}` lies in the project's root. Every key is optional, and most projects need none. \
-         `testdecision init` writes a file that sets `placement: existing` and has the others as comments. The bot reads it from the base branch.\n\n\
+         `testdecision init` writes a file that sets `placement: existing` and has the others as comments. The bot reads it from the base branch, on top of the [owner's defaults](bot.md#defaults-for-many-repositories).\n\n\
          For completion in an editor, use the [JSON schema](testdecision.schema.json), which `testdecision init --schema` also prints.\n{}",
         String::from_iter(keys().into_iter().map(section))
     )

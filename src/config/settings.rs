@@ -3,15 +3,16 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use globset::Glob;
 use schemars::JsonSchema;
 use serde::de::Error;
-use serde::{Deserialize, Deserializer};
+use serde::{Deserialize, Deserializer, Serialize};
 
 pub const FILE_NAME: &str = ".testdecision.yml";
 pub const MAX_SUITE_BUDGET: Duration = Duration::from_secs(30 * 60);
 
 /// Settings for TestDecision, all optional. The bot reads them from the base branch.
-#[derive(Default, Deserialize, JsonSchema)]
+#[derive(Clone, Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[schemars(title = FILE_NAME)]
 pub struct Settings {
@@ -64,9 +65,85 @@ pub struct Settings {
     /// The bot does not run by itself on a pull request that has one of these labels.
     #[schemars(example = ["dependencies"])]
     pub skip_labels: Vec<String>,
+    /// If any are listed, the bot runs by itself only on pull requests into these branches. A `*`
+    /// stands for any text.
+    #[serde(deserialize_with = "globs")]
+    #[schemars(with = "Vec<String>", example = ["main", "release/*"])]
+    pub base_branches: Vec<Glob>,
+    /// If any are listed, the bot runs by itself only on the pull requests of these accounts.
+    #[schemars(example = ["octocat"])]
+    pub authors: Vec<String>,
+    /// The bot does not run by itself on the pull requests of these accounts.
+    #[schemars(example = ["dependabot[bot]"])]
+    pub skip_authors: Vec<String>,
+    /// How the bot hands over its tests. `follow-up`, the default, opens a pull request with them.
+    /// `commit` commits them to the pull request itself. `comment` shows them as a patch, which
+    /// `/testdecision apply` commits.
+    #[schemars(example = &"commit")]
+    pub delivery: Way,
+    /// The message of the bot's commits. `{tests}` stands for a count such as "3 tests", `{number}`
+    /// for the pull request's number and `{branch}` for its branch.
+    #[schemars(with = "Option<String>", example = &"test: add {tests} for {branch}")]
+    pub commit_message: Option<Template>,
+    /// Whether the bot's commits end in `Signed-off-by`, as a Developer Certificate of Origin check
+    /// asks.
+    #[schemars(example = true)]
+    pub sign_off: bool,
+    /// The follow-up's title, with the same placeholders as `commit_message`.
+    #[schemars(with = "Option<String>", example = &"test: add {tests} for #{number}")]
+    pub follow_up_title: Option<Template>,
+    /// The labels for a new follow-up. On Gitea, they must exist already.
+    #[schemars(example = ["tests"])]
+    pub follow_up_labels: Vec<String>,
+    /// The accounts that are asked to review a new follow-up. `$author` stands for the author of the
+    /// pull request that it is for.
+    #[schemars(example = ["$author"])]
+    pub follow_up_reviewers: Vec<String>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+#[schemars(inline)]
+pub enum Way {
+    #[default]
+    FollowUp,
+    Commit,
+    Comment,
+}
+
+/// A title or a commit's message, with placeholders.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct Template(String);
+
+impl Template {
+    pub fn fill(&self, tests: &str, number: u64, branch: &str) -> String {
+        // A branch's name could otherwise mention someone, or close an issue.
+        let is_plain = |c: char| c.is_alphanumeric() || "._/-".contains(c);
+        self.0
+            .replace("{tests}", tests)
+            .replace("{number}", &number.to_string())
+            .replace("{branch}", &branch.replace(|c| !is_plain(c), "-"))
+    }
+}
+
+impl<'de> Deserialize<'de> for Template {
+    fn deserialize<D: Deserializer<'de>>(source: D) -> Result<Self, D::Error> {
+        parsed(source, |text| {
+            let template = Self(text.trim().to_owned());
+            if template.0.is_empty() || text.contains('\0') {
+                Err("it holds no text".into())
+            } else if template.fill("", 0, "").contains(['{', '}']) {
+                Err("the only placeholders are {tests}, {number} and {branch}".into())
+            } else {
+                Ok(template)
+            }
+        })
+    }
+}
+
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema, clap::ValueEnum,
+)]
 #[serde(rename_all = "snake_case")]
 #[schemars(inline)]
 pub enum Placement {
@@ -115,6 +192,14 @@ fn suite_budget<'de, D: Deserializer<'de>>(source: D) -> Result<Option<Duration>
             "`{text}` is not a time with its unit, of up to 30m"
         )),
     })
+}
+
+fn globs<'de, D: Deserializer<'de>>(source: D) -> Result<Vec<Glob>, D::Error> {
+    let glob = |text: &String| Glob::new(text).map_err(D::Error::custom);
+    Vec::<String>::deserialize(source)?
+        .iter()
+        .map(glob)
+        .collect()
 }
 
 fn inner_paths<'de, D: Deserializer<'de>>(source: D) -> Result<Vec<String>, D::Error> {

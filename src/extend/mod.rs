@@ -67,9 +67,9 @@ pub(crate) use self::offered::Offers;
 use self::part::start_sandbox;
 use self::rejection::Rejection;
 use crate::cancel::Cancel;
-use crate::config::{self, Placement, Settings};
+use crate::config::Placement;
 use crate::error::{self, Problem};
-use crate::git::{blobs, history};
+use crate::git::history;
 use crate::model::Model;
 use crate::project::baseline::SUITE_TIME;
 use crate::project::targets::{self, Target, Targets};
@@ -115,18 +115,6 @@ impl Change {
             placement: Placement::default(),
             description: None,
             targets,
-        })
-    }
-
-    /// For the bot, which takes each setting from the base branch.
-    pub(crate) fn find_for_bot(options: &Options) -> Result<Self> {
-        let file = [config::FILE_NAME.to_owned()];
-        let read = |base: &String| blobs::read_at(&options.dir, base, &file);
-        let settings = options.base.as_ref().map(read).transpose()?;
-        let settings = settings.and_then(|mut files| files.remove(0));
-        Ok(Self {
-            placement: Settings::parse(&settings.unwrap_or_default())?.placement,
-            ..Self::find(options)?
         })
     }
 

@@ -1,15 +1,14 @@
-//! JSON requests to a forge, with a time limit, its rate limits, and errors that name the next step.
+//! JSON requests to a forge, with its pages, its rate limits, and errors that name the next step.
 
 use std::cell::RefCell;
-use std::io::Read;
 use std::str::FromStr;
-use std::sync::{Arc, LazyLock, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, ensure};
-use http::{HeaderMap, HeaderValue, Method, StatusCode};
+use anyhow::{Result, anyhow, ensure};
+use bytes::Bytes;
+use http::{HeaderMap, Method, Response, StatusCode};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-use reqwest::redirect::Policy;
 use secrecy::{ExposeSecret, SecretString};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
@@ -17,29 +16,14 @@ use url::Url;
 
 use super::Unavailable;
 use super::event::header;
+use super::transport::{Library, Transport};
 use crate::error::Problem;
 
-const TIME_LIMIT: Duration = Duration::from_secs(30);
-const MAX_ANSWER_BYTES: u64 = 128 * 1024 * 1024;
+const MAX_REDIRECTS: usize = 4;
 const MAX_PAGES: usize = 1000;
 /// What GitHub asks for when a limit comes with no time.
 const USUAL_PAUSE: Duration = Duration::from_secs(60);
 const LONGEST_PAUSE: Duration = Duration::from_secs(60 * 60);
-
-static HTTP: LazyLock<reqwest::Result<reqwest::blocking::Client>> = LazyLock::new(|| {
-    // A redirect to another host would take the token along.
-    let same_host = Policy::custom(|attempt| match attempt.previous() {
-        earlier @ [first, ..] if earlier.len() < 5 && first.origin() == attempt.url().origin() => {
-            attempt.follow()
-        }
-        _ => attempt.stop(),
-    });
-    reqwest::blocking::Client::builder()
-        .user_agent(concat!("testdecision/", env!("CARGO_PKG_VERSION")))
-        .timeout(TIME_LIMIT)
-        .redirect(same_host)
-        .build()
-});
 
 /// The root of a REST API, such as `https://api.github.com` or `https://gitlab.com/api/v4`.
 #[derive(Clone, Debug)]
@@ -77,8 +61,7 @@ impl std::fmt::Display for ApiUrl {
 /// What differs between the forges' APIs.
 pub struct Service {
     pub name: &'static str,
-    pub token_header: &'static str,
-    pub token_prefix: &'static str,
+    pub library: Library,
     pub page_size: (&'static str, &'static str),
     pub bad_token_hint: &'static str,
     pub access_hint: &'static str,
@@ -147,23 +130,31 @@ pub struct Client {
     service: &'static Service,
     api: ApiUrl,
     token: RefCell<Option<SecretString>>,
+    transport: RefCell<Transport>,
     /// Gives a new token when the forge no longer knows this one.
     pub renewal: Option<Renewal>,
     pub pause: Pause,
 }
 
 impl Client {
-    pub fn anonymous(service: &'static Service, api: &ApiUrl) -> Self {
-        Self {
+    pub fn anonymous(service: &'static Service, api: &ApiUrl) -> Result<Self> {
+        Ok(Self {
             service,
             api: api.clone(),
             token: RefCell::default(),
+            transport: Transport::new(service.library, &api.to_string(), None)?.into(),
             renewal: None,
             pause: Pause::default(),
-        }
+        })
     }
 
     pub fn new(service: &'static Service, api: &ApiUrl, token: &SecretString) -> Result<Self> {
+        let client = Self::anonymous(service, api)?;
+        client.set_token(token)?;
+        Ok(client)
+    }
+
+    fn set_token(&self, token: &SecretString) -> Result<()> {
         let token = token.expose_secret().trim();
         ensure!(
             !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic()),
@@ -172,9 +163,11 @@ impl Client {
                 "copy it again",
             )
         );
-        let client = Self::anonymous(service, api);
-        client.token.replace(Some(token.into()));
-        Ok(client)
+        let (token, api) = (Some(token.into()), self.api.to_string());
+        let transport = Transport::new(self.service.library, &api, token.as_ref())?;
+        self.transport.replace(transport);
+        self.token.replace(token);
+        Ok(())
     }
 
     pub fn token(&self) -> SecretString {
@@ -229,7 +222,7 @@ impl Client {
         if let (Err(error), Some(renew)) = (&answer, &self.renewal)
             && Refused::has_status(error, 401)
         {
-            self.token.replace(Some(renew()?));
+            self.set_token(&renew()?)?;
             answer = self.exchange(&method, &url, body);
         }
         answer.map_err(|error| {
@@ -249,23 +242,8 @@ impl Client {
         if let Some(left) = self.pause.left() {
             return Err(unavailable("the rate limit still holds".into(), Some(left)));
         }
-        let http = HTTP.as_ref().context("cannot make an HTTP client")?;
-        let mut request = http.request(method.clone(), url.clone());
-        request = request.header("accept", "application/json");
-        if let Some(token) = &*self.token.borrow() {
-            let prefix = self.service.token_prefix;
-            let mut value = HeaderValue::from_str(&format!("{prefix}{}", token.expose_secret()))?;
-            value.set_sensitive(true);
-            request = request.header(self.service.token_header, value);
-        }
-        if let Some(body) = body {
-            request = request.json(body);
-        }
-        let response = request.send().map_err(|error| silent(error.into()))?;
-        let (status, headers) = (response.status(), response.headers().clone());
-        let mut bytes = Vec::new();
-        let read = response.take(MAX_ANSWER_BYTES).read_to_end(&mut bytes);
-        read.map_err(|error| silent(error.into()))?;
+        let (head, bytes) = self.follow(method, url, body).map_err(silent)?.into_parts();
+        let (status, headers) = (head.status, head.headers);
         if status.is_success() {
             let json = if bytes.is_empty() {
                 b"null"
@@ -286,6 +264,39 @@ impl Client {
             Err(unavailable(status.to_string(), None))
         } else {
             Err(Refused { status, message }.into())
+        }
+    }
+
+    /// A renamed repository redirects. Another host is not followed, since it would get the token.
+    fn follow(&self, method: &Method, url: &Url, body: Option<&Value>) -> Result<Response<Bytes>> {
+        let transport = self.transport.borrow();
+        let mut response = transport.send(method, url, body)?;
+        for _ in 0..MAX_REDIRECTS {
+            let keeps_method = match response.status().as_u16() {
+                301 | 302 => method == Method::GET,
+                status => matches!(status, 307 | 308),
+            };
+            let next = header(response.headers(), "location").and_then(|next| url.join(next).ok());
+            match next.filter(|next| keeps_method && next.origin() == url.origin()) {
+                Some(next) => response = transport.send(method, &next, body)?,
+                None => break,
+            }
+        }
+        Ok(response)
+    }
+
+    /// A file in base64, as all forges give one. `None` if it is not there, or not for this token.
+    pub fn file(&self, path: &str, query: &[(&str, &str)]) -> Result<Option<Vec<u8>>> {
+        use base64::prelude::{BASE64_STANDARD, Engine};
+
+        match self.get::<Value>(path, query) {
+            Err(error) if [403, 404].iter().any(|no| Refused::has_status(&error, *no)) => Ok(None),
+            file => {
+                let content = file?["content"].as_str().map(|text| text.replace('\n', ""));
+                Ok(content
+                    .map(|text| BASE64_STANDARD.decode(text))
+                    .transpose()?)
+            }
         }
     }
 

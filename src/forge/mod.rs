@@ -2,9 +2,11 @@
 
 mod client;
 mod event;
+pub(crate) mod extras;
 pub mod gitea;
 pub mod github;
 pub mod gitlab;
+mod transport;
 
 use std::fmt;
 use std::ops::RangeInclusive;
@@ -64,6 +66,11 @@ pub trait Forge {
     /// What a person must do to get CI on our pull requests, where it does not start by itself.
     fn ci_advice(&self) -> Option<&'static str> {
         None
+    }
+
+    #[doc(hidden)]
+    fn extras(&self) -> &dyn extras::Extras {
+        &extras::NoExtras
     }
 }
 

@@ -12,6 +12,14 @@ use url::Url;
 use crate::error::Problem;
 
 const MAX_FETCH_BYTES: u64 = 4 << 30;
+/// In which GitLab's runner names the certificates that its own server needs.
+pub(crate) const AUTHORITY_VARIABLE: &str = "CI_SERVER_TLS_CA_FILE";
+
+pub(crate) fn private_authority() -> Option<String> {
+    std::env::var(AUTHORITY_VARIABLE)
+        .ok()
+        .filter(|path| !path.is_empty())
+}
 
 /// Git does not say whether a failed transfer is worth another try, so callers assume that it is.
 #[derive(Debug, thiserror::Error)]
@@ -21,9 +29,36 @@ pub struct TransferFailed(String);
 impl TransferFailed {
     /// The server knows the token, and does not let it do this.
     pub fn is_denied(&self) -> bool {
-        // Branch rules and hooks "decline" a push.
-        let is_declined = self.0.contains("[remote rejected]") && self.0.contains("declined");
-        is_declined || self.0.contains("returned error: 403")
+        self.rejection().is_some() || self.0.contains("returned error: 403")
+    }
+
+    /// Why the server will refuse this push each time, as it will not one that has lost a race.
+    pub(crate) fn rejection(&self) -> Option<&str> {
+        let reason = self.0.split_once("[remote rejected]")?.1.lines().next()?;
+        let reason = reason.split_once('(')?.1.trim_end().strip_suffix(')')?;
+        // Git gives the details of a clash with another branch's name on a line of their own.
+        let clash = (self.0.lines()).find(|line| line.contains("exists; cannot create"));
+        let is_lasting = [
+            "declined",
+            "refusing to allow",
+            "file conflict",
+            "refname conflict",
+        ];
+        (clash.and_then(|line| Some(line.rsplit_once(": ")?.1.trim_end()))).or(is_lasting
+            .iter()
+            .any(|words| reason.contains(words))
+            .then_some(reason))
+    }
+
+    /// The repository is closed to this token, or hidden from it.
+    pub(crate) fn is_no_access(&self) -> bool {
+        let signs = [
+            "returned error: 403",
+            "' not found",
+            "could not read Username",
+            "Authentication failed",
+        ];
+        signs.iter().any(|sign| self.0.contains(sign))
     }
 }
 
@@ -63,8 +98,12 @@ impl Remote {
 
     /// The commit that `branch` is at, if the branch exists.
     pub fn tip(&self, repository: &Path, branch: &str) -> Result<Option<String>> {
-        let name = format!("refs/heads/{branch}");
-        let listing = self.run(repository, &["ls-remote", self.url.as_str(), &name])?;
+        self.commit_of(repository, &format!("refs/heads/{branch}"))
+    }
+
+    /// As [`Self::tip`], for a ref's full name.
+    pub(crate) fn commit_of(&self, repository: &Path, name: &str) -> Result<Option<String>> {
+        let listing = self.run(repository, &["ls-remote", self.url.as_str(), name])?;
         // `ls-remote` also lists refs that merely end in the name.
         Ok(listing
             .lines()
@@ -102,6 +141,28 @@ impl Remote {
         super::line(super::command(repository).args(["rev-parse", "--verify", &local]))
     }
 
+    /// Fetches a commit that is on no branch. Its parent must be here.
+    pub(crate) fn fetch_commit(&self, repository: &Path, id: &str) -> Result<()> {
+        ensure!(
+            super::history::is_commit_id(id),
+            "the forge has named no commit"
+        );
+        let arguments = [
+            "fetch",
+            "--quiet",
+            "--no-tags",
+            "--no-auto-gc",
+            self.url.as_str(),
+            id,
+        ];
+        self.run(repository, &arguments).map(drop)
+    }
+
+    /// Deletes `branch`, provided that it is still at `expected`.
+    pub(crate) fn delete(&self, repository: &Path, branch: &str, expected: &str) -> Result<()> {
+        self.push(repository, "", branch, Some(expected))
+    }
+
     /// Moves `branch` to `commit`, provided that it is still at `expected` (or still absent).
     pub fn push(
         &self,
@@ -133,6 +194,12 @@ impl Remote {
             ("http.lowSpeedLimit", "1000"),
             ("http.lowSpeedTime", "120"),
         ];
+        let (authority_key, authority) =
+            (format!("http.{}.sslCAInfo", self.url), private_authority());
+        let authority = authority
+            .as_deref()
+            .map(|path| (authority_key.as_str(), path));
+        let settings = settings.into_iter().chain(authority);
         let mut git = super::capped(repository, self.max_bytes);
         super::configure(git.args(arguments).env("GIT_ASKPASS", ""), settings);
         super::line(&mut git).map_err(|error| {
@@ -182,6 +249,28 @@ mod tests {
     use std::net::TcpListener;
 
     use super::*;
+
+    #[test]
+    fn a_lasting_rejection_is_told_from_a_lost_race() {
+        let workflow = "refusing to allow a GitHub App to create or update workflow `a.yml` without `workflows` permission";
+        for (reason, is_lasting) in [
+            (workflow, true),
+            ("protected branch hook declined", true),
+            (
+                "cannot lock ref 'refs/heads/a': is at 12 but expected 34",
+                false,
+            ),
+            (
+                "cannot lock ref 'refs/heads/a': reference already exists",
+                false,
+            ),
+        ] {
+            let failed = TransferFailed(format!(
+                "To b\n ! [remote rejected] c -> a ({reason})\nerror: failed"
+            ));
+            assert_eq!(failed.rejection(), is_lasting.then_some(reason));
+        }
+    }
 
     #[test]
     fn a_token_that_the_server_echoes_stays_out_of_the_error() {

@@ -31,7 +31,7 @@ pub struct Detail {
 
 /// By each finding's message, which is unique in a report and stays when the report is moved into
 /// a folder or joined with another.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Details(BTreeMap<String, Detail>);
 
 impl Details {

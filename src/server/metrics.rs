@@ -10,6 +10,7 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
 use super::queue::Lane;
+use crate::bot::Tally;
 use crate::forge::Kind;
 
 pub const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
@@ -23,6 +24,8 @@ pub struct Metrics {
     tries: Family<Labels, Counter>,
     jobs: Family<Labels, Gauge>,
     run_time: Histogram,
+    tests: Family<Labels, Counter>,
+    findings: Family<Labels, Counter>,
 }
 
 impl Default for Metrics {
@@ -38,7 +41,12 @@ impl Default for Metrics {
             "Time for one try of a run",
             run_time.clone(),
         );
+        let (tests, findings) = (Family::default(), Family::default());
+        registry.register("tests", "Tests by what became of them", tests.clone());
+        registry.register("findings", "Findings that were shown", findings.clone());
         Self {
+            tests,
+            findings,
             registry: Arc::new(registry),
             deliveries,
             tries,
@@ -59,6 +67,25 @@ impl Metrics {
         self.tries.get_or_create(&labels).inc();
         if lane == Lane::Runs {
             self.run_time.observe(time.as_secs_f64());
+        }
+    }
+
+    pub fn count_results(&self, forge: Kind, tally: Tally) {
+        for (family, label, value, count) in [
+            (&self.tests, "outcome", "offered", tally.offered),
+            (
+                &self.tests,
+                "outcome",
+                "merged_unedited",
+                tally.merged_unedited,
+            ),
+            (&self.tests, "outcome", "merged_edited", tally.merged_edited),
+            (&self.tests, "outcome", "refused", tally.refused),
+            (&self.findings, "concern", "high", tally.high_findings),
+            (&self.findings, "concern", "low", tally.low_findings),
+        ] {
+            let labels = [("forge", forge.to_string()), (label, value.into())];
+            family.get_or_create(&labels).inc_by(count);
         }
     }
 

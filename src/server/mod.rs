@@ -84,7 +84,15 @@ impl Server {
                 .iter()
                 .filter_map(|(kind, _)| worker.connectors.get(kind))
             {
-                threads.spawn(move || upkeep::catch_up(worker.runtime, intake, &**connector, stop));
+                threads.spawn(move || {
+                    upkeep::catch_up(
+                        worker.runtime,
+                        intake,
+                        &**connector,
+                        upkeep::CATCH_UP_INTERVAL,
+                        stop,
+                    )
+                });
             }
             let router = routes::router(intake.clone(), self.webhooks);
             runtime.block_on(serve(self.listener, router, stop))

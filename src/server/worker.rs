@@ -11,7 +11,7 @@ use tokio::task::JoinHandle;
 use super::metrics::Metrics;
 use super::queue::{Lane, Lease, Queue, Settlement, WorkerId};
 use crate::bot::retry::Wait;
-use crate::bot::{self, Bot, Job, Outcome};
+use crate::bot::{self, Bot, Job, Outcome, Tally};
 use crate::cancel::Cancel;
 use crate::error::{self, Problem};
 use crate::forge::{Connector, Forge, Kind};
@@ -103,7 +103,12 @@ impl Worker<'_> {
             .is_some()
             .then(|| watch(self.queue.clone(), lease.clone(), cancel.clone()));
         let _watch = watch.map(|watch| Background(self.runtime.spawn(watch)));
-        let handled = catch_unwind(AssertUnwindSafe(|| self.handle(lease, bot, &cancel)));
+        let mut tally = Tally::default();
+        let handled = catch_unwind(AssertUnwindSafe(|| {
+            self.handle(lease, bot, &cancel, &mut tally)
+        }));
+        self.metrics
+            .count_results(lease.entry.job.repository.forge, tally);
         let error =
             match handled.unwrap_or_else(|_| Err(anyhow!("TestDecision hit a bug of its own"))) {
                 Ok((note, next)) => {
@@ -144,6 +149,7 @@ impl Worker<'_> {
         lease: &mut Lease,
         bot: Option<&mut Bot>,
         cancel: &Cancel,
+        tally: &mut Tally,
     ) -> Result<(String, Option<Job>)> {
         let job = &mut lease.entry.job;
         let forge = self.connect(job)?;
@@ -152,7 +158,7 @@ impl Worker<'_> {
                 lease.failures <= MAX_FAILURES,
                 "gave up after {MAX_FAILURES} tries"
             );
-            let attended = bot::run_quick_job(&*forge, job)?;
+            let attended = bot::run_quick_job_in(&*forge, job, "", tally)?;
             return Ok((attended.note.into(), attended.next));
         };
         // A worker that has died could not say how far it got.
@@ -171,7 +177,7 @@ impl Worker<'_> {
                 "gave up after {MAX_FAILURES} tries: {cause}"
             )));
         }
-        let published = bot.run(&*forge, job, cancel);
+        let published = bot.run_counting(&*forge, job, cancel, tally);
         if cancel.check().is_err()
             && let Err(error) = bot.abandon(&*forge, job)
         {

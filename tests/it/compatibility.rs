@@ -33,6 +33,69 @@ fn a_report_opens_whole() {
     ));
 }
 
+#[cfg(feature = "server")]
+#[test]
+fn a_comment_opens_whole_and_its_follow_up_is_still_ours() {
+    use testdecision::forge::{self, Kind};
+
+    use crate::bot::harness::{FOLLOW_UP, Harness, TEST_FILE};
+    use crate::fake_forge::{BOT, Comment, REPOSITORY, REPOSITORY_ID};
+    use crate::tools::assert_holds;
+
+    let bot = Harness::start();
+    let repository = &bot.forge.repository;
+    let stored_comment = std::fs::read_to_string(ours("tests/stored/comment-1.md")).unwrap();
+    let old_head = &stored_comment["<!-- testdecision head=".len()..][..40];
+    let body = stored_comment.replace(old_head, &repository.tip("feature").unwrap());
+    bot.forge.state().comments.push(Comment {
+        pull: 1,
+        author: BOT.into(),
+        body,
+    });
+    let shop = forge::Repository {
+        forge: Kind::GitHub,
+        id: REPOSITORY_ID,
+        name: REPOSITORY.into(),
+        installation: Some(9),
+    };
+    let forge = bot.forge.connector().connect(&shop).unwrap();
+
+    let read = bot::last_report(&*forge, 1).unwrap().unwrap();
+    let mut expected = stored("report-1.json");
+    for file in expected["files"].as_array_mut().unwrap() {
+        file["content"] = "".into();
+    }
+    assert!(holds(&serde_json::to_value(&read).unwrap(), &expected));
+    bot.run("synchronize");
+    assert_eq!(bot.runs(), 0);
+    let name = &read.targets[0].tests[0].name;
+    bot.command(&format!("drop '{name}'"));
+    assert_holds(
+        &bot.only_comment(),
+        &format!("{} new tests", read.test_count() - 1),
+    );
+
+    // The release knew its own commits by their committer.
+    repository.git(&["branch", FOLLOW_UP, "feature"]);
+    let tree = format!(
+        "{}^{{tree}}",
+        repository.commit(FOLLOW_UP, &[(TEST_FILE, "old")])
+    );
+    let old = repository.git(&[
+        "-c",
+        "user.email=bot@testdecision.invalid",
+        "commit-tree",
+        &tree,
+        "-p",
+        "feature",
+        "-m",
+        "Add tests",
+    ]);
+    repository.git(&["branch", "--force", FOLLOW_UP, &old]);
+    bot.push();
+    assert_eq!(bot.offered_test(), "first");
+}
+
 #[cfg(feature = "research")]
 #[test]
 fn a_datasets_state_opens_whole() {

@@ -1,13 +1,15 @@
 //! One contract for the `Forge` trait, held against the fake GitHub, the fake GitLab and a real Gitea.
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use http::Method;
-use serde_json::Value;
+use serde_json::{Value, json};
 use testdecision::forge::{
     self, Account, Connector, Description, Edit, Forge, Kind, Progress, State, gitea,
 };
 use testdecision::git::remote::History;
 use testdecision::git::scratch::Scratch;
 
+use crate::bot::ways;
 use crate::fake_forge::{
     FakeForge, MAINTAINER, OUTSIDER, PERSON, REPOSITORY, REPOSITORY_ID, Repository, account_id,
 };
@@ -15,7 +17,7 @@ use crate::gitea::Gitea;
 use crate::tools::wait_for;
 
 /// What people do and see on a forge.
-trait Site {
+pub trait Site {
     fn connector(&self) -> Box<dyn Connector>;
     fn repository(&self) -> &Repository;
     fn open(&self, branch: &str) -> u64;
@@ -24,9 +26,20 @@ trait Site {
     fn reactions(&self, comment: u64) -> usize;
     fn is_running(&self, commit: &str) -> bool;
     fn has_failed(&self, commit: &str) -> bool;
+    fn title_and_reviewers(&self, number: u64) -> (String, Vec<String>);
+    fn set_owners_defaults(&self, text: &str);
 }
 
 impl Site for FakeForge {
+    fn title_and_reviewers(&self, number: u64) -> (String, Vec<String>) {
+        let pull = self.state().pull_mut(number).clone();
+        (pull.title, pull.reviewers)
+    }
+
+    fn set_owners_defaults(&self, text: &str) {
+        self.state().owners_defaults = Some(text.into());
+    }
+
     fn connector(&self) -> Box<dyn Connector> {
         self.connector()
     }
@@ -68,6 +81,32 @@ impl Site for FakeForge {
 }
 
 impl Site for Gitea {
+    fn title_and_reviewers(&self, number: u64) -> (String, Vec<String>) {
+        let pull = self.get(&format!("pulls/{number}"));
+        let text = |value: &Value| value.as_str().unwrap().to_owned();
+        let reviewers = pull["requested_reviewers"].as_array().unwrap().iter();
+        (
+            text(&pull["title"]),
+            reviewers.map(|user| text(&user["login"])).collect(),
+        )
+    }
+
+    fn set_owners_defaults(&self, text: &str) {
+        let create = |path, body| self.call(MAINTAINER, Method::POST, path, body);
+        create(
+            "/orgs/acme/repos",
+            json!({"name": "testdecision-config", "auto_init": true}),
+        );
+        create(
+            "/repos/acme/testdecision-config/contents/.testdecision.yml",
+            json!({"content": BASE64_STANDARD.encode(text)}),
+        );
+        create(
+            "/repos/acme/shop/labels",
+            json!({"name": "tests", "color": "#00aa00"}),
+        );
+    }
+
     fn connector(&self) -> Box<dyn Connector> {
         Box::new(gitea::Access::new(
             self.url.parse().unwrap(),
@@ -122,6 +161,7 @@ fn keeps_the_contract(kind: Kind, site: &dyn Site) {
     permissions(&*forge, site);
     progress(&*forge, site, &head);
     pull_requests(&*forge, site, number, &head);
+    ways::lose_nothing_and_repeat_nothing(site, &*forge, &repository);
 }
 
 fn comments(forge: &dyn Forge, site: &dyn Site, number: u64) {

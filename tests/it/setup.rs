@@ -1,5 +1,11 @@
 //! `init` and `doctor`.
 
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::net::UnixListener;
+use std::sync::mpsc;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use serde_json::json;
 use testdecision::config::Config;
 
 use crate::project::{Project, assert_fails, assert_holds_all, stdout_of};
@@ -7,6 +13,7 @@ use crate::project::{Project, assert_fails, assert_holds_all, stdout_of};
 #[test]
 fn init_writes_settings_that_only_choose_the_placement_and_keeps_what_exists() {
     let project = Project::new(&[("requirements.txt", "six")]);
+    project.git(&["remote", "add", "origin", "git@forge.example:acme/shop.git"]);
     stdout_of(project.run("init"));
     assert_eq!(Config::load(project.root()).unwrap(), Config::default());
     assert_holds_all(
@@ -19,7 +26,7 @@ fn init_writes_settings_that_only_choose_the_placement_and_keeps_what_exists() {
     );
     let workflow: serde_json::Value =
         serde_yaml::from_str(&project.read(".github/workflows/testdecision.yml")).unwrap();
-    let action = format!("OWNER/testdecision@v{}", env!("CARGO_PKG_VERSION"));
+    let action = format!("acme/testdecision@v{}", env!("CARGO_PKG_VERSION"));
     assert_eq!(workflow["jobs"]["testdecision"]["steps"][0]["uses"], action);
 
     project.write(".testdecision.yml", "exclude: [a.py]");
@@ -51,6 +58,83 @@ fn with_a_real_model_the_doctor_passes_a_ready_machine() {
             "skip  forge",
         ],
     );
+}
+
+/// An engine that has no image and can pull none. Gives the login that each pull comes with.
+fn empty_engine(socket: &std::path::Path) -> mpsc::Receiver<String> {
+    let (listener, (send, logins)) = (UnixListener::bind(socket).unwrap(), mpsc::channel());
+    std::thread::spawn(move || {
+        for mut stream in listener.incoming().flatten() {
+            let lines = BufReader::new(&stream).lines().map(Result::unwrap);
+            let request = Vec::from_iter(lines.take_while(|line| !line.is_empty()));
+            for login in request
+                .iter()
+                .filter_map(|line| line.strip_prefix("x-registry-auth: "))
+            {
+                let login = BASE64_STANDARD
+                    .decode(login.replace('-', "+").replace('_', "/"))
+                    .unwrap();
+                send.send(String::from_utf8(login).unwrap()).ok();
+            }
+            let (status, body) = match request
+                .first()
+                .is_some_and(|line| line.contains("/version"))
+            {
+                true => (200, json!({"ApiVersion": "1.44"})),
+                false => (404, json!({"message": "no such image"})),
+            };
+            write!(
+                stream,
+                "HTTP/1.1 {status} Said\r\nconnection: close\r\n\r\n{body}"
+            )
+            .ok();
+        }
+    });
+    logins
+}
+
+#[test]
+fn dockers_current_context_and_its_logins_are_used() {
+    let project = Project::new(&[(".testdecision.yml", "image: images.example/shop:1")]);
+    let (docker, socket) = (Project::new(&[]), tempfile::tempdir().unwrap());
+    let socket = socket.path().join("engine.sock");
+    let logins = empty_engine(&socket);
+    let auths = |login: &str| json!({"images.example": {"auth": BASE64_STANDARD.encode(login)}});
+    docker.write(
+        "config.json",
+        json!({"currentContext": "other", "auths": auths("file:secret")}).to_string(),
+    );
+    let context = json!({"Name": "other", "Endpoints": {"docker": {"Host": format!("unix://{}", socket.display())}}});
+    let id = hex::encode(<sha2::Sha256 as sha2::Digest>::digest("other"));
+    docker.write(
+        &format!("contexts/meta/{id}/meta.json"),
+        context.to_string(),
+    );
+    for (variable, user) in [
+        (String::new(), "file"),
+        (
+            json!({"auths": auths("variable:secret")}).to_string(),
+            "variable",
+        ),
+    ] {
+        let mut doctor = project.command("doctor --model none");
+        doctor
+            .env_remove("DOCKER_HOST")
+            .env_remove("DOCKER_CONTEXT");
+        let output = doctor
+            .env("DOCKER_CONFIG", docker.root())
+            .env("DOCKER_AUTH_CONFIG", variable)
+            .output()
+            .unwrap();
+        assert_holds_all(
+            &String::from_utf8_lossy(&output.stdout),
+            &["ok    Docker", "no such image"],
+        );
+        assert_holds_all(
+            &logins.try_recv().unwrap(),
+            &[&format!(r#""username":"{user}""#)],
+        );
+    }
 }
 
 #[test]

@@ -5,11 +5,14 @@ pub mod webhook;
 use anyhow::{Context, Result};
 use http::Method;
 use secrecy::SecretString;
+use serde::Deserialize;
 use serde_json::json;
 
 use super::client::{Credentials, Service, repository_path, segment};
+use super::extras::{About, Author, Extras};
 use super::github::rest::Rest;
 use super::github::wire;
+use super::transport::Library;
 use super::{
     Account, ApiUrl, Comment, Connector, Description, Dialect, Edit, Forge, PROGRESS_NAME,
     Progress, PullRequest, Repository, is_forbidden,
@@ -19,8 +22,7 @@ use crate::git::remote::Remote;
 
 const SERVICE: Service = Service {
     name: "Gitea",
-    token_header: "authorization",
-    token_prefix: "token ",
+    library: Library::Reqwest("authorization", "token "),
     page_size: ("limit", "50"),
     bad_token_hint: "check the token",
     access_hint: "give the token the scopes write:repository, write:issue and read:user, and add its account to the repository",
@@ -43,25 +45,49 @@ impl Access {
         Self(Credentials::new(api.or_at("/api/v1"), token))
     }
 
+    /// The account that it writes as.
+    #[cfg(feature = "server")]
+    pub(crate) fn login(&self) -> Result<String> {
+        Ok(self.0.client(&SERVICE)?.get::<User>("/user", &[])?.login)
+    }
+
     pub fn open(&self, repository: &str) -> Result<Gitea> {
-        let (root, _) = repository_path(repository)?;
+        let (root, owner) = repository_path(repository)?;
         let client = self.0.client(&SERVICE)?;
-        let wire::User { login, .. } = client.get("/user", &[])?;
-        Ok(Gitea(Rest {
-            client,
-            root,
-            login,
-        }))
+        let User { login, email } = client.get("/user", &[])?;
+        Ok(Gitea {
+            rest: Rest {
+                client,
+                root,
+                owner,
+                login,
+            },
+            email,
+            takes_commands: false,
+        })
     }
 }
 
 impl Connector for Access {
     fn connect(&self, repository: &Repository) -> Result<Box<dyn Forge>> {
-        Ok(Box::new(self.open(&repository.name)?))
+        Ok(Box::new(Gitea {
+            takes_commands: true,
+            ..self.open(&repository.name)?
+        }))
     }
 }
 
-pub struct Gitea(Rest);
+#[derive(Deserialize)]
+struct User {
+    login: String,
+    email: Option<String>,
+}
+
+pub struct Gitea {
+    rest: Rest,
+    email: Option<String>,
+    takes_commands: bool,
+}
 
 /// Once a branch is deleted, only the label still holds its name.
 fn with_branch(mut pull_request: wire::PullRequest) -> wire::PullRequest {
@@ -78,7 +104,12 @@ fn with_branch(mut pull_request: wire::PullRequest) -> wire::PullRequest {
 
 impl Forge for Gitea {
     fn login(&self) -> &str {
-        &self.0.login
+        &self.rest.login
+    }
+
+    /// Gitea does not tell a bot's account from a person's.
+    fn is_login_shared(&self) -> bool {
+        true
     }
 
     fn dialect(&self) -> &'static Dialect {
@@ -86,12 +117,12 @@ impl Forge for Gitea {
     }
 
     fn pull_request(&self, number: u64) -> Result<PullRequest> {
-        Ok(with_branch(self.0.pull_request(number)?).seen_by(self.login()))
+        Ok(with_branch(self.rest.pull_request(number)?).seen_by(self.login()))
     }
 
     /// Gitea cannot filter by branch.
     fn pull_requests_from(&self, branch: &str, after: u64) -> Result<Vec<PullRequest>> {
-        let newer = self.0.pull_requests(&[], after)?.into_iter();
+        let newer = self.rest.pull_requests(&[], after)?.into_iter();
         Ok(newer
             .map(|found| with_branch(found).seen_by(self.login()))
             .filter(|found| found.head_branch == branch && !found.is_from_fork)
@@ -100,33 +131,33 @@ impl Forge for Gitea {
 
     fn open_pull_request(&self, head: &str, base: &str, text: &Description) -> Result<PullRequest> {
         Ok(self
-            .0
+            .rest
             .open_pull_request(head, base, text)?
             .seen_by(self.login()))
     }
 
     fn edit_pull_request(&self, number: u64, edit: Edit<'_>) -> Result<()> {
-        self.0.edit_pull_request(number, edit)
+        self.rest.edit_pull_request(number, edit)
     }
 
     fn own_comments(&self, number: u64) -> Result<Vec<Comment>> {
-        self.0.own_comments(number)
+        self.rest.own_comments(number)
     }
 
     fn add_comment(&self, number: u64, body: &str) -> Result<()> {
-        self.0.add_comment(number, body)
+        self.rest.add_comment(number, body)
     }
 
     fn edit_comment(&self, _number: u64, comment: u64, body: &str) -> Result<()> {
-        self.0.edit_comment(comment, body)
+        self.rest.edit_comment(comment, body)
     }
 
     fn react(&self, _number: u64, comment: u64) -> Result<()> {
-        self.0.react(comment)
+        self.rest.react(comment)
     }
 
     fn may_write(&self, account: &Account) -> Result<bool> {
-        match self.0.may_write(account) {
+        match self.rest.may_write(account) {
             Err(error) if is_forbidden(&error) => Err(error).context(Problem::new(
                 format!("Gitea does not say whether {} may write", account.login),
                 format!("make {} an administrator of the repository", self.login()),
@@ -142,11 +173,44 @@ impl Forge for Gitea {
             Progress::Finished | Progress::Abandoned => "success",
         };
         let status = json!({"state": state, "context": PROGRESS_NAME, "description": text});
-        let path = self.0.path(format!("statuses/{}", segment(commit)));
-        self.0.client.write(Method::POST, &path, &status)
+        let path = self.rest.path(format!("statuses/{}", segment(commit)));
+        self.rest.client.write(Method::POST, &path, &status)
     }
 
     fn remote(&self, pull_request: &PullRequest) -> Result<Remote> {
-        Remote::new(&pull_request.clone_url, "oauth2", self.0.client.token())
+        Remote::new(&pull_request.clone_url, "oauth2", self.rest.client.token())
+    }
+
+    fn extras(&self) -> &dyn Extras {
+        self
+    }
+}
+
+impl Extras for Gitea {
+    fn takes_commands(&self) -> bool {
+        self.takes_commands
+    }
+
+    fn about(&self, number: u64) -> Result<About> {
+        Ok(self.rest.pull_request(number)?.about())
+    }
+
+    fn owners_defaults(&self) -> Result<Option<Vec<u8>>> {
+        self.rest.owners_defaults(&self.rest.client)
+    }
+
+    fn add_labels(&self, number: u64, labels: &[String]) -> Result<()> {
+        self.rest.add_labels(number, labels)
+    }
+
+    fn request_review(&self, number: u64, logins: &[String]) -> Result<()> {
+        self.rest.request_review(number, logins)
+    }
+
+    fn author(&self) -> Option<Author> {
+        Some(Author {
+            name: self.rest.login.clone(),
+            email: self.email.clone().filter(|email| !email.is_empty())?,
+        })
     }
 }

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use anyhow::{Context, Result};
 use http::Method;
 use jiff::{SignedDuration, Timestamp};
-use jsonwebtoken::{Algorithm, EncodingKey, Header};
+use jsonwebtoken::EncodingKey;
 use secrecy::SecretString;
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -16,10 +16,13 @@ use super::{GitHub, SERVICE, webhook};
 use crate::error::Problem;
 use crate::forge::client::{Client, Pause};
 use crate::forge::event::time;
+use crate::forge::extras::DEFAULTS_REPOSITORY;
 use crate::forge::{ApiUrl, Connector, Delivery, Forge, Refused, Repository};
 
 /// How long github.com keeps a delivery.
 const DELIVERY_LIFE: SignedDuration = SignedDuration::from_hours(72);
+/// GitHub lists an attempt only some time after it has made it.
+const LISTING_DELAY: SignedDuration = SignedDuration::from_mins(15);
 
 #[derive(Clone)]
 pub struct App(Arc<Inner>);
@@ -31,6 +34,8 @@ struct Inner {
     login: OnceLock<String>,
     /// Each installation has a rate limit of its own, and so has the App.
     pauses: Mutex<HashMap<Option<u64>, Pause>>,
+    /// By GitHub's clock, the newest attempt at a delivery that has been looked at.
+    newest_seen: Mutex<Option<Timestamp>>,
 }
 
 /// One attempt to send a delivery.
@@ -62,6 +67,7 @@ impl App {
             key,
             login: OnceLock::new(),
             pauses: Mutex::default(),
+            newest_seen: Mutex::default(),
         })))
     }
 
@@ -90,26 +96,39 @@ impl App {
         Ok(client)
     }
 
-    fn token(&self, installation: u64, repository: u64) -> Result<SecretString> {
+    fn grant(&self, installation: u64, scope: &Value) -> Result<SecretString> {
         #[derive(Deserialize)]
         struct Grant {
             token: String,
         }
 
         let path = format!("/app/installations/{installation}/access_tokens");
+        let grant: Grant = self.as_itself()?.send(Method::POST, &path, scope)?;
+        Ok(grant.token.into())
+    }
+
+    fn token(&self, installation: u64, repository: u64) -> Result<SecretString> {
         let ask = |permissions: Value| {
             let scope = json!({"repository_ids": [repository], "permissions": permissions});
-            self.as_itself()?.send::<Grant>(Method::POST, &path, &scope)
+            self.grant(installation, &scope)
         };
-        let grant =
-            match ask(json!({"contents": "write", "pull_requests": "write", "checks": "write"})) {
-                // An App that may not write checks does without showing progress.
-                Err(error) if Refused::has_status(&error, 422) => {
-                    ask(json!({"contents": "write", "pull_requests": "write"}))
-                }
-                grant => grant,
-            };
-        Ok(grant?.token.into())
+        match ask(json!({"contents": "write", "pull_requests": "write", "checks": "write"})) {
+            // An App that may not write checks does without showing progress.
+            Err(error) if Refused::has_status(&error, 422) => {
+                ask(json!({"contents": "write", "pull_requests": "write"}))
+            }
+            token => token,
+        }
+    }
+
+    /// `None` unless the App is installed on such a repository.
+    fn client_for_defaults(&self, installation: u64) -> Result<Option<Client>> {
+        let scope =
+            json!({"repositories": [DEFAULTS_REPOSITORY], "permissions": {"contents": "read"}});
+        match self.grant(installation, &scope) {
+            Err(error) if Refused::has_status(&error, 422) => Ok(None),
+            token => self.client(&token?, Some(installation)).map(Some),
+        }
     }
 
     /// Where GitHub has not kept the payload, it is asked to send the delivery again.
@@ -131,10 +150,7 @@ impl App {
 }
 
 fn sign(id: u64, key: &EncodingKey) -> Result<SecretString> {
-    let now = Timestamp::now().as_second();
-    // A minute's slack at each end, for a clock that differs from GitHub's.
-    let claims = json!({"iss": id.to_string(), "iat": now - 60, "exp": now + 9 * 60});
-    Ok(jsonwebtoken::encode(&Header::new(Algorithm::RS256), &claims, key)?.into())
+    Ok(octocrab::auth::create_jwt(id.into(), key)?.into())
 }
 
 impl Connector for App {
@@ -145,25 +161,35 @@ impl Connector for App {
         let (app, id) = (self.clone(), repository.id);
         let mut client = self.client(&self.token(installation, id)?, Some(installation))?;
         client.renewal = Some(Box::new(move || app.token(installation, id)));
-        Ok(Box::new(GitHub::through(
-            client,
-            &repository.name,
-            Some(login),
-        )?))
+        let mut github = GitHub::through(client, &repository.name, Some(login))?;
+        let app = self.clone();
+        github.client_for_defaults = Some(Box::new(move || app.client_for_defaults(installation)));
+        Ok(Box::new(github.taking_commands()))
     }
 
+    /// A later call looks only at what has been sent since.
     fn missed_deliveries(&self) -> Result<Vec<Delivery>> {
-        let oldest = Timestamp::now() - DELIVERY_LIFE;
+        let mut newest_seen = self
+            .0
+            .newest_seen
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner);
+        let oldest = newest_seen.map_or(Timestamp::now() - DELIVERY_LIFE, |at| at - LISTING_DELAY);
         let is_kept = |attempt: &Attempt| time(&attempt.delivered_at).is_none_or(|at| at > oldest);
         let attempts = self
             .as_itself()?
             .list("/app/hook/deliveries", &[], is_kept)?;
         let arrived = (attempts.iter()).filter(|attempt| (200..300).contains(&attempt.status_code));
         let mut settled = HashSet::<&str>::from_iter(arrived.map(|attempt| &*attempt.guid));
-        (attempts.iter().rev())
-            .filter(|attempt| webhook::EVENTS.contains(&attempt.event.as_str()))
+        let missed = (attempts.iter().rev())
+            .filter(|attempt| webhook::is_of_interest(&attempt.event))
             .filter(|attempt| settled.insert(&attempt.guid))
             .filter_map(|attempt| self.recover(attempt).transpose())
-            .collect()
+            .collect::<Result<_>>()?;
+        let times = attempts
+            .iter()
+            .filter_map(|attempt| time(&attempt.delivered_at));
+        *newest_seen = times.max().or(*newest_seen);
+        Ok(missed)
     }
 }

@@ -65,7 +65,7 @@ pub fn convert(api: &ApiUrl, code: &str) -> Result<NewApp> {
 
     let path = format!("/app-manifests/{}/conversions", segment(code));
     let created: Created =
-        Client::anonymous(&SERVICE, api).send(Method::POST, &path, &Value::Null)?;
+        Client::anonymous(&SERVICE, api)?.send(Method::POST, &path, &Value::Null)?;
     Ok(NewApp {
         id: created.id,
         page: created.html_url,

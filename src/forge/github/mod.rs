@@ -1,6 +1,7 @@
 //! github.com and GitHub Enterprise Server.
 
 mod app;
+mod commits;
 pub mod manifest;
 pub(super) mod rest;
 pub mod webhook;
@@ -15,6 +16,8 @@ use serde_json::json;
 pub use self::app::App;
 use self::rest::Rest;
 use super::client::{Client, Service, repository_path, segment};
+use super::extras::{About, Extras, NewCommit};
+use super::transport::Library;
 use super::{
     Account, ApiUrl, Comment, Description, Dialect, Edit, Forge, PROGRESS_NAME, Progress,
     PullRequest, Refused,
@@ -26,8 +29,7 @@ const ACTIONS_LOGIN: &str = "github-actions[bot]";
 
 const SERVICE: Service = Service {
     name: "GitHub",
-    token_header: "authorization",
-    token_prefix: "Bearer ",
+    library: Library::Octocrab,
     page_size: ("per_page", "100"),
     bad_token_hint: "check the token, or the App's id and private key and the clock",
     access_hint: "grant write access to Contents and Pull requests",
@@ -41,9 +43,13 @@ pub const DIALECT: Dialect = Dialect {
     range_infix: "-L",
 };
 
+type ClientSource = Box<dyn Fn() -> Result<Option<Client>>>;
+
 pub struct GitHub {
     rest: Rest,
-    owner: String,
+    takes_commands: bool,
+    /// An App's token is for one repository, so it needs another to read the owner's defaults.
+    client_for_defaults: Option<ClientSource>,
 }
 
 impl GitHub {
@@ -63,9 +69,21 @@ impl GitHub {
         let rest = Rest {
             client,
             root,
+            owner,
             login,
         };
-        Ok(Self { rest, owner })
+        Ok(Self {
+            rest,
+            takes_commands: false,
+            client_for_defaults: None,
+        })
+    }
+
+    pub(crate) fn taking_commands(self) -> Self {
+        Self {
+            takes_commands: true,
+            ..self
+        }
     }
 
     fn unfinished_check(&self, commit: &str) -> Result<Option<u64>> {
@@ -109,7 +127,7 @@ impl Forge for GitHub {
     }
 
     fn pull_requests_from(&self, branch: &str, after: u64) -> Result<Vec<PullRequest>> {
-        let head = format!("{}:{branch}", self.owner);
+        let head = format!("{}:{branch}", self.rest.owner);
         let found = self.rest.pull_requests(&[("head", &head)], after)?;
         Ok(found
             .into_iter()
@@ -171,9 +189,46 @@ impl Forge for GitHub {
     }
 
     fn ci_advice(&self) -> Option<&'static str> {
-        (self.login() == ACTIONS_LOGIN).then_some(
-            "GitHub does not start workflows by itself for a pull request that a workflow opened. \
-             Approve the waiting runs, or close and reopen this pull request.",
-        )
+        Some(match self.login() {
+            ACTIONS_LOGIN => {
+                "GitHub does not start workflows by itself for a pull request that a workflow opened. \
+                 Approve the waiting runs, or close and reopen this pull request. A workflow that is \
+                 limited to `branches: [main]` runs only once this is merged."
+            }
+            _ => "A workflow that is limited to `branches: [main]` runs only once this is merged.",
+        })
+    }
+
+    fn extras(&self) -> &dyn Extras {
+        self
+    }
+}
+
+impl Extras for GitHub {
+    fn takes_commands(&self) -> bool {
+        self.takes_commands
+    }
+
+    fn about(&self, number: u64) -> Result<About> {
+        Ok(self.rest.pull_request(number)?.about())
+    }
+
+    fn owners_defaults(&self) -> Result<Option<Vec<u8>>> {
+        match &self.client_for_defaults {
+            None => self.rest.owners_defaults(&self.rest.client),
+            Some(client) => client()?.map_or(Ok(None), |own| self.rest.owners_defaults(&own)),
+        }
+    }
+
+    fn add_labels(&self, number: u64, labels: &[String]) -> Result<()> {
+        self.rest.add_labels(number, labels)
+    }
+
+    fn request_review(&self, number: u64, logins: &[String]) -> Result<()> {
+        self.rest.request_review(number, logins)
+    }
+
+    fn create_commit(&self, commit: &NewCommit<'_>) -> Result<Option<String>> {
+        commits::create(&self.rest, commit).map(Some)
     }
 }

@@ -5,13 +5,16 @@ use http::Method;
 use serde_json::json;
 
 use super::wire;
+use crate::config;
 use crate::forge::client::{Client, Refused, segment};
+use crate::forge::extras::DEFAULTS_REPOSITORY;
 use crate::forge::{Account, Comment, Description, Edit};
 
 pub struct Rest {
     pub client: Client,
     /// `/repos/OWNER/NAME`.
     pub root: String,
+    pub owner: String,
     pub login: String,
 }
 
@@ -78,6 +81,27 @@ impl Rest {
         let path = self.path(format!("issues/comments/{comment}/reactions"));
         self.client
             .write(Method::POST, &path, &json!({"content": "eyes"}))
+    }
+
+    /// `client` is one that may read them.
+    pub fn owners_defaults(&self, client: &Client) -> Result<Option<Vec<u8>>> {
+        let (owner, file) = (&self.owner, config::FILE_NAME);
+        client.file(
+            &format!("/repos/{owner}/{DEFAULTS_REPOSITORY}/contents/{file}"),
+            &[],
+        )
+    }
+
+    pub fn add_labels(&self, number: u64, labels: &[String]) -> Result<()> {
+        let path = self.path(format!("issues/{number}/labels"));
+        self.client
+            .write(Method::POST, &path, &json!({"labels": labels}))
+    }
+
+    pub fn request_review(&self, number: u64, logins: &[String]) -> Result<()> {
+        let path = self.path(format!("pulls/{number}/requested_reviewers"));
+        self.client
+            .write(Method::POST, &path, &json!({"reviewers": logins}))
     }
 
     pub fn may_write(&self, account: &Account) -> Result<bool> {

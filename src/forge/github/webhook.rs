@@ -3,12 +3,19 @@
 use http::HeaderMap;
 use secrecy::SecretString;
 use serde::Deserialize;
+use serde_json::Value;
 
 use super::wire;
 use crate::forge::event::{has_hex_mac, header};
-use crate::forge::{Delivery, Event, Happening, Kind, Repository, Webhook};
+use crate::forge::{Delivery, Event, Happening, Kind, PROGRESS_NAME, Repository, Webhook};
 
 pub const EVENTS: [&str; 2] = ["pull_request", "issue_comment"];
+/// An App that may write checks gets these without subscribing to them.
+const CHECK_EVENTS: [&str; 2] = ["check_run", "check_suite"];
+
+pub(super) fn is_of_interest(event: &str) -> bool {
+    EVENTS.contains(&event) || CHECK_EVENTS.contains(&event)
+}
 
 pub struct Hook {
     pub secret: SecretString,
@@ -49,7 +56,7 @@ pub fn parse(name: &str, body: &[u8]) -> serde_json::Result<Option<Event>> {
         comment: wire::Comment,
     }
 
-    if !EVENTS.contains(&name) {
+    if !is_of_interest(name) {
         return Ok(None);
     }
     let on_pull_request = |happening: fn(wire::PullRequest) -> Happening| {
@@ -73,6 +80,12 @@ pub fn parse(name: &str, body: &[u8]) -> serde_json::Result<Option<Event>> {
                 happening.filter(|_| !issue.pull_request.is_null()),
             )
         }
+        ("check_run" | "check_suite", "rerequested") => {
+            match rerun(&serde_json::from_slice::<Value>(body)?[name]) {
+                Some((number, happening)) => (number, Some(happening)),
+                None => return Ok(None),
+            }
+        }
         _ => return Ok(None),
     };
     let origin: Origin = serde_json::from_slice(body)?;
@@ -86,6 +99,23 @@ pub fn parse(name: &str, body: &[u8]) -> serde_json::Result<Option<Event>> {
         number,
         happening,
     }))
+}
+
+/// The Re-run button. GitHub names no pull request for a fork's commit.
+fn rerun(check: &Value) -> Option<(u64, Happening)> {
+    let is_ours = check["name"]
+        .as_str()
+        .is_none_or(|name| name == PROGRESS_NAME);
+    let is_inner = |found: &&Value| found["head"]["repo"]["id"] == found["base"]["repo"]["id"];
+    let found = check["pull_requests"].as_array()?.iter().find(is_inner);
+    let found = found.filter(|_| is_ours)?;
+    let happening = Happening::Changed {
+        head: found["head"]["sha"].as_str()?.to_owned(),
+        branch: found["head"]["ref"].as_str()?.to_owned(),
+        is_from_fork: false,
+        is_only_labels: false,
+    };
+    Some((found["number"].as_u64()?, happening))
 }
 
 #[cfg(test)]

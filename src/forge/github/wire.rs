@@ -3,6 +3,7 @@
 use serde::Deserialize;
 
 use crate::forge::event::time;
+use crate::forge::extras::About;
 use crate::forge::{self, Account, Happening, Remark, State};
 
 #[derive(Deserialize)]
@@ -55,6 +56,8 @@ pub struct PullRequest {
     html_url: String,
     state: String,
     merged_at: Option<String>,
+    closed_at: Option<String>,
+    title: Option<String>,
     updated_at: Option<String>,
     draft: Option<bool>,
     body: Option<String>,
@@ -141,6 +144,14 @@ impl PullRequest {
             head: self.head.sha,
             branch: self.head.branch,
             is_only_labels,
+        }
+    }
+
+    pub fn about(self) -> About {
+        About {
+            title: self.title.unwrap_or_default(),
+            author: self.user.map(|user| user.login).unwrap_or_default(),
+            closed_at: self.merged_at.or(self.closed_at).as_deref().and_then(time),
         }
     }
 

@@ -1,8 +1,9 @@
 //! GitLab.com and self-managed GitLab, where a pull request is a merge request and a comment a note.
 
+mod status;
 pub mod webhook;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use http::Method;
 use secrecy::SecretString;
 use serde::Deserialize;
@@ -10,10 +11,13 @@ use serde_json::json;
 
 use super::client::{Client, Credentials, Service, segment};
 use super::event::time;
+use super::extras::{About, Author, DEFAULTS_REPOSITORY, Extras};
+use super::transport::Library;
 use super::{
-    Account, ApiUrl, Comment, Connector, Description, Dialect, Edit, Forge, PROGRESS_NAME,
-    Progress, PullRequest, Refused, Repository, State,
+    Account, ApiUrl, Comment, Connector, Description, Dialect, Edit, Forge, Progress, PullRequest,
+    Refused, Repository, State,
 };
+use crate::config;
 use crate::git::remote::Remote;
 
 pub const PUBLIC_API: &str = "https://gitlab.com/api/v4";
@@ -21,11 +25,16 @@ const DEVELOPER: u32 = 30;
 
 const SERVICE: Service = Service {
     name: "GitLab",
-    token_header: "private-token",
-    token_prefix: "",
+    library: Library::Reqwest("private-token", ""),
     page_size: ("per_page", "100"),
     bad_token_hint: "check that the token is an access token, and has not expired; CI_JOB_TOKEN will not do",
     access_hint: "give the token the scope `api` and the role Developer",
+};
+
+const JOB_SERVICE: Service = Service {
+    library: Library::Reqwest("job-token", ""),
+    bad_token_hint: "this GitLab does not let CI_JOB_TOKEN read merge requests; use merge request pipelines, or the Docker sandbox",
+    ..SERVICE
 };
 
 pub const DIALECT: Dialect = Dialect {
@@ -44,6 +53,12 @@ impl Access {
         Self(Credentials::new(api.or_at("/api/v4"), token))
     }
 
+    /// The account that it writes as.
+    #[cfg(feature = "server")]
+    pub(crate) fn login(&self) -> Result<String> {
+        Ok(self.0.client(&SERVICE)?.get::<User>("/user", &[])?.username)
+    }
+
     /// `project` is an id or a full path.
     pub fn open(&self, project: &str) -> Result<GitLab> {
         let client = self.0.client(&SERVICE)?;
@@ -51,32 +66,65 @@ impl Access {
             account: client.get("/user", &[])?,
             project: client.get(&format!("/projects/{}", segment(project)), &[])?,
             client,
+            takes_commands: false,
         })
     }
 }
 
 impl Connector for Access {
     fn connect(&self, repository: &Repository) -> Result<Box<dyn Forge>> {
-        Ok(Box::new(self.open(&repository.id.to_string())?))
+        Ok(Box::new(GitLab {
+            takes_commands: true,
+            ..self.open(&repository.id.to_string())?
+        }))
     }
+}
+
+/// Reads a merge request with `CI_JOB_TOKEN`, which may not ask about itself or the project.
+pub(crate) fn read_as_job(
+    api: &ApiUrl,
+    token: &SecretString,
+    project: &Project,
+    number: u64,
+) -> Result<(PullRequest, About)> {
+    let path = format!("/projects/{}/merge_requests/{number}", project.id);
+    let found: MergeRequest = Client::new(&JOB_SERVICE, api, token)?.get(&path, &[])?;
+    let about = found.about();
+    Ok((found.within(project, false), about))
 }
 
 pub struct GitLab {
     client: Client,
-    account: Account,
+    account: User,
     project: Project,
+    takes_commands: bool,
 }
 
 #[derive(Deserialize)]
-struct Project {
+struct User {
     id: u64,
-    http_url_to_repo: String,
+    username: String,
+    name: Option<String>,
+    commit_email: Option<String>,
+    /// The account of a project's or a group's token, or a service account.
+    #[serde(default)]
+    bot: bool,
+}
+
+#[derive(Deserialize)]
+pub(crate) struct Project {
+    pub id: u64,
+    pub path_with_namespace: String,
+    pub http_url_to_repo: String,
 }
 
 #[derive(Deserialize)]
 struct MergeRequest {
     iid: u64,
     web_url: String,
+    title: Option<String>,
+    merged_at: Option<String>,
+    closed_at: Option<String>,
     description: Option<String>,
     state: String,
     #[serde(default)]
@@ -110,33 +158,63 @@ impl GitLab {
         author.is_some_and(|author| author.id == self.account.id)
     }
 
+    fn merge_request(&self, number: u64) -> Result<MergeRequest> {
+        self.client
+            .get(&self.path(format!("merge_requests/{number}")), &[])
+    }
+
+    fn update(&self, number: u64, fields: &serde_json::Value) -> Result<()> {
+        let path = self.path(format!("merge_requests/{number}"));
+        self.client.write(Method::PUT, &path, fields)
+    }
+
     fn convert(&self, found: MergeRequest) -> PullRequest {
+        let is_ours = self.is_ours(found.author.as_ref());
+        found.within(&self.project, is_ours)
+    }
+}
+
+impl MergeRequest {
+    fn about(&self) -> About {
+        let closed_at = self.merged_at.as_ref().or(self.closed_at.as_ref());
+        About {
+            title: self.title.clone().unwrap_or_default(),
+            author: (self.author.clone()).map_or(String::new(), |author| author.login),
+            closed_at: closed_at.and_then(|text| time(text)),
+        }
+    }
+
+    fn within(self, project: &Project, is_ours: bool) -> PullRequest {
         PullRequest {
-            number: found.iid,
-            url: found.web_url,
-            body: found.description.unwrap_or_default(),
-            state: match found.state.as_str() {
+            number: self.iid,
+            url: self.web_url,
+            body: self.description.unwrap_or_default(),
+            state: match self.state.as_str() {
                 "opened" => State::Open,
                 // It is locked while it is being merged.
                 "merged" | "locked" => State::Merged,
                 _ => State::Closed,
             },
-            is_draft: found.draft,
-            is_from_fork: found.source_project_id != Some(self.project.id),
-            is_ours: self.is_ours(found.author.as_ref()),
-            labels: found.labels,
-            head_branch: found.source_branch,
-            head_commit: found.sha.unwrap_or_default(),
-            settled_at: found.updated_at.as_deref().and_then(time),
-            base_branch: found.target_branch,
-            clone_url: self.project.http_url_to_repo.clone(),
+            is_draft: self.draft,
+            is_from_fork: self.source_project_id != Some(project.id),
+            is_ours,
+            labels: self.labels,
+            head_branch: self.source_branch,
+            head_commit: self.sha.unwrap_or_default(),
+            settled_at: self.updated_at.as_deref().and_then(time),
+            base_branch: self.target_branch,
+            clone_url: project.http_url_to_repo.clone(),
         }
     }
 }
 
 impl Forge for GitLab {
     fn login(&self) -> &str {
-        &self.account.login
+        &self.account.username
+    }
+
+    fn is_login_shared(&self) -> bool {
+        !self.account.bot
     }
 
     fn dialect(&self) -> &'static Dialect {
@@ -144,8 +222,7 @@ impl Forge for GitLab {
     }
 
     fn pull_request(&self, number: u64) -> Result<PullRequest> {
-        let path = self.path(format!("merge_requests/{number}"));
-        Ok(self.convert(self.client.get(&path, &[])?))
+        Ok(self.convert(self.merge_request(number)?))
     }
 
     fn pull_requests_from(&self, branch: &str, after: u64) -> Result<Vec<PullRequest>> {
@@ -176,8 +253,7 @@ impl Forge for GitLab {
             Edit::Retarget { base } => json!({"target_branch": base}),
             Edit::Close { body } => json!({"state_event": "close", "description": body}),
         };
-        let path = self.path(format!("merge_requests/{number}"));
-        self.client.write(Method::PUT, &path, &fields)
+        self.update(number, &fields)
     }
 
     fn own_comments(&self, number: u64) -> Result<Vec<Comment>> {
@@ -228,23 +304,57 @@ impl Forge for GitLab {
     }
 
     fn show_progress(&self, commit: &str, progress: Progress, text: &str) -> Result<()> {
-        // The status joins the commit's pipeline, which `canceled` or `failed` would spoil.
-        let state = match progress {
-            Progress::Running => "running",
-            Progress::Finished | Progress::Abandoned => "success",
-        };
-        let status = json!({"state": state, "name": PROGRESS_NAME, "description": text});
-        let path = self.path(format!("statuses/{}", segment(commit)));
-        match self.client.write(Method::POST, &path, &status) {
-            // It is running already, as after a worker has died.
-            Err(error) if progress == Progress::Running && Refused::has_status(&error, 400) => {
-                Ok(())
-            }
-            answer => answer,
-        }
+        status::show(&self.client, self.project.id, commit, progress, text)
     }
 
     fn remote(&self, pull_request: &PullRequest) -> Result<Remote> {
         Remote::new(&pull_request.clone_url, "oauth2", self.client.token())
+    }
+
+    fn extras(&self) -> &dyn Extras {
+        self
+    }
+}
+
+impl Extras for GitLab {
+    fn takes_commands(&self) -> bool {
+        self.takes_commands
+    }
+
+    fn about(&self, number: u64) -> Result<About> {
+        Ok(self.merge_request(number)?.about())
+    }
+
+    fn owners_defaults(&self) -> Result<Option<Vec<u8>>> {
+        let group = self.project.path_with_namespace.split('/').next();
+        let project = segment(&format!(
+            "{}/{DEFAULTS_REPOSITORY}",
+            group.unwrap_or_default()
+        ));
+        let path = format!("/projects/{project}/repository/files/{}", config::FILE_NAME);
+        self.client.file(&path, &[("ref", "HEAD")])
+    }
+
+    fn add_labels(&self, number: u64, labels: &[String]) -> Result<()> {
+        self.update(number, &json!({"add_labels": labels.join(",")}))
+    }
+
+    fn request_review(&self, number: u64, logins: &[String]) -> Result<()> {
+        let id_of = |login: &String| {
+            let found: Vec<Account> = self.client.get("/users", &[("username", login)])?;
+            let found = found
+                .first()
+                .with_context(|| format!("GitLab has no user {login}"))?;
+            Ok(found.id)
+        };
+        let ids = logins.iter().map(id_of).collect::<Result<Vec<_>>>()?;
+        self.update(number, &json!({"reviewer_ids": ids}))
+    }
+
+    fn author(&self) -> Option<Author> {
+        Some(Author {
+            name: self.account.name.clone()?,
+            email: self.account.commit_email.clone()?,
+        })
     }
 }

@@ -192,7 +192,7 @@ pub async fn admit(
         _ => false,
     };
     let was_begun = task.attempt() > 0 || entry.last_error.is_some();
-    let is_writer = !is_pointless && !matches!(job.task, Task::Answer(_));
+    let is_writer = !is_pointless && job.is_writer();
     let lease = Lease {
         id,
         entry,

@@ -6,8 +6,9 @@ use serde_json::{Value, json};
 
 use testdecision::forge::Kind;
 
+use super::comment::as_read;
 use super::harness::{FOLLOW_UP, TEST_FILE, only, report, with_pull_request};
-use super::process::{Process, service, testdecision};
+use super::process::{service, testdecision};
 use crate::fake_forge::{BOT, FakeForge, Fault, Key, PERSON, REPOSITORY};
 use crate::project::Project;
 use crate::tools::{assert_holds, exits};
@@ -70,7 +71,7 @@ fn a_read_only_token_gives_a_summary_and_a_patch_and_no_failure() {
         &exits(0, command.env("GITHUB_STEP_SUMMARY", &summary)),
         "may only read",
     );
-    assert_holds(&github.take_refusals().concat(), "receive-pack: 403");
+    assert_holds(&github.take_refusals().concat(), "git/trees: 403");
 
     let summary = std::fs::read_to_string(summary).unwrap();
     assert_holds(&summary, "### TestDecision");
@@ -203,18 +204,97 @@ fn the_server_does_not_start_unsafely() {
 }
 
 #[test]
-fn a_key_of_another_app_is_logged_and_the_server_stops_cleanly() {
-    let github = with_pull_request(Kind::GitHub);
-    std::fs::write(&github.key_file, Key::generate().private_pem).unwrap();
-    let server = Process::start(&mut service(&github, "serve"));
-    let event = github.event("opened", 1);
-    assert_eq!(server.endpoint.deliver("pull_request", &event), 202);
-    server.endpoint.wait_until_idle();
+fn the_server_does_not_start_without_docker_or_with_the_key_of_another_app() {
+    let github = FakeForge::start(Kind::GitHub);
+    let socket = format!(
+        "unix://{}",
+        github.folder.path().join("none.sock").display()
+    );
     assert_holds(
-        &json!(server.stop()).to_string(),
+        &exits(1, service(&github, "worker").env("DOCKER_HOST", socket)),
+        "a worker needs Docker",
+    );
+    std::fs::write(&github.key_file, Key::generate().private_pem).unwrap();
+    assert_holds(
+        &exits(1, &mut service(&github, "serve")),
         "the App's id and private key",
     );
-    assert_holds(&github.take_refusals().concat(), "/app: 401");
+    assert_holds(&only(github.take_refusals()), "/app: 401");
+}
+
+#[test]
+fn three_findings_of_high_concern_come_first_and_nothing_in_them_is_markup() {
+    let github = with_pull_request(Kind::GitHub);
+    let mut report = current_report(&github);
+    let finding = |concern: &str, input: u32, reproducer: &str| {
+        let message =
+            format!("`total({input})` returned `a, now b`, now raises `IndexError` @team");
+        json!({"kind": "behaviour_change", "path": "cart.py", "name": "total", "message": message,
+               "concern": concern, "line": input, "reproducer": reproducer, "reproducer_path": null})
+    };
+    report["findings"] = json!([
+        finding("low", 1, "print(1)"),
+        finding("high", 2, "print('```')\n# </details>"),
+        finding("high", 3, "print(3)\n/approve"),
+        finding("high", 4, "print(4) # \u{202e}"),
+        finding("high", 5, "print(5)"),
+    ]);
+    let token = github.state().issue_token(PERSON);
+    exits(0, &mut publish(&github, &token, &report));
+    insta::assert_snapshot!(as_read(&github, &only(github.comments_by(PERSON))), @r"
+    ### TestDecision: ⚠️ 4 possible bugs, 1 new test
+
+    **Behaviour changed** in `cart.py::total`, line [2](FORGE/acme/shop/blob/HEAD/cart.py#L2)
+
+    - **Before:** `total(2)` returned `a, now b`
+    - **After:** raises `IndexError` @team
+
+    <details><summary>Reproducer</summary>
+
+    Run it with Python, on each commit.
+
+    ````python
+    print('```')
+    # </details>
+    ````
+
+    </details>
+
+    **Behaviour changed** in `cart.py::total`, line [3](FORGE/acme/shop/blob/HEAD/cart.py#L3)
+
+    - **Before:** `total(3)` returned `a, now b`
+    - **After:** raises `IndexError` @team
+
+    The reproducer cannot be shown here. `testdecision extend --report FILE` saves it.
+
+    **Behaviour changed** in `cart.py::total`, line [4](FORGE/acme/shop/blob/HEAD/cart.py#L4)
+
+    - **Before:** `total(4)` returned `a, now b`
+    - **After:** raises `IndexError` @team
+
+    The reproducer cannot be shown here. `testdecision extend --report FILE` saves it.
+
+    In 1 changed function, as of `HEAD`: **line coverage 20% → 80%**.
+
+    **Next:** Review and merge #2, which holds the tests.
+
+    | Function | New tests | Lines | Branches | Mutants killed |
+    |:--|--:|--:|--:|--:|
+    | `cart.py::total` | 1 | 2 → **8** of 10 | 0 → **3** of 4 | – |
+
+    <details><summary>2 more findings</summary>
+
+    - ⚠️ **Behaviour changed** in `cart.py::total`: `total(5)` returned `a, now b`, now raises `IndexError` @team
+    - **Behaviour changed** in `cart.py::total`: `total(1)` returned `a, now b`, now raises `IndexError` @team
+
+    </details>
+
+    <details><summary>Lines that are still uncovered</summary>
+
+    - `cart.py::total`: lines [7-8](FORGE/acme/shop/blob/HEAD/cart.py#L7-L8)
+
+    </details>
+    ");
 }
 
 #[test]

@@ -4,7 +4,7 @@ use testdecision::forge::Kind;
 use testdecision::report::{Finding, FindingKind, TargetReport};
 
 use super::harness::{Harness, report};
-use crate::fake_forge::Fault;
+use crate::fake_forge::{FakeForge, Fault};
 use crate::tools::assert_holds;
 
 fn finding(message: &str) -> Finding {
@@ -14,6 +14,18 @@ fn finding(message: &str) -> Finding {
         name: "total".into(),
         message: message.into(),
     }
+}
+
+/// Without the hidden parts, and with fixed words for what differs between runs.
+pub fn as_read(forge: &FakeForge, comment: &str) -> String {
+    let head = forge.repository.tip("feature").unwrap();
+    let shown = comment.split("<!-- result -->\n").nth(1).unwrap();
+    let shown = shown.split("\n\n<!-- report ").next().unwrap();
+    let shown = shown.replace('\u{200b}', "").replace('\u{a0}', " ");
+    shown
+        .replace(&forge.url(), "FORGE")
+        .replace(&head, "HEAD")
+        .replace(&head[..7], "HEAD")
 }
 
 #[test]
@@ -30,47 +42,47 @@ fn it_gives_the_delta_the_findings_and_what_is_left() {
     });
     report.notes.push("1 existing test fails".into());
     bot.set_report(report);
-    let head = bot.push();
+    bot.run("opened");
 
-    let comment = bot
-        .only_comment()
-        .replace('\u{200b}', "")
-        .replace('\u{a0}', " ");
-    let comment = comment
-        .split("\n\n<!-- report ")
-        .next()
-        .unwrap()
-        .replace(&bot.forge.url(), "FORGE");
-    let comment = comment.replace(&head, "HEAD").replace(&head[..7], "HEAD");
-    insta::assert_snapshot!(comment, @r"
-    <!-- testdecision head=HEAD -->
+    insta::assert_snapshot!(as_read(&bot.forge, &bot.only_comment()), @r"
+    ### TestDecision: 1 new test
 
+    In 2 changed functions, as of `HEAD`: **line coverage 20% → 80%**.
 
-    <!-- result -->
-    ### TestDecision: line coverage 20% → 80% (+60 points)
-
-    1 new test for 2 changed functions, as of `HEAD`. Review and merge #2 to take the gain.
-
-    #### Findings
-
-    - **Behaviour changed** in `cart.py::total`: `total([])` returned `0`, now raises `IndexError`
+    **Next:** Review and merge #2, which holds the tests.
 
     | Function | New tests | Lines | Branches | Mutants killed |
     |:--|--:|--:|--:|--:|
     | `cart.py::total` | 1 | 2 → **8** of 10 | 0 → **3** of 4 | – |
 
-    #### Still uncovered
+    <details><summary>1 finding</summary>
+
+    - **Behaviour changed** in `cart.py::total`: `total([])` returned `0`, now raises `IndexError`
+
+    </details>
+
+    <details><summary>Lines that are still uncovered</summary>
 
     - `cart.py::total`: lines [7-8](FORGE/acme/shop/blob/HEAD/cart.py#L7-L8)
 
-    #### No tests added
+    </details>
+
+    <details><summary>1 function with no new test</summary>
 
     - `sync.py::Feed.pull`: importing `sync` fails
 
-    #### Notes
+    </details>
+
+    <details><summary>1 note</summary>
 
     - 1 existing test fails
+
+    </details>
     ");
+    assert_holds(
+        &bot.endpoint.get("/metrics"),
+        "testdecision_findings_total{forge=\"github\",concern=\"low\"} 1",
+    );
 }
 
 #[test]
@@ -87,7 +99,7 @@ fn text_from_the_repository_mentions_nobody_and_is_cut_to_fit() {
     let comment = bot.only_comment();
     assert!(!comment.contains("@team") && !comment.contains(" <img"));
     assert_holds(&comment, "\n| `` cart.py::a¦b ` `` | 1 |");
-    assert_holds(&comment, "*Cut to fit the size limit.*");
+    assert_holds(&comment, "*Cut to fit the size limit.*\n\n</details>");
 }
 
 /// The fake refuses any line that starts with a slash.

@@ -3,7 +3,7 @@
 use testdecision::report::Report;
 
 use super::harness::{FOLLOW_UP, Harness, TEST_FILE, further_report, report};
-use crate::fake_forge::{BOT, Fault};
+use crate::fake_forge::BOT;
 use crate::tools::assert_holds;
 
 fn report_without_tests() -> Report {
@@ -52,16 +52,26 @@ fn a_persons_commit_is_kept() {
 }
 
 #[test]
-fn a_commit_that_lands_just_before_our_push_is_kept() {
+fn a_person_who_amends_our_commit_keeps_the_edit() {
     let bot = Harness::start();
     bot.run("opened");
-    let repository = bot.forge.repository.clone();
-    let commit = move || drop(repository.commit(FOLLOW_UP, &[(TEST_FILE, "edited")]));
-    let fault = ("service=git-receive-pack", Fault::Before(Box::new(commit)));
-    bot.forge.state().faults.push(fault);
+    let repository = &bot.forge.repository;
+    let (ours, edited) = (
+        repository.tip(FOLLOW_UP).unwrap(),
+        repository.commit(FOLLOW_UP, &[(TEST_FILE, "edited")]),
+    );
+    let message = repository.git(&["log", "-1", "--format=%B", &ours]);
+    let amended = repository.git(&[
+        "commit-tree",
+        &format!("{edited}^{{tree}}"),
+        "-p",
+        "feature",
+        "-m",
+        &message,
+    ]);
+    repository.git(&["branch", "--force", FOLLOW_UP, &amended]);
     bot.push();
     assert_eq!(bot.offered_test(), "edited");
-    assert_holds(&bot.only_comment(), "someone has committed");
 }
 
 #[test]
@@ -87,7 +97,7 @@ fn a_merged_follow_up_makes_room_for_the_next() {
     bot.forge.state().pull_mut(2).is_merged = true;
 
     bot.run("synchronize");
-    assert_holds(&bot.only_comment(), "They are merged");
+    assert_holds(&bot.only_comment(), "in this pull request now");
     assert_eq!(bot.runs(), 1, "the merge itself needs no more tests");
 
     bot.set_report(further_report("tests/test_more.py"));
@@ -121,7 +131,7 @@ fn stale_tests_are_withdrawn_and_later_ones_still_offered() {
     bot.set_report(report_without_tests());
     bot.push();
     assert!(bot.only_follow_up().is_closed);
-    assert_holds(&bot.only_comment(), "No new tests");
+    assert_holds(&bot.only_comment(), "no new tests");
 
     bot.set_report(report("third"));
     bot.push();

@@ -55,6 +55,32 @@ pub fn report(content: &str) -> Report {
     }
 }
 
+/// The source of a test. No two names give the same one.
+pub fn source_of(name: &str) -> String {
+    format!("def {name}():\n    assert total({name:?})\n")
+}
+
+pub fn file_of(names: &[&str]) -> String {
+    let tests = names.iter().map(|name| format!("\n\n{}", source_of(name)));
+    format!("from cart import total\n{}", String::from_iter(tests))
+}
+
+/// As [`report`], with real tests of these names that each cover one more line.
+pub fn report_of(names: &[&str]) -> Report {
+    let mut report = report(&file_of(names));
+    let target = &mut report.targets[0];
+    let test = |name: &&str| AddedTest {
+        name: name.to_string(),
+        gain: Gain {
+            lines: 1,
+            ..Gain::default()
+        },
+        ..target.tests[0].clone()
+    };
+    target.tests = names.iter().map(test).collect();
+    report
+}
+
 /// As [`report`], for a run that starts where that one has ended.
 pub fn further_report(path: &str) -> Report {
     let mut report = report("more\n");
@@ -144,6 +170,12 @@ impl Harness {
         self.set_pipeline(move |_, _| Ok(report.clone()));
     }
 
+    pub fn set_settings(&self, text: &str) {
+        self.forge
+            .repository
+            .commit("main", &[(".testdecision.yml", text)]);
+    }
+
     pub fn runs(&self) -> usize {
         self.runs.load(Ordering::SeqCst)
     }
@@ -157,6 +189,12 @@ impl Harness {
     /// Delivers an event for pull request 1 and waits for its job.
     pub fn run(&self, action: &str) {
         assert_eq!(self.announce(action, 1), 202);
+        self.endpoint.wait_until_idle();
+    }
+
+    /// Tells of the end of any pull request, and waits for all that follows.
+    pub fn ended(&self, number: u64) {
+        assert_eq!(self.announce("closed", number), 202);
         self.endpoint.wait_until_idle();
     }
 

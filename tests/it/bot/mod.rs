@@ -15,4 +15,7 @@ mod installing;
 pub mod process;
 mod queue;
 mod recorded_deliveries;
+mod refusals;
 mod runs;
+mod settings;
+pub mod ways;

@@ -61,6 +61,7 @@ fn every_example_of_githubs_is_read_and_only_these_start_a_job() {
         }
     }
     let expected = [
+        "check_suite.rerequested: run",
         "pull_request.closed: Retire",
         "pull_request.labeled: labels",
         "pull_request.opened: run",

@@ -29,12 +29,16 @@ fn the_pipeline_gets_the_head_the_merge_base_and_the_base_branchs_settings() {
         let base = options.base.as_deref().unwrap();
         let merge_base = git::line(git::command(&options.dir).args(["merge-base", base, "HEAD"]))?;
         let source = std::fs::read_to_string(options.dir.join("cart.py"))?;
-        send.send((options.clone(), merge_base, source))?;
+        let input = std::fs::read_to_string(options.dir.join(".git/testdecision-input.json"))?;
+        send.send((options.clone(), merge_base, source, input))?;
         Ok(report("first"))
     });
+    bot.forge.state().pull_mut(1).title = "Count from one".into();
+    bot.forge.state().pull_mut(1).body = "On purpose.".into();
     bot.run("opened");
 
-    let (options, merge_base, source) = seen.try_recv().unwrap();
+    let (options, merge_base, source, input) = seen.try_recv().unwrap();
+    assert_holds(&input, r#""description":"Count from one\n\nOn purpose.""#);
     assert_eq!(merge_base, fork_point);
     assert_eq!(source, "def total(): return 1\n");
     assert_eq!(options.config.setup.unwrap(), ["from base"]);
@@ -108,8 +112,9 @@ fn a_failed_run_says_why_and_the_next_run_replaces_that() {
     let comment = bot.only_comment();
     assert_holds(
         &comment,
-        "````text\nthe install failed: pip: no such package\n```\n@team\n````",
+        "**Cause:** the install failed: pip: no such package\n",
     );
+    assert_holds(&comment, "````text\n```\n@team\n````");
     assert_holds(&comment, "**Next step:** list the steps under `setup`");
 
     bot.set_report(report("first"));

@@ -92,6 +92,10 @@ fn a_release_is_checked_and_then_cached() {
     assert_holds(&release.install(0, "released"), "cpu build");
     release.shell("rm -- *");
     assert_holds(&release.install(0, VERSION), "cpu build");
+    assert_holds(
+        &release.install(0, VERSION.split('.').next().unwrap()),
+        "cpu build",
+    );
 }
 
 #[test]
@@ -104,13 +108,14 @@ fn a_commit_that_is_no_release_must_be_built() {
 }
 
 #[test]
-fn a_gpu_gets_the_cuda_build_if_that_starts() {
-    for (cuda, expected) in [
-        ("echo cuda build", "cuda build"),
-        ("exit 127", "uses the CPU.\ncpu build"),
+fn a_gpu_gets_the_cuda_build_if_it_can_run_that() {
+    for (capability, cuda, expected) in [
+        ("12.0", "echo cuda build", "cuda build"),
+        ("8.0", "exit 127", "uses the CPU.\ncpu build"),
+        ("7.5", "echo cuda build", "uses the CPU.\ncpu build"),
     ] {
         let release = Release::with(&[("", "echo cpu build"), ("-cuda", cuda)]);
-        release.script("bin/nvidia-smi", "echo GPU 0");
+        release.script("bin/nvidia-smi", &format!("echo {capability}"));
         assert_holds(&release.install(0, VERSION), expected);
     }
 }
@@ -123,7 +128,14 @@ fn act_runs_the_workflow_for_a_pull_request_and_for_a_command() {
         &format!("exec '{}' \"$@\"", env!("CARGO_BIN_EXE_testdecision")),
     )]);
     let workflow = std::fs::read_to_string(ours("templates/github.yml")).unwrap();
-    let steps = "        id: bot\n        with: { model: none, steps: 1, budget: 2m }\n      - run: echo \"added=$ADDED at $URL\"\n        env:\n          ADDED: ${{ steps.bot.outputs.tests-added }}\n          URL: ${{ steps.bot.outputs.follow-up-url }}\n";
+    // act does not know this key yet.
+    let workflow = workflow.replace("      queue: max\n", "");
+    // It also fetches the action of a step that it will skip.
+    release
+        .0
+        .write("cache/action.yml", "runs: {using: composite, steps: []}");
+    // The token is as a fork gets one from a secret.
+    let steps = "        id: bot\n        with: { model: none, steps: 1, budget: 2m, token: '${{ secrets.ABSENT }}', login: 'other[bot]' }\n      - run: echo \"added=$ADDED at $URL\"\n        env:\n          ADDED: ${{ steps.bot.outputs.tests-added }}\n          URL: ${{ steps.bot.outputs.follow-up-url }}\n";
     let workspace = Project::new(&[(".github/workflows/testdecision.yml", &(workflow + steps))]);
     let act = |event: &str, payload: Value| {
         workspace.write("event.json", payload.to_string());
@@ -147,6 +159,10 @@ fn act_runs_the_workflow_for_a_pull_request_and_for_a_command() {
         act.arg("--local-repository").arg(format!(
             "OWNER/testdecision@{VERSION}={}",
             release.0.path("source").display()
+        ));
+        act.arg("--local-repository").arg(format!(
+            "actions/cache@v4={}",
+            release.0.path("cache").display()
         ));
         act.arg("--secret").arg(format!(
             "GITHUB_TOKEN={}",

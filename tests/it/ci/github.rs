@@ -8,7 +8,7 @@ use testdecision::forge::Kind;
 
 use super::{ACTIONS, AWKWARD, shop, take_expected_refusals};
 use crate::bot::harness::{FOLLOW_UP, only};
-use crate::fake_forge::{FakeForge, OUTSIDER, REPOSITORY, TOKEN_PREFIX};
+use crate::fake_forge::{FakeForge, MAINTAINER, OUTSIDER, REPOSITORY, TOKEN_PREFIX};
 use crate::project::{Project, SIGN};
 use crate::tools::{assert_holds, exits};
 
@@ -29,7 +29,7 @@ impl Runner {
         self.workspace.write("event.json", payload.to_string());
         let mut command = self
             .workspace
-            .command(format!("ci --model none --steps 1 {flags}").trim_end());
+            .command(format!("ci --steps 1 {flags}").trim_end());
         for name in ["GITHUB_OUTPUT", "GITHUB_STEP_SUMMARY"] {
             self.workspace.write(name, "");
             command.env(name, name);
@@ -39,6 +39,7 @@ impl Runner {
             .env_remove("GITLAB_CI")
             .env("GITHUB_API_URL", self.github.api_url())
             .envs([
+                ("TESTDECISION_MODEL", "none"),
                 ("GITHUB_EVENT_NAME", event),
                 ("GITHUB_EVENT_PATH", "event.json"),
                 ("GITHUB_REPOSITORY", REPOSITORY),
@@ -161,17 +162,18 @@ fn a_read_only_token_ends_green_with_a_summary_and_a_patch() {
         &mut runner.job("pull_request", &runner.github.event("opened", 1), ""),
     );
     assert_holds(&log, "may only read");
-    assert_holds(&runner.github.take_refusals().concat(), "receive-pack: 403");
+    assert_holds(&runner.github.take_refusals().concat(), "git/trees: 403");
     assert_holds(&runner.workspace.read("GITHUB_STEP_SUMMARY"), "+def test_");
 }
 
 #[test]
-fn a_project_in_a_folder_gets_a_comment_only_if_that_is_the_mode() {
+fn a_project_in_a_folder_gets_a_comment_without_the_hub_and_then_applies_it() {
     let runner = Runner::new(FakeForge::start(Kind::GitHub));
     let github = &runner.github;
-    github
-        .repository
-        .commit("main", &[("api/.testdecision.yml", "exclude: [old.py]")]);
+    github.repository.commit(
+        "main",
+        &[("api/.testdecision.yml", "exclude: [old.py]\nsign_off: true")],
+    );
     github.repository.commit(
         "feature",
         &[
@@ -181,16 +183,33 @@ fn a_project_in_a_folder_gets_a_comment_only_if_that_is_the_mode() {
         ],
     );
     let event = github.event("opened", github.open_pull("feature"));
+    let flags = "--mode comment --working-directory ./api/";
+    let mut job = runner.job("pull_request", &event, flags);
+    // The fake refuses what is asked of it as a hub.
+    job.env("TESTDECISION_MODEL", "auto")
+        .env("HF_ENDPOINT", github.url())
+        .env_remove("HF_TOKEN");
+    exits(
+        0,
+        job.env("HF_HUB_CACHE", runner.workspace.path("hub"))
+            .env("HF_HOME", runner.workspace.path("hub")),
+    );
+    github.take_refusals();
+    let comment = only(github.comments_by(ACTIONS));
+    assert_holds(&comment, "In 1 changed function,");
+    assert_holds(&comment, "+++ b/api/test_shop.py");
+    assert_holds(&comment, "search worked alone");
+    assert_eq!(github.repository.tip(FOLLOW_UP), None);
+
     runner.run(
         0,
-        "pull_request",
-        &event,
-        "--mode comment --working-directory ./api/",
+        "issue_comment",
+        &github.say(MAINTAINER, 1, "/testdecision apply"),
+        flags,
     );
-    let comment = only(github.comments_by(ACTIONS));
-    assert_holds(&comment, "for 1 changed function,");
-    assert_holds(&comment, "+++ b/api/test_shop.py");
-    assert_eq!(github.repository.tip(FOLLOW_UP), None);
+    let commit = github.repository.git(&["show", "--name-only", "feature"]);
+    assert_holds(&commit, "Signed-off-by: github-actions[bot]");
+    assert!(commit.ends_with("\napi/test_shop.py"), "{commit}");
 }
 
 #[test]
@@ -218,6 +237,15 @@ fn the_projects_output_is_no_workflow_command_and_holds_no_token() {
     assert_holds(
         &only(runner.github.comments_by(ACTIONS)),
         "could not finish",
+    );
+}
+
+#[test]
+fn a_merge_queue_is_not_held_up() {
+    let runner = Runner::new(FakeForge::start(Kind::GitHub));
+    assert_holds(
+        &runner.run(0, "merge_group", &json!({}), ""),
+        "needs no new tests",
     );
 }
 

@@ -1,12 +1,14 @@
 //! The script lines of `templates/gitlab.yml`, with GitLab's predefined variables.
 
+use std::io::{BufRead, BufReader};
 use std::path::Path;
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use serde_json::Value;
 use tempfile::TempDir;
 use testdecision::forge::Kind;
 
+use super::tls::Authority;
 use super::{AWKWARD, assert_no_canary, ours, shop};
 use crate::bot::harness::only;
 use crate::fake_forge::{BOT, FakeForge, JOB_TOKEN_LOGIN, REPOSITORY, REPOSITORY_ID};
@@ -14,8 +16,45 @@ use crate::tools::{assert_holds, exits};
 
 const TOKEN: &str = "TESTDECISION_GITLAB_TOKEN";
 
+/// With its inputs filled in, from `given` or else from their defaults.
+pub fn template_with(given: &Value) -> Value {
+    let text = std::fs::read_to_string(ours("templates/gitlab.yml")).unwrap();
+    let (header, jobs) = text.split_once("\n---\n").unwrap();
+    let header: Value = serde_yaml::from_str(header).unwrap();
+    let inputs = header["spec"]["inputs"].as_object().unwrap();
+    let jobs = inputs.iter().fold(jobs.to_owned(), |jobs, (name, input)| {
+        let value = given.get(name).unwrap_or(&input["default"]);
+        jobs.replace(&format!("$[[ inputs.{name} ]]"), value.as_str().unwrap())
+    });
+    assert!(!jobs.contains("$[["));
+    serde_yaml::from_str(&jobs).unwrap()
+}
+
 fn template() -> Value {
-    serde_yaml::from_str(&std::fs::read_to_string(ours("templates/gitlab.yml")).unwrap()).unwrap()
+    template_with(&Value::Null)
+}
+
+/// The same job in the pipeline of the merge request's branch.
+fn in_branch_pipeline(gitlab: &FakeForge, mut job: Command) -> Command {
+    for (name, value) in Vec::from_iter(
+        job.get_envs()
+            .map(|(name, value)| (name.to_owned(), value.map(ToOwned::to_owned))),
+    ) {
+        if let Some(rest) = name.to_str().unwrap().strip_prefix("CI_MERGE_REQUEST_") {
+            job.env_remove(&name);
+            job.envs(
+                value
+                    .filter(|_| rest.starts_with("PROJECT_"))
+                    .map(|value| (format!("CI_{rest}"), value)),
+            );
+        }
+    }
+    job.env(
+        "CI_OPEN_MERGE_REQUESTS",
+        format!("other/shop!7,{REPOSITORY}!1"),
+    );
+    job.env("CI_COMMIT_SHA", gitlab.repository.tip(AWKWARD).unwrap());
+    job
 }
 
 /// A job of a merged results pipeline, whose own commit is not the merge request's head.
@@ -75,8 +114,13 @@ fn job(gitlab: &FakeForge, name: &str, folder: &Path) -> Command {
 }
 
 fn assert_published(gitlab: &FakeForge, folder: &Path) {
-    assert_holds(&only(gitlab.comments_by(BOT)), "merge !2");
-    assert_eq!(only(gitlab.pulls_by(BOT)).base, AWKWARD);
+    let (comment, follow_up) = (only(gitlab.comments_by(BOT)), only(gitlab.pulls_by(BOT)));
+    assert_holds(&comment, "merge !2");
+    assert!(
+        !(comment + &follow_up.body).contains("`/testdecision"),
+        "no job answers a command"
+    );
+    assert_eq!(follow_up.base, AWKWARD);
     let artifacts = &template()[".testdecision"]["artifacts"];
     let coverage = folder.join(
         artifacts["reports"]["coverage_report"]["path"]
@@ -98,22 +142,52 @@ fn assert_published(gitlab: &FakeForge, folder: &Path) {
 }
 
 #[test]
-fn with_docker_one_job_does_it_all() {
-    let (gitlab, folder) = (shop(Kind::GitLab), TempDir::new().unwrap());
-    let token = gitlab.state().issue_token(BOT);
-    exits(
-        0,
-        job(&gitlab, "testdecision", folder.path()).env(TOKEN, token),
+fn with_a_late_docker_service_and_a_private_authority_one_job_does_it_all() {
+    let (gitlab, folder, mut authority) = (
+        shop(Kind::GitLab),
+        TempDir::new().unwrap(),
+        Authority::new(),
     );
+    let front = authority.proxy(gitlab.url().rsplit(':').next().unwrap());
+    gitlab.state().url = format!("https://{front}");
+    let engine = std::env::var("DOCKER_HOST").unwrap_or("unix:///var/run/docker.sock".into());
+    let engine = authority.proxy(engine.trim_start_matches("unix://"));
+    let (token, certificates) = (gitlab.state().issue_token(BOT), folder.path().join("certs"));
+    let variables = &template()["testdecision"]["variables"];
+    let mut job = job(&gitlab, "testdecision", folder.path());
+    job.env(TOKEN, token)
+        .env_remove("GIT_SSL_CAINFO")
+        .env_remove("TESTDECISION_LOG")
+        .env(
+            "CI_SERVER_TLS_CA_FILE",
+            authority.folder.path().join("ca.pem"),
+        )
+        .env("DOCKER_HOST", format!("tcp://{engine}"))
+        .env(
+            "DOCKER_TLS_VERIFY",
+            variables["DOCKER_TLS_VERIFY"].as_str().unwrap(),
+        )
+        .env("DOCKER_CERT_PATH", &certificates);
+    let mut job = job.stderr(Stdio::piped()).spawn().unwrap();
+    for line in BufReader::new(job.stderr.take().unwrap())
+        .lines()
+        .map(Result::unwrap)
+    {
+        eprintln!("{line}");
+        if line.contains("Waiting for the Docker service") && !certificates.exists() {
+            std::os::unix::fs::symlink(authority.folder.path(), &certificates).unwrap();
+        }
+    }
+    assert!(job.wait().unwrap().success());
     assert_published(&gitlab, folder.path());
 }
 
 #[test]
-fn without_docker_the_job_that_runs_code_has_no_token() {
+fn in_a_branch_pipeline_without_docker_the_job_that_runs_code_has_no_token() {
     let (gitlab, folder) = (shop(Kind::GitLab), TempDir::new().unwrap());
     let token = gitlab.state().issue_token(BOT);
     let job = |name| {
-        let mut job = job(&gitlab, name, folder.path());
+        let mut job = in_branch_pipeline(&gitlab, job(&gitlab, name, folder.path()));
         job.env("TESTDECISION_FAIL_UNDER", "100");
         job
     };
@@ -125,6 +199,18 @@ fn without_docker_the_job_that_runs_code_has_no_token() {
     assert!(gitlab.comments_by(BOT).is_empty());
     exits(3, job("testdecision-publish").env(TOKEN, &token));
     assert_published(&gitlab, folder.path());
+}
+
+#[test]
+fn a_fork_that_may_not_read_its_parent_ends_green_and_names_the_allowlist() {
+    let (gitlab, folder) = (shop(Kind::GitLab), TempDir::new().unwrap());
+    gitlab.state().refuses_job_token = true;
+    let mut job = job(&gitlab, "testdecision", folder.path());
+    assert_holds(
+        &exits(0, job.env("CI_MERGE_REQUEST_SOURCE_PROJECT_ID", "701")),
+        "allowlist",
+    );
+    assert_holds(&only(gitlab.take_refusals()), "403");
 }
 
 #[test]

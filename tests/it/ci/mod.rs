@@ -3,6 +3,8 @@
 mod action;
 mod github;
 mod gitlab;
+mod merge_gate;
+mod tls;
 mod workflows;
 
 use std::path::Path;

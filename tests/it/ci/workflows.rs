@@ -13,7 +13,7 @@ fn actionlint_passes() {
     let blocks = pages
         .split("```yaml\n")
         .skip(1)
-        .map(|rest| rest.split("```").next().unwrap().to_owned());
+        .map(|rest| rest.split("```").next().unwrap().replace("acme/", "OWNER/"));
     let mut workflows = Vec::from_iter(blocks.filter(|block| block.contains("\njobs:")));
     assert!(
         workflows.contains(&read("templates/github.yml")),
@@ -40,8 +40,41 @@ fn actionlint_passes() {
     exits(
         0,
         Command::new(tool("actionlint"))
+            // GitHub has had this key since May 2026, and actionlint has yet to learn it.
+            .args(["-ignore", "unexpected key \"queue\" for \"concurrency\""])
             .arg("-shellcheck")
             .arg(tool("shellcheck"))
             .current_dir(project.root()),
     );
+}
+
+fn parsed(path: &str) -> serde_json::Value {
+    serde_yaml::from_str(&std::fs::read_to_string(ours(path)).unwrap()).unwrap()
+}
+
+#[test]
+fn a_label_starts_a_job_and_no_job_cancels_or_replaces_another() {
+    let workflow = parsed("templates/github.yml");
+    let types = workflow["on"]["pull_request"]["types"].as_array().unwrap();
+    assert!(
+        ["labeled", "unlabeled"]
+            .iter()
+            .all(|kind| types.contains(&(*kind).into()))
+    );
+    let concurrency = &workflow["jobs"]["testdecision"]["concurrency"];
+    assert!(concurrency["queue"] == "max" && concurrency["cancel-in-progress"].is_null());
+}
+
+#[test]
+fn a_release_has_an_image_for_arm_and_keeps_its_old_glibc_on_newer_runners() {
+    let jobs = &parsed(".github/workflows/release.yml")["jobs"];
+    let builds = |job: &str| {
+        jobs[job]["strategy"]["matrix"]["include"]
+            .as_array()
+            .unwrap()
+            .iter()
+    };
+    let is_old = |name: &serde_json::Value| name.as_str().unwrap().ends_with("22.04");
+    assert!(builds("binary").all(|build| is_old(&build["container"]) && !is_old(&build["runner"])));
+    assert!(builds("image").any(|build| build["runner"].as_str().unwrap().ends_with("-arm")));
 }

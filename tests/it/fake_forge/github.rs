@@ -14,6 +14,8 @@ use super::{
 /// As on Enterprise Server, which catches a client that drops the URL's path.
 pub const API_ROOT: &str = "/api/v3";
 const INSTALLATION: u64 = 9;
+/// Whom a token for the repository of defaults stands for.
+const DEFAULTS_READER: &str = "defaults-reader";
 const MAX_TEXT_CHARS: usize = 65_536;
 
 impl State {
@@ -41,6 +43,20 @@ impl State {
             .ok_or((401, "Bad credentials"))?
             .clone();
         match &segments[..] {
+            [
+                "repos",
+                "acme",
+                "testdecision-config",
+                "contents",
+                ".testdecision.yml",
+            ] => {
+                // An App's and a workflow's token are for one repository.
+                match login.ends_with("[bot]") {
+                    true => answer(404, json!({"message": "Not Found"})),
+                    false => self.defaults_file(),
+                }
+            }
+            _ if login == DEFAULTS_READER => Err((404, "Not Found")),
             ["user"] if login.ends_with("[bot]") => {
                 Err((403, "Resource not accessible by integration"))
             }
@@ -132,11 +148,36 @@ impl State {
             ("GET", ["pulls", number]) => answer(200, self.pull_json(self.pull_number(number)?)),
             ("PATCH", ["pulls", number]) => {
                 let number = self.pull_number(number)?;
+                if self.pull_mut(number).is_closed && body["base"].is_string() {
+                    return Err((
+                        422,
+                        "Cannot change the base branch of a closed pull request",
+                    ));
+                }
                 let pull = self.update_pull(number, body, ["title", "body", "base"]);
                 pull.is_closed = body["state"]
                     .as_str()
                     .map_or(pull.is_closed, |state| state == "closed");
                 answer(200, self.pull_json(number))
+            }
+            ("POST", ["git", "trees"]) => self.create_tree(body),
+            ("POST", ["git", "commits"]) => self.create_commit(&login, body),
+            ("POST", ["issues", number, "labels"]) => {
+                let pull = self.pull_mut(self.pull_number(number)?);
+                pull.labels.extend(names(&body["labels"]));
+                answer(200, json!([]))
+            }
+            ("POST", ["pulls", number, "requested_reviewers"]) => {
+                let (number, wanted) = (self.pull_number(number)?, names(&body["reviewers"]));
+                let pull = self.pull_mut(number);
+                if wanted
+                    .iter()
+                    .any(|name| *name == pull.author || !WRITERS.contains(&&**name))
+                {
+                    return Err((422, "Reviews may only be requested from collaborators"));
+                }
+                pull.reviewers.extend(wanted);
+                answer(201, json!({"number": number}))
             }
             ("GET", ["issues", number, "comments"]) => {
                 let items = self
@@ -182,7 +223,11 @@ impl State {
             }
             ("POST", ["check-runs"]) => {
                 let (commit, state) = (required(body, "head_sha")?, check_state(body)?);
-                self.checks.push(Check { commit, state });
+                self.checks.push(Check {
+                    commit,
+                    state,
+                    pipeline: None,
+                });
                 answer(201, json!({"id": self.checks.len()}))
             }
             ("PATCH", ["check-runs", id]) => {
@@ -198,6 +243,17 @@ impl State {
     fn grant(&mut self, installation: &str, body: &Value) -> Result<Answer, Refusal> {
         if installation != INSTALLATION.to_string() {
             return Err((404, "Not Found"));
+        }
+        if *body
+            == json!({"repositories": ["testdecision-config"], "permissions": {"contents": "read"}})
+        {
+            return match self.owners_defaults {
+                Some(_) => answer(201, json!({"token": self.issue_token(DEFAULTS_READER)})),
+                None => answer(
+                    422,
+                    json!({"message": "There is at least one repository that does not exist"}),
+                ),
+            };
         }
         let mut permissions = body["permissions"].as_object().cloned().unwrap_or_default();
         permissions.remove("checks");
@@ -225,7 +281,8 @@ impl State {
             "number": number,
             "html_url": format!("{}/{REPOSITORY}/pull/{number}", self.url),
             "state": if pull.is_closed { "closed" } else { "open" },
-            "merged_at": pull.is_merged.then_some("2026-01-01T00:00:00Z"),
+            "merged_at": pull.is_merged.then(|| pull.closed_at.unwrap_or_default().to_string()),
+            "closed_at": pull.closed_at.map(|time| time.to_string()),
             "draft": pull.is_draft,
             "title": pull.title,
             "body": Some(&pull.body).filter(|body| !body.is_empty()),
@@ -259,6 +316,10 @@ impl State {
         payload["comment"] = self.comment_json(index);
         payload
     }
+}
+
+fn names(list: &Value) -> Vec<String> {
+    serde_json::from_value(list.clone()).unwrap()
 }
 
 fn check_state(body: &Value) -> Result<String, Refusal> {

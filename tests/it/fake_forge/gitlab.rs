@@ -5,13 +5,25 @@ use serde_json::{Value, json};
 
 use super::state::{Answer, Check, Refusal, answer, page, position, required, text};
 use super::{
-    JOB_TOKEN_LOGIN, Pull, REPOSITORY, REPOSITORY_ID, Request, State, WRITERS, account_id,
+    BOT, JOB_TOKEN_LOGIN, Pull, REPOSITORY, REPOSITORY_ID, Request, State, WRITERS, account_id,
 };
 
 pub const API_ROOT: &str = "/api/v4";
 
 impl State {
     pub(super) fn route_gitlab(&mut self, request: &Request) -> Result<Answer, Refusal> {
+        if self
+            .tokens
+            .get(request.header("job-token"))
+            .is_some_and(|login| login == JOB_TOKEN_LOGIN)
+        {
+            return match (&*request.method, &request.api_segments()[..]) {
+                ("GET", ["projects", _, "merge_requests", number]) => {
+                    answer(200, self.merge_request_json(self.pull_number(number)?))
+                }
+                _ => Err((401, "401 Unauthorized")),
+            };
+        }
         let login = self
             .tokens
             .get(request.header("private-token"))
@@ -29,7 +41,26 @@ impl State {
             return Err((400, "The text holds a quick action"));
         }
         match &request.api_segments()[..] {
-            ["user"] => answer(200, user(&login)),
+            ["user"] => {
+                let mut account = user(&login);
+                (account["name"], account["bot"]) = (json!(login), json!(login == BOT));
+                account["commit_email"] =
+                    format!("{}@users.noreply.example.com", account_id(&login)).into();
+                answer(200, account)
+            }
+            ["users"] => {
+                let found = WRITERS
+                    .iter()
+                    .filter(|name| request.query["username"] == **name);
+                answer(200, found.map(|name| user(name)).collect())
+            }
+            [
+                "projects",
+                "acme%2Ftestdecision-config",
+                "repository",
+                "files",
+                ".testdecision.yml",
+            ] if request.query.contains_key("ref") => self.defaults_file(),
             ["projects", id, rest @ ..]
                 if [&REPOSITORY_ID.to_string(), "acme%2Fshop"].contains(id) =>
             {
@@ -63,7 +94,7 @@ impl State {
         match (request.method.as_str(), path) {
             ("GET", []) => answer(
                 200,
-                json!({"id": REPOSITORY_ID, "http_url_to_repo": format!("{}/{REPOSITORY}.git", self.url)}),
+                json!({"id": REPOSITORY_ID, "path_with_namespace": REPOSITORY, "http_url_to_repo": format!("{}/{REPOSITORY}.git", self.url)}),
             ),
             ("GET", ["members", "all", id]) => match WRITERS
                 .iter()
@@ -110,10 +141,28 @@ impl State {
                 answer(200, self.merge_request_json(self.pull_number(number)?))
             }
             ("PUT", ["merge_requests", number]) => {
-                takes(&["title", "description", "target_branch", "state_event"])?;
+                takes(&[
+                    "title",
+                    "description",
+                    "target_branch",
+                    "state_event",
+                    "add_labels",
+                    "reviewer_ids",
+                ])?;
                 let number = self.pull_number(number)?;
                 let pull =
                     self.update_pull(number, body, ["title", "description", "target_branch"]);
+                pull.labels.extend(
+                    text(body, "add_labels")
+                        .split_terminator(',')
+                        .map(str::to_owned),
+                );
+                let ids = body["reviewer_ids"].as_array().cloned().unwrap_or_default();
+                let reviewers = WRITERS
+                    .iter()
+                    .filter(|name| ids.contains(&json!(account_id(name))));
+                pull.reviewers
+                    .extend(reviewers.map(|name| name.to_string()));
                 pull.is_closed |= body["state_event"] == "close";
                 answer(200, self.merge_request_json(number))
             }
@@ -156,14 +205,36 @@ impl State {
                 self.reactions.push(id);
                 answer(201, json!({"name": name}))
             }
+            ("GET", ["pipelines"]) => {
+                takes(&["sha"])?;
+                let pipelines = self.pipelines.iter();
+                answer(
+                    200,
+                    pipelines
+                        .map(|(id, status)| json!({"id": id, "status": status}))
+                        .collect(),
+                )
+            }
+            ("GET", ["repository", "commits", commit, "statuses"]) => {
+                takes(&["name", "all"])?;
+                let own = self.checks.iter().filter(|check| check.commit == *commit);
+                answer(
+                    200,
+                    own.map(|check| json!({"status": check.state, "pipeline_id": check.pipeline}))
+                        .collect(),
+                )
+            }
             ("POST", ["statuses", commit]) => {
-                takes(&["state", "name", "description"])?;
+                takes(&["state", "name", "description", "pipeline_id"])?;
+                // Without an id, GitLab takes the newest pipeline, or makes one.
+                let newest = self.pipelines.first().map_or(0, |(id, _)| *id);
+                let pipeline = body["pipeline_id"].as_u64().or(Some(newest));
                 let state = required(body, "state")?;
-                match self
-                    .checks
-                    .iter_mut()
-                    .find(|check| check.commit == *commit && check.state == "running")
-                {
+                match self.checks.iter_mut().find(|check| {
+                    check.commit == *commit
+                        && check.pipeline == pipeline
+                        && check.state == "running"
+                }) {
                     Some(_) if state == "running" => {
                         return answer(
                             400,
@@ -174,6 +245,7 @@ impl State {
                     None => self.checks.push(Check {
                         commit: commit.to_string(),
                         state,
+                        pipeline,
                     }),
                 }
                 answer(201, json!({}))
@@ -197,6 +269,8 @@ impl State {
             "web_url": format!("{}/{REPOSITORY}/-/merge_requests/{number}", self.url),
             "state": if pull.is_merged { "merged" } else if pull.is_closed { "closed" } else { "opened" },
             "draft": pull.is_draft,
+            "title": pull.title,
+            "closed_at": pull.closed_at.map(|time| time.to_string()),
             "description": Some(&pull.body).filter(|body| !body.is_empty()),
             "labels": pull.labels,
             "author": user(&pull.author),

@@ -2,6 +2,7 @@
 //! any request was refused or broke the contract, unless the test took that refusal.
 
 mod contract;
+mod git_data;
 mod github;
 mod gitlab;
 mod key;
@@ -122,6 +123,35 @@ impl FakeForge {
             ..Pull::default()
         });
         state.pulls.len() as u64
+    }
+
+    pub fn close(&self, number: u64) {
+        let mut state = self.state();
+        state.head_commit(number);
+        let pull = state.pull_mut(number);
+        (pull.is_closed, pull.closed_at) = (true, Some(jiff::Timestamp::now()));
+    }
+
+    /// Squashes it into its base branch.
+    pub fn merge(&self, number: u64) {
+        self.close(number);
+        let mut state = self.state();
+        let pull = state.pull_mut(number);
+        pull.is_merged = true;
+        self.repository.squash(&pull.head, &pull.base);
+    }
+
+    /// Through GitHub's API, which closes the pull requests into it and does not retarget them.
+    pub fn delete_branch(&self, branch: &str) {
+        let pulls = self.state().pulls.clone();
+        for (number, _) in (1..)
+            .zip(pulls)
+            .filter(|(_, pull)| pull.base == branch && !pull.is_closed)
+        {
+            self.close(number);
+        }
+        self.repository
+            .git(&["branch", "--delete", "--force", branch]);
     }
 
     /// The payload for what GitHub calls `action` on a pull request.

@@ -1,6 +1,7 @@
 //! The real git repository behind the fake, and a person's clone of it.
 
 use std::io::{Seek, Write};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -18,7 +19,18 @@ impl Repository {
         let repository = Self::at(root);
         let bare = repository.bare();
         let bare = bare.to_str().unwrap();
-        git(root, &["init", "--bare", "--initial-branch=main", bare]);
+        git(
+            root,
+            &[
+                "init",
+                "--bare",
+                "--template=",
+                "--initial-branch=main",
+                bare,
+            ],
+        );
+        // Each push would start two more processes, to find that there is nothing to tidy.
+        repository.git(&["config", "receive.autoGc", "false"]);
         repository.start_from(bare);
         repository
     }
@@ -65,10 +77,56 @@ impl Repository {
         self.tip(branch).unwrap()
     }
 
+    pub fn squash(&self, branch: &str, base: &str) {
+        let tip = self.tip(branch).unwrap();
+        self.change(base, |_| self.in_clone(&["merge", "--squash", &tip]));
+    }
+
+    /// Gives a person's commit, which reaches `branch` while the forge takes the next push.
+    pub fn race(&self, branch: &str, files: &[(&str, &str)]) -> String {
+        let waiting = format!("waiting/{branch}");
+        self.git(&["branch", "--force", &waiting, branch]);
+        let commit = self.commit(&waiting, files);
+        let outside_quarantine = "env -u GIT_QUARANTINE_PATH -u GIT_OBJECT_DIRECTORY -u GIT_ALTERNATE_OBJECT_DIRECTORIES";
+        self.before_push(&format!(
+            "rm \"$0\"; {outside_quarantine} git update-ref refs/heads/{branch} {commit}"
+        ));
+        commit
+    }
+
+    /// Sets the script that may refuse a push.
+    pub fn before_push(&self, script: &str) {
+        let giteas = self.bare().join("hooks/pre-receive.d");
+        let path = match giteas.exists() {
+            true => giteas.join("test"),
+            false => self.bare().join("hooks/pre-receive"),
+        };
+        std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+        std::fs::write(&path, format!("#!/bin/sh\ncat >/dev/null\n{script}\n")).unwrap();
+        std::fs::set_permissions(path, PermissionsExt::from_mode(0o755)).unwrap();
+    }
+
+    /// As [`Self::git`], with an input, and with an index for the commands that need one.
+    pub(super) fn feed(&self, arguments: &[&str], input: &str) -> String {
+        let mut file = tempfile::tempfile().unwrap();
+        file.write_all(input.as_bytes()).unwrap();
+        file.rewind().unwrap();
+        let mut git = command(&self.bare());
+        git.env("GIT_INDEX_FILE", self.root.join("index"));
+        testdecision::git::line(git.args(arguments).stdin(file)).unwrap()
+    }
+
     pub fn tip(&self, branch: &str) -> Option<String> {
-        let name = format!("refs/heads/{branch}");
-        Some(self.git(&["for-each-ref", "--format=%(objectname)", &name]))
-            .filter(|commit| !commit.is_empty())
+        self.read_ref(&format!("refs/heads/{branch}"))
+    }
+
+    /// From its file where it has one, since most answers need several and git takes long to start.
+    pub(super) fn read_ref(&self, name: &str) -> Option<String> {
+        let commit = match std::fs::read_to_string(self.bare().join(name)) {
+            Ok(commit) => commit.trim().to_owned(),
+            Err(_) => self.git(&["for-each-ref", "--format=%(objectname)", name]),
+        };
+        Some(commit).filter(|commit| !commit.is_empty())
     }
 
     /// Runs git in the repository that the fake serves.
@@ -124,7 +182,7 @@ fn command(dir: &Path) -> Command {
     git.current_dir(dir)
         .env("GIT_CONFIG_GLOBAL", "/dev/null")
         .env("GIT_CONFIG_NOSYSTEM", "1")
-        .args(["-c", "user.name=Author"])
+        .args(["-c", "maintenance.auto=false", "-c", "user.name=Author"])
         .args(["-c", "user.email=author@example.com"]);
     git
 }

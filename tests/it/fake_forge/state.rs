@@ -2,8 +2,9 @@
 
 use std::collections::HashMap;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use jiff::Timestamp;
-use serde_json::Value;
+use serde_json::{Value, json};
 use testdecision::forge::Kind;
 
 use super::{Repository, Request, TOKEN_PREFIX};
@@ -16,6 +17,9 @@ pub struct Pull {
     pub head: String,
     pub base: String,
     pub labels: Vec<String>,
+    pub reviewers: Vec<String>,
+    /// From then on, its head no longer follows its branch.
+    pub closed_at: Option<Timestamp>,
     pub is_closed: bool,
     pub is_merged: bool,
     pub is_draft: bool,
@@ -36,6 +40,8 @@ pub struct Check {
     pub commit: String,
     /// `running`, or how it has ended.
     pub state: String,
+    /// On GitLab, the pipeline that it is a job of.
+    pub pipeline: Option<u64>,
 }
 
 /// An attempt to deliver a webhook.
@@ -75,7 +81,7 @@ pub fn answer(status: u16, body: Value) -> Result<Answer, Refusal> {
 
 pub struct State {
     pub(super) kind: Kind,
-    pub(super) url: String,
+    pub url: String,
     pub(super) repository: Repository,
     pub(super) limited_until: Timestamp,
     pub pulls: Vec<Pull>,
@@ -93,6 +99,12 @@ pub struct State {
     pub is_read_only: bool,
     /// As when Actions may not create pull requests.
     pub forbids_new_pulls: bool,
+    /// The settings file in `acme/testdecision-config`, a private repository.
+    pub owners_defaults: Option<String>,
+    /// On GitLab, the id and the status of each commit's pipelines, the newest first.
+    pub pipelines: Vec<(u64, &'static str)>,
+    /// On GitLab, the job token is a fork's, and the project's allowlist lacks that fork.
+    pub refuses_job_token: bool,
 }
 
 impl State {
@@ -112,6 +124,9 @@ impl State {
             refusals: Vec::new(),
             is_read_only: false,
             forbids_new_pulls: false,
+            owners_defaults: None,
+            pipelines: vec![(1, "success")],
+            refuses_job_token: false,
         }
     }
 
@@ -123,6 +138,17 @@ impl State {
         let token = format!("{TOKEN_PREFIX}_{:x}", rand::random::<u128>());
         self.tokens.insert(token.clone(), login.to_owned());
         token
+    }
+
+    /// Not a refusal, since asking is the only way to find out.
+    pub(super) fn defaults_file(&self) -> Result<Answer, Refusal> {
+        match &self.owners_defaults {
+            Some(text) => answer(
+                200,
+                json!({"encoding": "base64", "content": BASE64_STANDARD.encode(text) + "\n"}),
+            ),
+            None => answer(404, json!({"message": "Not Found"})),
+        }
     }
 
     pub(super) fn pull_number(&self, text: &str) -> Result<u64, Refusal> {
@@ -147,12 +173,18 @@ impl State {
             pull.head.clone()
         };
         let name = self.head_ref(number as usize);
-        match self.repository.tip(&branch) {
+        match self
+            .repository
+            .tip(&branch)
+            .filter(|_| pull.closed_at.is_none())
+        {
             Some(tip) => {
-                self.repository.git(&["update-ref", &name, &tip]);
+                if self.repository.read_ref(&name).as_ref() != Some(&tip) {
+                    self.repository.git(&["update-ref", &name, &tip]);
+                }
                 tip
             }
-            None => self.repository.git(&["rev-parse", &name]),
+            None => self.repository.read_ref(&name).unwrap(),
         }
     }
 

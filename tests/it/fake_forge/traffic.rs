@@ -153,9 +153,13 @@ impl State {
             _ => self.route_github(request)?,
         };
         if self.kind == Kind::GitHub
-            && let Err(breach) = CONTRACT
-                .check_request(request)
-                .and_then(|()| CONTRACT.check_success(request, &answer.body))
+            && let Err(breach) =
+                CONTRACT
+                    .check_request(request)
+                    .and_then(|()| match answer.status {
+                        ..300 => CONTRACT.check_success(request, &answer.body),
+                        _ => Ok(()),
+                    })
         {
             self.refusals.push(format!("{line}: contract: {breach}"));
         }
@@ -174,13 +178,20 @@ impl State {
         let (user, token) = credentials.split_once(':').unwrap_or_default();
         match self.tokens.get(token).map(String::as_str) {
             None => return Err((401, "Bad credentials")),
-            Some(JOB_TOKEN_LOGIN) if is_write || user != JOB_TOKEN_LOGIN => {
+            Some(JOB_TOKEN_LOGIN)
+                if is_write || user != JOB_TOKEN_LOGIN || self.refuses_job_token =>
+            {
                 return Err((403, "Forbidden"));
             }
             Some(_) => {}
         }
-        let forks = (1..=self.pulls.len()).filter(|number| self.pulls[number - 1].is_from_fork);
-        forks.for_each(|number| drop(self.head_commit(number as u64)));
+        let body = String::from_utf8_lossy(&request.body);
+        let is_asked_for = |number: &usize| {
+            self.pulls[number - 1].is_from_fork || body.contains(&self.head_ref(*number))
+        };
+        (1..=self.pulls.len())
+            .filter(is_asked_for)
+            .for_each(|number| drop(self.head_commit(number as u64)));
         Ok(self.repository.serve(request))
     }
 }
