@@ -13,9 +13,10 @@ jobs:
     strategy:
       matrix:
         include:
-          - { name: x86_64-linux, runner: ubuntu-22.04, container: "", features: "" }
-          - { name: aarch64-linux, runner: ubuntu-22.04-arm, container: "", features: "" }
-          - { name: x86_64-linux-cuda, runner: ubuntu-22.04, container: "nvidia/cuda:12.4.1-devel-ubuntu22.04", features: cuda }
+          # The containers' old glibc lets the programs start on older systems.
+          - { name: x86_64-linux, runner: ubuntu-24.04, container: "ubuntu:22.04", features: "" }
+          - { name: aarch64-linux, runner: ubuntu-24.04-arm, container: "ubuntu:22.04", features: "" }
+          - { name: x86_64-linux-cuda, runner: ubuntu-24.04, container: "nvidia/cuda:12.4.1-devel-ubuntu22.04", features: cuda }
     runs-on: ${{ matrix.runner }}
     container: ${{ matrix.container }}
     env:
@@ -24,8 +25,7 @@ jobs:
       # The builder has no GPU to ask. Ampere is the first with bf16.
       CUDA_COMPUTE_CAP: "80"
     steps:
-      - if: matrix.container
-        run: apt-get update && apt-get install --yes curl git cmake
+      - run: apt-get update && apt-get install --yes build-essential ca-certificates cmake curl git
       - uses: actions/checkout@v5
         with:
           persist-credentials: false
@@ -65,26 +65,51 @@ jobs:
           gh release create "$GITHUB_REF_NAME" --repo "$GITHUB_REPOSITORY" --generate-notes -- *.tar.gz SHA256SUMS COMMIT
         env:
           GH_TOKEN: ${{ github.token }}
+      - name: Move the major tag, such as v0, now that the files are there
+        if: ${{ !contains(github.ref_name, '-') }}
+        run: |
+          refs="repos/$GITHUB_REPOSITORY/git/refs" major=${GITHUB_REF_NAME%%.*}
+          gh api --method PATCH "$refs/tags/$major" --raw-field "sha=$GITHUB_SHA" --field force=true ||
+            gh api "$refs" --raw-field "ref=refs/tags/$major" --raw-field "sha=$GITHUB_SHA"
+        env:
+          GH_TOKEN: ${{ github.token }}
 
   image:
     needs: packages
     strategy:
       matrix:
-        flavour: [cpu, cuda]
-    runs-on: ubuntu-latest
+        include:
+          - { flavour: cpu, tag: cpu-amd64, runner: ubuntu-24.04 }
+          - { flavour: cpu, tag: cpu-arm64, runner: ubuntu-24.04-arm }
+          - { flavour: cuda, tag: cuda, runner: ubuntu-24.04 }
+    runs-on: ${{ matrix.runner }}
     permissions:
       contents: read
       packages: write
     env:
       FLAVOUR: ${{ matrix.flavour }}
+      TAG: ${{ matrix.tag }}
     steps:
       - uses: actions/checkout@v5
         with:
           persist-credentials: false
       - run: |
-          image="ghcr.io/${GITHUB_REPOSITORY,,}:$GITHUB_REF_NAME-$FLAVOUR"
+          image="ghcr.io/${GITHUB_REPOSITORY,,}:$GITHUB_REF_NAME-$TAG"
           docker build --build-arg FLAVOUR --build-arg TESTDECISION_ACTION --tag "$image" .
           docker login ghcr.io --username "$GITHUB_ACTOR" --password-stdin <<< "$TOKEN"
           docker push "$image"
+        env:
+          TOKEN: ${{ github.token }}
+
+  image-for-both-processors:
+    needs: image
+    runs-on: ubuntu-latest
+    permissions:
+      packages: write
+    steps:
+      - run: |
+          image="ghcr.io/${GITHUB_REPOSITORY,,}:$GITHUB_REF_NAME-cpu"
+          docker login ghcr.io --username "$GITHUB_ACTOR" --password-stdin <<< "$TOKEN"
+          docker buildx imagetools create --tag "$image" "$image-amd64" "$image-arm64"
         env:
           TOKEN: ${{ github.token }}
