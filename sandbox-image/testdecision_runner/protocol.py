@@ -290,6 +290,71 @@ class MutantVerdict(TypedDict):
     is_killed: bool
 
 
+class ChangedSource(TypedDict):
+    old: str | None
+    new: str | None
+    module: str
+
+
+class Suspect(TypedDict):
+    name: str
+    source: str
+    fixtures: list[str]
+    is_natural: bool
+
+
+class ComparisonJob(TypedDict):
+    layout: LayoutSpec
+    test_folder: str
+    sources: list[ChangedSource]
+    wanted: list[Span]
+    test_files: list[str]
+    changed_tests: list[ChangedSource]
+    tests: list[str]
+    failing_tests: list[str]
+    documents: list[str]
+    suspects: list[Suspect]
+    seed: int
+    seconds: float
+
+
+DifferenceKind = Literal[
+    "now_raises", "value", "no_longer_raises", "other_error", "state", "order", "output", "warning"
+]
+Explanation = Literal["test", "failing_test", "code"]
+
+
+class Difference(TypedDict):
+    path: str
+    name: str
+    line: int
+    lines: list[int]
+    kind: DifferenceKind
+    set_up: list[str]
+    expression: str
+    before: str
+    after: str
+    error: str
+    origin: str
+    is_natural: bool
+    explanation: Explanation | None
+    terms: list[str]
+    documentation: str
+    reproducer: str
+    reproducer_path: str | None
+
+
+class Comparison(TypedDict):
+    differences: list[Difference]
+    outdated_tests: list[str]
+    programs: int
+
+
+class Compare(TypedDict):
+    op: Literal["compare"]
+    job: ComparisonJob
+
+
 class Run(TypedDict):
     op: Literal["run"]
     cases: list[CaseSpec]
@@ -321,7 +386,7 @@ class SetFocus(TypedDict):
     spec: FocusSpec
 
 
-WorkerRequest = Union[Run, Examples, Statements, Exercise]
+WorkerRequest = Union[Run, Examples, Statements, Exercise, Compare]
 
 
 class Unpack(TypedDict):

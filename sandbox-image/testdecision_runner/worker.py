@@ -26,11 +26,12 @@ class Worker:
 
     @pytest.hookimpl(tryfirst=True)
     def pytest_runtestloop(self, session: pytest.Session) -> bool:
-        if not session.items:
+        hosts = [item for item in session.items if "test_testdecision_" in item.nodeid]
+        if not hosts:
             return True
         descriptors = [int(number) for number in os.environ.pop("TESTDECISION_PIPES").split()]
         forking.private_descriptors += descriptors
-        self._session = Session(session.items[0])
+        self._session = Session(hosts[0])
         with open(descriptors[0]) as requests, open(descriptors[1], "w", buffering=1) as replies:
             print(json.dumps({"ok": None}), file=replies)
             for line in requests:
@@ -50,6 +51,11 @@ class Worker:
             return self._exercise(request)
         if request["op"] == "statements":
             return exercises.statements(request["module"])
+        if request["op"] == "compare":
+            # Most workers never compare, and each would pay for the import.
+            from .differences.main import compare
+
+            return compare(request["job"])
         if request["op"] == "examples":
             check = partial(examples.mismatches, self._batches.focus, request["docstring"])
             return forking.in_a_fork(lambda _: check(), examples.SECONDS, on_loss=lambda _: [])
@@ -65,8 +71,12 @@ class Worker:
         return exercises.run(request["module"], prepare, request["plan"]["seconds"])
 
 
-if __name__ == "__main__":
+def serve(worker: Worker) -> int:
     no_timeout = {"timeout": 0} if find_spec("pytest_timeout") else {}
     # The project's own selection must not deselect the host test.
     options = ["--capture=no", "--tb=short", "-m", "", "-k", ""]
-    sys.exit(run_pytest([*options, sys.argv[1]], [Worker()], **no_timeout))
+    return run_pytest([*options, *sys.argv[1:]], [worker], **no_timeout)
+
+
+if __name__ == "__main__":
+    sys.exit(serve(Worker()))

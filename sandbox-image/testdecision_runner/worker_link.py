@@ -5,10 +5,11 @@ from __future__ import annotations
 import json
 import os
 import subprocess
+from collections.abc import Mapping, Sequence
 
 from . import places, processes, trees
 from .layout import Layout
-from .protocol import FocusChoice, Role, SetFocus, WorkerRequest
+from .protocol import FocusChoice, Role, WorkerRequest
 
 MAX_REPLY_BYTES = 32 << 20
 STARTUP_SECONDS = 120
@@ -27,7 +28,15 @@ class WorkerError(Exception):
 
 
 class WorkerLink:
-    def __init__(self, role: Role, layout: Layout, test_folder: str) -> None:
+    def __init__(
+        self,
+        role: Role,
+        layout: Layout,
+        test_folder: str,
+        module: str = "worker",
+        files: Sequence[str] = (),
+    ) -> None:
+        """It collects `files` as well."""
         tree = places.BASE if role == "base" else places.HEAD
         host_test = layout.home(tree) / test_folder / f"test_testdecision_{role}.py"
         trees.write(host_test, HOST_TEST)
@@ -38,7 +47,13 @@ class WorkerLink:
         self._focus_id: int | None = None
         with self._log.open("wb") as log:
             self._process = subprocess.Popen(
-                [places.PYTHON, "-m", f"{__package__}.worker", str(host_test)],
+                [
+                    places.PYTHON,
+                    "-m",
+                    f"{__package__}.{module}",
+                    str(host_test),
+                    *(os.path.join(".", file) for file in files),
+                ],
                 cwd=layout.home(tree),
                 env={
                     **layout.environment(tree),
@@ -67,9 +82,9 @@ class WorkerLink:
         if focus and focus["id"] != self._focus_id:
             if focus["spec"] is None:
                 return None
-            self._exchange({"op": "focus", "spec": focus["spec"]}, STARTUP_SECONDS)
+            self.exchange({"op": "focus", "spec": focus["spec"]}, STARTUP_SECONDS)
             self._focus_id = focus["id"]
-        return self._exchange(request, seconds)
+        return self.exchange(request, seconds)
 
     def close(self) -> None:
         if self._is_open:
@@ -79,7 +94,7 @@ class WorkerLink:
             os.close(self._requests)
             os.close(self._replies)
 
-    def _exchange(self, request: WorkerRequest | SetFocus, seconds: float) -> object:
+    def exchange(self, request: Mapping[str, object], seconds: float) -> object:
         with open(self._requests, "w", closefd=False) as requests:
             print(json.dumps(request), file=requests)
         return self._receive(seconds)

@@ -19,6 +19,7 @@ REPLIES = {
     "suite_mutants": list[protocol.MutantVerdict],
     "run": list[protocol.CaseRun],
     "examples": list[protocol.ExampleMismatch],
+    "compare": protocol.Comparison,
     "statements": list[int],
     "exercise": list[protocol.CaseRun],
 }

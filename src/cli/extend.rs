@@ -166,7 +166,7 @@ pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
     if !args.dry_run {
         output::write_tests(&args.checkout.dir, &report.files, placement)?;
     }
-    output::print(&summary::render(report, &whole.candidates, args.dry_run))?;
+    output::print(&summary::render(&whole, args.dry_run))?;
     check_threshold(report, args.fail_under)
 }
 

@@ -3,21 +3,20 @@
 use console::style;
 
 use super::output::plain;
-use crate::report::offered::{CandidateReport, Verdict};
+use crate::report::concern::{Concern, Detail};
+use crate::report::offered::{CandidateReport, FullReport, Verdict};
 use crate::report::{AddedTest, Finding, Measure, Report, TargetReport, line_ranges};
 
 const MAX_SURVIVORS: usize = 3;
 
-pub fn render(report: &Report, candidates: &[CandidateReport], is_dry_run: bool) -> String {
-    let findings = report.findings.iter().map(|finding| {
-        let Finding {
-            kind,
-            path,
-            name,
-            message,
-        } = finding;
-        plain(&format!("{} in {path}::{name}: {message}", kind.title()))
-    });
+pub fn render(whole: &FullReport, is_dry_run: bool) -> String {
+    let FullReport {
+        report,
+        candidates,
+        details,
+        ..
+    } = whole;
+    let findings = (report.findings.iter()).map(|each| finding(each, &details.of(each)));
     let mut paragraphs = Vec::from_iter(section("Findings", findings));
     paragraphs.extend(report.targets.iter().map(target));
     paragraphs.extend(section("Offered tests", candidates.iter().map(candidate)));
@@ -32,6 +31,39 @@ pub fn render(report: &Report, candidates: &[CandidateReport], is_dry_run: bool)
 fn section(title: &str, items: impl Iterator<Item = String>) -> Option<String> {
     let items: String = items.map(|item| format!("\n  {item}")).collect();
     (!items.is_empty()).then(|| format!("{}{items}", style(title).bold()))
+}
+
+/// One of high concern comes with its line and its reproducer.
+fn finding(finding: &Finding, detail: &Detail) -> String {
+    let Finding {
+        kind,
+        path,
+        name,
+        message,
+    } = finding;
+    let mut lines = vec![plain(&format!(
+        "{} in {path}::{name}: {message}",
+        kind.title()
+    ))];
+    if detail.concern == Concern::High {
+        let line = detail
+            .line
+            .map_or(String::new(), |line| format!(", at line {line}"));
+        let action = match &detail.reproducer_path {
+            Some(path) => format!("save this as {} and run pytest", plain(path)),
+            None => "run this".to_owned(),
+        };
+        lines.push(format!(
+            "  {}{line}. To see it, {action}:",
+            style("High concern").red()
+        ));
+        let code = detail.reproducer.iter().flat_map(|code| code.lines());
+        lines.extend(
+            code.filter(|line| !line.is_empty())
+                .map(|line| format!("    {}", plain(line))),
+        );
+    }
+    lines.join("\n  ")
 }
 
 fn target(target: &TargetReport) -> String {

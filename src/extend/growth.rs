@@ -8,16 +8,17 @@ use super::floor::Floor;
 use super::model_client::ModelClient;
 use super::nearest::Nearest;
 use super::rejection::{Flaw, Rejection};
+use super::suspicion::Suspicion;
 use crate::greedy::Checked;
 use crate::project::Project;
 use crate::propose::amplify::Variant;
 use crate::propose::test_case::TestCase;
-use crate::report::{CandidateCounts, Finding};
+use crate::report::CandidateCounts;
 
 #[derive(Default)]
 pub struct Growth {
     pub tests: Vec<Test>,
-    pub findings: Vec<Finding>,
+    pub findings: Vec<Suspicion>,
     pub counts: CandidateCounts,
     /// What stood in the way of a test, if anything is known to have.
     pub obstacle: Option<String>,

@@ -31,6 +31,7 @@ mod quality;
 mod rejection;
 pub mod reward_sandbox;
 mod sandbox_executor;
+mod suspicion;
 mod tally;
 mod tuning;
 mod write;
@@ -154,7 +155,7 @@ pub(crate) fn extend_with_offers(
         project,
         base,
         placement,
-        description: _,
+        description,
         targets: Targets {
             found: targets,
             notes,
@@ -179,12 +180,18 @@ pub(crate) fn extend_with_offers(
             project,
             targets,
             &mut offers,
-            (options, placement),
+            (options, placement, description.as_deref()),
             model,
             &mut whole,
             cancel,
         )?;
     }
+    let FullReport {
+        report, details, ..
+    } = &mut whole;
+    report
+        .findings
+        .sort_by_cached_key(|finding| details.of(finding).concern);
     whole.candidates = offers.all.iter().map(|offer| offer.report()).collect();
     Ok(whole)
 }
@@ -193,7 +200,7 @@ fn extend_parts(
     project: Project,
     targets: Vec<Target>,
     offers: &mut Offers,
-    (options, placement): (&Options, Placement),
+    (options, placement, description): (&Options, Placement, Option<&str>),
     model: Option<&mut dyn Model>,
     whole: &mut FullReport,
     cancel: &Cancel,
@@ -224,7 +231,7 @@ fn extend_parts(
         let Err(error) = part::extend(
             part,
             budget,
-            (options, placement),
+            (options, placement, description),
             &mut model,
             offers,
             whole,

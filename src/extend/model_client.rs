@@ -25,9 +25,9 @@ pub struct Question<'a> {
 }
 
 pub struct ModelClient<'a> {
-    model: Option<&'a mut dyn Model>,
+    pub model: Option<&'a mut dyn Model>,
     seed: u64,
-    cancel: &'a Cancel,
+    pub cancel: &'a Cancel,
     /// How long the last request took.
     pub pace: Duration,
     failure: Option<String>,

@@ -6,10 +6,12 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::budget::Budget;
+use super::findings::Differences;
 use super::gates::Gates;
 use super::model_client::ModelClient;
 use super::offered::{self, Offers};
 use super::prepared_target::{self, PreparedTarget};
+use super::suspicion::Suspicion;
 use super::tuning::TUNING;
 use super::{Options, examples, grow, tally};
 use crate::cancel::Cancel;
@@ -28,7 +30,7 @@ const NO_PYTEST: &str = "The project's own tests do not use pytest. The new ones
 pub fn extend(
     part: &Part,
     budget: Duration,
-    (options, placement): (&Options, Placement),
+    (options, placement, description): (&Options, Placement, Option<&str>),
     model: &mut ModelClient<'_>,
     offers: &mut Offers,
     whole: &mut FullReport,
@@ -43,13 +45,6 @@ pub fn extend(
     let mut sandbox = measure("starting the sandbox", || {
         start_sandbox(project, targets, options, cancel)
     })?;
-    if let Some(base) = report
-        .base
-        .as_ref()
-        .filter(|_| targets.iter().any(Target::has_changed))
-    {
-        sandbox.unpack_base(&project.archive_at(base, targets)?)?;
-    }
     tracing::info!("Running the project's own tests");
     let baseline = measure("the project's tests", || {
         Baseline::measure(
@@ -84,7 +79,20 @@ pub fn extend(
             )
         })?;
     }
-    let growths = measure("the loop", || {
+    let base = report.base.clone();
+    let is_searching = options.strategy == Strategy::Best && !offers.are_alone;
+    let differences = match base.as_deref().filter(|_| is_searching) {
+        Some(base) => Differences::plan(part, (&subjects, &baseline), options, base)?,
+        None => None,
+    };
+    if let Some(base) = &base
+        && (differences.is_some() || targets.iter().any(Target::has_changed))
+    {
+        sandbox.unpack_base(&project.archive_at(base, targets)?)?;
+    }
+    let kept = budget.mul_f64(differences.as_ref().map_or(0.0, Differences::share));
+    let whole_budget = Budget::of(budget);
+    let mut growths = measure("the loop", || {
         grow::all(
             &mut sandbox,
             project,
@@ -92,9 +100,17 @@ pub fn extend(
             model,
             offers,
             options,
-            Budget::of(budget),
+            Budget::of(budget.saturating_sub(kept)),
         )
     })?;
+    let (mut findings, remarks) = match &differences {
+        Some(differences) => measure("the search for differences", || {
+            tracing::info!("Comparing the two commits");
+            let budget = whole_budget.max(Budget::of(kept));
+            differences.find(&mut sandbox, model, &mut growths, description, budget)
+        })?,
+        None => Default::default(),
+    };
 
     let taken = BTreeSet::from_iter(report.files.iter().map(|file| file.path.clone()));
     let gates = Gates {
@@ -112,7 +128,7 @@ pub fn extend(
     whole
         .corrections
         .extend(tally::corrections(&accepted, folder));
-    let mut notes = [&baseline.notes[..], &accepted.notes].concat();
+    let mut notes = [&baseline.notes[..], &accepted.notes, &remarks].concat();
     notes.extend((!accepted.files.is_empty() && !project.uses_pytest()).then(|| NO_PYTEST.into()));
     let place = if folder.is_empty() {
         String::new()
@@ -135,14 +151,20 @@ pub fn extend(
             report.notes.push(note);
         }
         report.targets.push(target);
-        for mut finding in growth.findings {
-            place(&mut finding.path);
-            // One call can show the same change for each function that it runs.
-            let is_new = report
-                .findings
-                .iter()
-                .all(|known| known.message != finding.message);
-            report.findings.extend(is_new.then_some(finding));
+        findings.extend(growth.findings);
+    }
+    for Suspicion {
+        mut finding,
+        mut detail,
+        ..
+    } in findings
+    {
+        place(&mut finding.path);
+        detail.reproducer_path.iter_mut().for_each(place);
+        // One call can show the same change for each function that it runs.
+        if (report.findings.iter()).all(|known| known.message != finding.message) {
+            whole.details.insert(&finding, detail);
+            report.findings.push(finding);
         }
     }
     for mut file in accepted.files {

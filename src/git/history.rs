@@ -77,6 +77,24 @@ pub fn is_ancestor(dir: &Path, older: &str, newer: &str) -> bool {
     .is_ok()
 }
 
+/// Those of the commits after `base`, the oldest first.
+pub(crate) fn messages_since(dir: &Path, base: &str) -> String {
+    let options = [
+        "log",
+        "--reverse",
+        "--max-count=200",
+        "--no-show-signature",
+        "--format=%B",
+        "--end-of-options",
+    ];
+    let messages = output(
+        command(dir)
+            .args(options)
+            .args([&format!("{base}..HEAD"), "--"]),
+    );
+    String::from_utf8_lossy(&messages.unwrap_or_default()).into_owned()
+}
+
 /// The paths that differ between two commits.
 pub fn paths_between(dir: &Path, older: &str, newer: &str) -> Result<Vec<String>> {
     let options = [

@@ -11,6 +11,7 @@ mod related;
 pub(crate) mod settings;
 mod style;
 pub mod targets;
+mod values;
 mod workspace;
 
 use std::cell::{OnceCell, RefCell};
@@ -135,6 +136,10 @@ impl Project {
 
     fn manifest(&self) -> &Manifest {
         self.manifest.get_or_init(|| Manifest::of(self))
+    }
+
+    pub(crate) fn all_files(&self) -> impl Iterator<Item = &str> {
+        self.files.iter().map(String::as_str)
     }
 
     pub fn has(&self, path: &str) -> bool {

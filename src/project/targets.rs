@@ -8,13 +8,14 @@ use std::str::FromStr;
 use anyhow::{Context, Result, ensure};
 use similar::{ChangeTag, TextDiff};
 
-use super::Project;
 use super::product_code::is_turned_off;
+use super::{Project, values};
 use crate::error::Problem;
 use crate::git::{blobs, history};
 use crate::python::{Function, Module};
 
 const MAX_CHANGED_FILES: usize = 20_000;
+const MAX_READERS: usize = 50;
 const MAX_FUNCTIONS: usize = 100_000;
 const MAX_CHANGED_BYTES: usize = 64 << 20;
 
@@ -71,9 +72,10 @@ impl FromStr for TargetSpec {
 impl Target {
     /// Whether it has an earlier version that may behave differently.
     pub fn has_changed(&self) -> bool {
-        self.earlier
-            .as_ref()
-            .is_some_and(|earlier| earlier.fingerprint() != self.function.fingerprint())
+        self.earlier.as_ref().is_some_and(|earlier| {
+            earlier.fingerprint() != self.function.fingerprint()
+                || !lines_with_changed_values(earlier, &self.function).is_empty()
+        })
     }
 
     pub fn new(path: &str, function: Function, earlier_versions: &[Function]) -> Self {
@@ -82,13 +84,24 @@ impl Target {
                 && other.binding() == function.binding()
         };
         let earlier = earlier_versions.iter().find(is_same).cloned();
+        let mut changed_lines = changed_lines(earlier.as_ref(), &function);
+        if let Some(earlier) = earlier.as_ref().filter(|_| changed_lines.is_empty()) {
+            changed_lines = lines_with_changed_values(earlier, &function);
+        }
         Self {
             path: path.to_owned(),
-            changed_lines: changed_lines(earlier.as_ref(), &function),
+            changed_lines,
             function,
             earlier,
         }
     }
+}
+
+fn lines_with_changed_values(earlier: &Function, function: &Function) -> BTreeSet<u32> {
+    values::lines_reading(
+        function,
+        &values::changed(&earlier.module, &function.module),
+    )
 }
 
 fn changed_lines(earlier: Option<&Function>, function: &Function) -> BTreeSet<u32> {
@@ -147,17 +160,23 @@ impl Versions {
     }
 }
 
-/// The functions whose behaviour may differ between the commit `base` and the working tree.
-pub fn changed(project: &Project, base: &str) -> Result<Targets> {
+/// Tells the Python files whose functions are tested.
+pub(crate) fn source_filter(project: &Project) -> Result<impl Fn(&str) -> bool> {
     let excluded = project.config.excluded()?;
-    let is_source = |path: &String| {
+    Ok(move |path: &str| {
         path.ends_with(".py")
             && !project.is_test_code(path)
             && match excluded.matched_path_or_any_parents(path, false) {
                 ignore::Match::None => project.is_product_code(path),
                 listed => listed.is_whitelist(),
             }
-    };
+    })
+}
+
+/// The functions whose behaviour may differ between the commit `base` and the working tree.
+pub fn changed(project: &Project, base: &str) -> Result<Targets> {
+    let is_source = source_filter(project)?;
+    let is_source = |path: &String| is_source(path);
     let mut changes = history::changed_files(&project.root, base)?;
     changes.retain(|change| {
         change
@@ -180,7 +199,7 @@ pub fn changed(project: &Project, base: &str) -> Result<Targets> {
 
     let mut targets = Targets::default();
     let mut departed = HashSet::new();
-    let (mut arrived, mut bytes) = (Vec::new(), 0);
+    let (mut arrived, mut readers, mut bytes) = (Vec::new(), Vec::new(), 0);
     for change in changes {
         let old = functions_in(
             change
@@ -214,6 +233,12 @@ pub fn changed(project: &Project, base: &str) -> Result<Targets> {
         let old_versions = Versions::of(&old);
         let mut unmatched: HashSet<u64> = old.iter().map(Function::fingerprint).collect();
         let known = unmatched.clone();
+        let changed_values = match (old.first(), new.first()) {
+            (Some(was), Some(now)) if change.old == change.new => {
+                values::changed(&was.module, &now.module)
+            }
+            _ => BTreeSet::new(),
+        };
         for function in new {
             let fingerprint = function.fingerprint();
             unmatched.remove(&fingerprint);
@@ -222,6 +247,11 @@ pub fn changed(project: &Project, base: &str) -> Result<Targets> {
                 let mut target = Target::new(path, function, earlier);
                 target.earlier.take_if(|_| change.old != change.new);
                 arrived.push((fingerprint, target));
+            } else if readers.len() < MAX_READERS
+                && !values::lines_reading(&function, &changed_values).is_empty()
+            {
+                let earlier = old_versions.namesakes(&function);
+                readers.push(Target::new(path, function, earlier));
             }
         }
         departed.extend(unmatched);
@@ -232,6 +262,10 @@ pub fn changed(project: &Project, base: &str) -> Result<Targets> {
         .filter(|(fingerprint, _)| !departed.contains(fingerprint))
         .map(|(_, target)| target)
         .collect();
+    // Beside changed functions they get no tests, but the search for differences follows them.
+    if targets.found.is_empty() {
+        targets.found = readers;
+    }
     Ok(targets)
 }
 

@@ -4,6 +4,7 @@
 mod cache;
 pub(crate) mod cases;
 mod channel;
+pub(crate) mod comparison;
 mod deprecated;
 mod docker;
 mod embedded;

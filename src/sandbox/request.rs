@@ -4,6 +4,7 @@
 use serde::Serialize;
 
 use super::cases::{CaseSpec, RunPlan};
+use super::comparison::ComparisonJob;
 use super::install::InstallJob;
 use super::protocol::{Focus, Layout, MutantJob, RecordingJob, Role, SuiteJob, Tree};
 use crate::report::TestFile;
@@ -64,6 +65,9 @@ pub enum WorkerRequest<'a> {
     },
     Examples {
         docstring: &'a str,
+    },
+    Compare {
+        job: &'a ComparisonJob<'a>,
     },
     Statements {
         module: &'a str,

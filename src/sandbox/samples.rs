@@ -6,6 +6,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::cases::{CaseRun, CaseSpec, ObserveSpec, Permission, RunPlan};
+use super::comparison::{ChangedSource, Comparison, ComparisonJob, Suspect};
 use super::install::{InstallFailure, InstallJob, InstallStep};
 use super::protocol::*;
 use super::request::{FocusChoice, Request, WorkerRequest};
@@ -96,7 +97,36 @@ fn each_request_is_written_and_each_reply_read_as_the_samples_have_it() {
             plan,
         },
     );
+    let job = &ComparisonJob {
+        layout: &Layout {
+            folder: "".into(),
+            roots: Vec::new(),
+            variables: BTreeMap::new(),
+        },
+        test_folder: "tests",
+        sources: &[ChangedSource {
+            old: None,
+            new: Some("a.py".into()),
+            module: "a".into(),
+        }],
+        wanted: &spans,
+        test_files: vec!["test_a.py"],
+        changed_tests: &[],
+        tests: vec!["test_a.py::test_a"],
+        failing_tests: Vec::new(),
+        documents: vec!["README.md"],
+        suspects: &[Suspect {
+            name: "the model".into(),
+            source: "f(1)".into(),
+            fixtures: Vec::new(),
+            is_natural: true,
+        }],
+        seed: 0,
+        seconds: 1.5,
+    };
+    let compare = WorkerRequest::Compare { job };
     let checked = BTreeSet::from([
+        check::<Comparison>("compare", worker(None, &compare)),
         check::<()>(
             "unpack",
             Request::Unpack {

@@ -7,6 +7,7 @@ use anyhow::{Context, Result, ensure};
 use serde::de::DeserializeOwned;
 
 use super::cases::{CaseRun, CaseSpec, RunPlan};
+use super::comparison::{Comparison, ComparisonJob};
 use super::protocol::{ExampleMismatch, Focus, Outcome, Role};
 use super::request::{FocusChoice, Request, WorkerRequest};
 use super::{RunnerError, Sandbox, limit};
@@ -129,6 +130,11 @@ impl Sandbox {
     /// The lines of `module` that count for coverage.
     pub fn statements(&mut self, module: &str) -> Result<Vec<u32>> {
         self.ask_unfocused(&WorkerRequest::Statements { module }, 0.0)
+    }
+
+    /// Searches for programs that behave differently on the two commits.
+    pub(crate) fn compare(&mut self, job: &ComparisonJob<'_>) -> Result<Comparison> {
+        self.ask_unfocused(&WorkerRequest::Compare { job }, job.seconds)
     }
 
     pub fn check_examples(

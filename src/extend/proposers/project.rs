@@ -10,18 +10,19 @@ use crate::extend::evaluator::Evaluator;
 use crate::extend::examples::Examples;
 use crate::extend::executor::Job;
 use crate::extend::findings;
+use crate::extend::suspicion::Suspicion;
 use crate::extend::tuning::TUNING;
 use crate::greedy::Checked;
 use crate::propose::{Scenario, Step};
 use crate::python::Value;
-use crate::report::{Finding, Origin};
+use crate::report::Origin;
 use crate::sandbox::protocol::Outcome;
 
 pub struct ProjectProposer<'a> {
     /// Until they have been proposed.
     pub examples: Option<&'a Examples>,
     /// For the examples of the docstring that the code contradicts.
-    pub findings: &'a mut Vec<Finding>,
+    pub findings: &'a mut Vec<Suspicion>,
 }
 
 impl Proposer for ProjectProposer<'_> {

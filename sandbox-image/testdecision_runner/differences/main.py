@@ -1,0 +1,134 @@
+"""Answers the host's request to compare the two commits."""
+
+from __future__ import annotations
+
+import time
+from contextlib import closing, suppress
+
+from .. import places
+from ..layout import Layout
+from ..protocol import Comparison, ComparisonJob, Difference
+from . import seeds
+from .causes import Cause, causes, is_natural, is_private
+from .changes import Changes
+from .commits import Commits
+from .programs import parts, words
+from .reproducers import Reproducer, Verifier
+from .search import Search
+from .shrinking import is_steady, shrunk
+
+# The shares of the time by which each stage ends. The rest is for shrinking and reproducing.
+READING, STARTING, SEARCHING = 0.15, 0.4, 0.8
+# The calls that the host already suspects are owed an answer, however late it is.
+SECONDS_FOR_SUSPECTS = 30
+NEIGHBOURS = 120
+MAX_EDITED_TESTS = 60
+MAX_DIFFERENCES = 12
+MAX_FOR_A_FUNCTION = 3
+MAX_LATE = 3
+TRIES_FOR_A_CAUSE = 3
+
+
+def compare(job: ComparisonJob) -> Comparison:
+    started, layout = time.monotonic(), Layout(**job["layout"])
+    homes = [layout.home(places.BASE), layout.home(places.HEAD)]
+    changes = Changes(job["sources"], homes, job["wanted"])
+    older, newer = seeds.edited_tests(job["changed_tests"], homes, changes)
+    documented = seeds.documented(job, homes[1], changes)
+    if not changes.hunks or not (job["tests"] or job["suspects"] or older or documented):
+        return {"differences": [], "outdated_tests": [], "programs": 0}
+
+    def by(share: float) -> float:
+        return started + share * job["seconds"]
+
+    suspects = list(seeds.suspected(job["suspects"]))
+    with closing(Commits(layout, job["test_folder"], changes, job["test_files"])) as commits:
+        # The edited tests go first, since they tell what is meant.
+        tests = sorted(job["tests"], key=lambda test: test.partition("[")[0] not in newer)
+        commits.start([older[:MAX_EDITED_TESTS], tests])
+        search = Search(commits, changes, job["seed"])
+        search.start_from(suspects, time.monotonic() + SECONDS_FOR_SUSPECTS)
+        old, new = commits.flatten(NEIGHBOURS, READING * job["seconds"])
+        first = [*old[:MAX_EDITED_TESTS], *new[: len(tests)], *documented, *new[len(tests) :]]
+        programs = [part for each in first for part in parts(each)]
+        search.start_from(programs, max(by(STARTING), time.monotonic() + job["seconds"] / 4))
+        search.run([*suspects, *programs], by(SEARCHING))
+
+        found = causes(search, changes, {*older, *newer}, job["failing_tests"])
+        verifier = Verifier(layout, job["test_folder"])
+        differences = _reproduced(found, commits, changes, verifier, by(1))
+        own = {part.source for each in old for part in parts(each)}
+        own -= {part.source for each in new for part in parts(each)}
+        outdated = {
+            each.program.origin.partition("[")[0]
+            for each in search.witnesses
+            if each.program.source in own and not each.contrast.is_incidental()
+        }
+        return {
+            "differences": differences,
+            "outdated_tests": sorted(outdated),
+            "programs": commits.count,
+        }
+
+
+def _reproduced(
+    found: list[Cause], commits: Commits, changes: Changes, verifier: Verifier, deadline: float
+) -> list[Difference]:
+    differences: list[Difference] = []
+    functions: list[tuple[int, str]] = []
+    tried = 0
+    for position, cause in enumerate(found):
+        function = cause.hunk.file, cause.hunk.function
+        is_late = time.monotonic() > deadline
+        if len(differences) == MAX_DIFFERENCES or (is_late and tried >= MAX_LATE):
+            break
+        is_minor = cause.witnesses[0].contrast.is_incidental()
+        if functions.count(function) >= (1 if is_minor else MAX_FOR_A_FUNCTION):
+            continue
+        tried += 1
+        share = (deadline - time.monotonic()) / min(len(found) - position, 4)
+        # An edit may have left code that Python's parser takes, but not inside a function.
+        with suppress(SyntaxError):
+            if difference := _difference(cause, commits, changes, verifier, share):
+                differences.append(difference)
+                functions.append(function)
+    return differences
+
+
+def _difference(
+    cause: Cause, commits: Commits, changes: Changes, verifier: Verifier, seconds: float
+) -> Difference | None:
+    deadline, hunk = time.monotonic() + seconds, cause.hunk
+    for witness in cause.witnesses[:TRIES_FOR_A_CAUSE]:
+        if not is_steady(commits, witness.program, witness.contrast):
+            continue
+        program, contrast = shrunk(commits, witness.program, witness.contrast, deadline)
+        reproducer = Reproducer(program, contrast)
+        verified = verifier.verified(reproducer)
+        if verified is None:
+            if time.monotonic() > deadline:
+                break
+            continue
+        gone = words(" ".join(hunk.removed)) - words(" ".join(hunk.added.values()))
+        return {
+            "path": changes.files[hunk.file]["new"] or "",
+            "name": hunk.function.removesuffix(".setter"),
+            "line": cause.line,
+            "lines": sorted(
+                {n for each in cause.witnesses for at, n in each.path if at == hunk.file}
+            ),
+            "kind": contrast.kind,
+            "set_up": reproducer.set_up(),
+            "expression": reproducer.subject,
+            "before": contrast.before,
+            "after": contrast.after,
+            "error": contrast.error["message"] if contrast.error else "",
+            "origin": program.origin,
+            "is_natural": is_natural(witness) and not is_private(program),
+            "explanation": cause.explanation,
+            "terms": sorted(gone | words(f"{hunk.added.get(cause.line, '')} {hunk.conditions}")),
+            "documentation": changes.added_documentation(hunk),
+            "reproducer": verified[0],
+            "reproducer_path": verified[1],
+        }
+    return None

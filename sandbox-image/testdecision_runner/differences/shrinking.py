@@ -1,0 +1,88 @@
+"""Takes out of a program all that its difference does not need."""
+
+from __future__ import annotations
+
+import ast
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
+
+from .commits import Commits
+from .comparison import Contrast, contrasts
+from .programs import IMPORTS, Program, blocks, needed_by, parse, reads, walk, without_unused
+
+ROUNDS = 4
+MAX_CUTS = 70
+CONFIRMING_SECONDS = 15
+
+Shown = tuple[Program, Contrast]
+
+
+def _cuts(body: list[ast.stmt]) -> Iterator[tuple[list[ast.AST], ast.AST]]:
+    """Each part that could go, with the list that holds it. Later and larger parts come first."""
+    lists: list[object] = list(blocks(body))
+    lists += [getattr(node, name, None) for node in walk(body) for name in ("keywords", "elts")]
+    for items in lists:
+        if isinstance(items, list):
+            yield from ((items, each) for each in items[::-1] if not isinstance(each, IMPORTS))
+
+
+def _without(program: Program, positions: list[int]) -> Program:
+    body = parse(program.source)
+    cuts = list(islice(_cuts(body), MAX_CUTS))
+    for items, part in (cuts[position] for position in positions):
+        items.remove(part)
+    for node in walk(body):
+        if getattr(node, "body", None) == []:
+            vars(node)["body"] = [ast.Pass()]
+    return program.with_body(without_unused(body))
+
+
+def _showing(
+    commits: Commits, programs: list[Program], wanted: Contrast, deadline: float, isolate: bool
+) -> list[Shown | None]:
+    """A program that fails on the way, where the whole one did not, is no reproducer."""
+    found: list[Shown | None] = []
+    for program, (base, head) in zip(programs, commits.run(programs, deadline, isolate=isolate)):
+        same = (
+            next((n for n in contrasts(base, head) if n == wanted), None) if base and head else None
+        )
+        if same and base and not isolate:
+            errors = (sight for sight in base["sights"] if sight["error"])
+            kinds = {n["error"]["kinds"][0] for n in errors if n["error"]}
+            same = None if "NameError" in kinds else same
+        found.append((program, same) if same else None)
+    return found
+
+
+def is_steady(commits: Commits, program: Program, contrast: Contrast) -> bool:
+    """Whether it shows the same in processes of its own, where nothing else has run."""
+    deadline = time.monotonic() + CONFIRMING_SECONDS
+    return all(_showing(commits, [program] * 2, contrast, deadline, True))
+
+
+def shrunk(commits: Commits, program: Program, contrast: Contrast, deadline: float) -> Shown:
+    best = whole = program, contrast
+    body = parse(program.source)
+    at = sum(statement.lineno <= contrast.line for statement in body) - 1
+    if at >= 0:
+        sliced = [*needed_by(reads(body[at]), body[:at]), body[at]]
+        tries = [program.with_body(without_unused(each)) for each in (sliced, body[: at + 1])]
+        limit = time.monotonic() + CONFIRMING_SECONDS
+        best = next(filter(None, _showing(commits, tries, contrast, limit, False)), best)
+    for _ in range(ROUNDS):
+        count = len(list(islice(_cuts(parse(best[0].source)), MAX_CUTS)))
+        if time.monotonic() > deadline:
+            break
+        with suppress(SyntaxError):
+            tries = [_without(best[0], [position]) for position in range(count)]
+            shown = _showing(commits, tries, contrast, deadline, False)
+            spare = [n for n, each in enumerate(shown) if each and each[0].source != best[0].source]
+            if not spare:
+                break
+            tries = [_without(best[0], spare[:end]) for end in range(len(spare), 0, -1)]
+            best = next(filter(None, _showing(commits, tries, contrast, deadline, False)), best)
+            if best[0] is tries[0]:
+                break
+    return best if best is whole or is_steady(commits, *best) else whole

@@ -1,0 +1,151 @@
+//! Whether a difference is of high concern: a user would meet it, and nothing says it is meant.
+
+use std::collections::BTreeSet;
+
+use crate::python::syntax::{has_word, words};
+use crate::report::concern::Concern;
+use crate::sandbox::comparison::{Difference, DifferenceKind};
+
+/// A statement with one of these promises that existing behaviour stays.
+const KEEPING: [&str; 10] = [
+    "refactor", "extract", "split", "renam", "tid", "clean", "simplif", "speed", "faster", "perf",
+];
+/// So does one that starts with one of these.
+const ADDING: [&str; 4] = ["add", "added", "adds", "new"];
+const ANNOUNCING: [&str; 3] = ["now", "longer", "instead"];
+const COMMON: &str = "a an and are as at be by def else false for from get has if in init is it \
+    none not of on or return self set the to true when with";
+
+/// What the author has written about the change.
+pub struct Intent {
+    pub text: String,
+    statements: Vec<String>,
+}
+
+impl Intent {
+    pub fn new(text: String) -> Self {
+        let mut joined = String::new();
+        for line in text.lines().map(str::trim) {
+            // A line in lower case continues the one before.
+            joined.push(if line.starts_with(char::is_lowercase) {
+                ' '
+            } else {
+                '\n'
+            });
+            joined.push_str(line);
+        }
+        let statements = joined.lines().filter(|line| !is_keeping(line));
+        let statements = statements.flat_map(|line| line.split(". ").flat_map(|n| n.split("; ")));
+        Self {
+            statements: statements.map(str::to_owned).collect(),
+            text,
+        }
+    }
+
+    pub fn concern(&self, difference: &Difference) -> Concern {
+        use DifferenceKind::{NoLongerRaises, NowRaises, OtherError, Value};
+        let is_plain_to_see = matches!(
+            difference.kind,
+            NowRaises | Value | NoLongerRaises | OtherError
+        );
+        let is_explained = difference.explanation.is_some()
+            || !telling(&difference.documentation).is_disjoint(&terms(difference))
+            || self
+                .statements
+                .iter()
+                .any(|each| explains(each, difference));
+        if difference.is_natural && is_plain_to_see && !is_explained {
+            Concern::High
+        } else {
+            Concern::Low
+        }
+    }
+}
+
+fn is_keeping(statement: &str) -> bool {
+    let words = words(statement);
+    let has = |test: fn(&str) -> bool| words.iter().any(|word| test(word));
+    let is_adding = words
+        .first()
+        .is_some_and(|first| ADDING.contains(&&**first));
+    (is_adding || has(|word| KEEPING.iter().any(|start| word.starts_with(start))))
+        && !has(|word| ANNOUNCING.contains(&word))
+}
+
+fn telling(text: &str) -> BTreeSet<String> {
+    let is_telling = |word: &String| word.len() > 1 && !has_word(COMMON, word);
+    words(text).into_iter().filter(is_telling).collect()
+}
+
+/// The words of the code at fault and of the new result, without those of the function's name.
+fn terms(difference: &Difference) -> BTreeSet<String> {
+    let result = Some(&*difference.after).filter(|after| after.len() <= 40);
+    let own = format!(
+        "{} {}",
+        difference.terms.join(" "),
+        result.unwrap_or_default()
+    );
+    &telling(&own) - &telling(&difference.name)
+}
+
+/// It has to speak both of the function and of what has changed in it.
+fn explains(statement: &str, difference: &Difference) -> bool {
+    let said = telling(statement);
+    let is_named = (difference.name.split('.')).any(|name| has_word(statement, name));
+    let is_announced = ANNOUNCING.iter().any(|word| said.contains(*word));
+    let is_about_it = !said.is_disjoint(&telling(&difference.name));
+    (is_named && is_announced) || (is_about_it && !said.is_disjoint(&terms(difference)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sandbox::comparison::Explanation;
+
+    fn late_fee() -> Difference {
+        Difference {
+            name: "Loan.late_fee".into(),
+            terms: vec!["days".into(), "GRACE_DAYS".into(), "if".into()],
+            after: "50".into(),
+            is_natural: true,
+            ..Difference::default()
+        }
+    }
+
+    #[test]
+    fn a_statement_explains_a_difference_if_it_speaks_of_the_function_and_of_what_changed() {
+        for (text, concern) in [
+            ("", Concern::High),
+            ("Charge the fee from the last day of grace", Concern::Low),
+            ("- The fee is due\n  after fewer days", Concern::Low),
+            ("`late_fee` no longer forgives anything", Concern::Low),
+            ("Show the fee in euros. Count days in UTC", Concern::High),
+            ("Refactor how `late_fee` counts days", Concern::High),
+            ("Add a report of each fee and its days", Concern::High),
+        ] {
+            assert_eq!(
+                Intent::new(text.into()).concern(&late_fee()),
+                concern,
+                "{text}"
+            );
+        }
+    }
+
+    #[test]
+    fn an_odd_input_a_hidden_value_a_docstring_or_a_test_makes_it_of_low_concern() {
+        let edits: [fn(&mut Difference); 4] = [
+            |difference| difference.is_natural = false,
+            |difference| difference.kind = DifferenceKind::State,
+            |difference| difference.documentation = "without grace".into(),
+            |difference| difference.explanation = Some(Explanation::Test),
+        ];
+        for edit in edits {
+            let mut difference = late_fee();
+            edit(&mut difference);
+            assert_eq!(
+                Intent::new(String::new()).concern(&difference),
+                Concern::Low
+            );
+        }
+    }
+}
