@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Optional
+from typing import Any, Literal, Optional
 
 from ..layout import Layout
 from ..protocol import Role
@@ -16,9 +16,11 @@ from .programs import Program
 
 BASE, HEAD = 0, 1
 MAX_FILES = 40
-HASTY_SECONDS = 0.7
+HASTY_SECONDS = 1
 PATIENT_SECONDS = 6
 ROLES: tuple[Role, Role] = ("base", "main")
+Care = Literal["quick", "survey", "first", "isolated"]
+"""`first` is a survey with time for imports, and `isolated` gives each program its own fork."""
 Runs = tuple[Optional[Run], Optional[Run]]
 
 
@@ -78,9 +80,7 @@ class Commits:
 
         return list(self._threads.map(read, (BASE, HEAD)))
 
-    def run(
-        self, programs: list[Program], deadline: float, survey: bool = False, isolate: bool = False
-    ) -> list[Runs]:
+    def run(self, programs: list[Program], deadline: float, care: Care = "quick") -> list[Runs]:
         request: Execute = {
             "op": "execute",
             "programs": [
@@ -92,9 +92,9 @@ class Commits:
                 }
                 for each in programs
             ],
-            "survey": survey,
-            "isolate": isolate,
-            "seconds_each": PATIENT_SECONDS if isolate else HASTY_SECONDS,
+            "survey": care in ("first", "survey"),
+            "isolate": care == "isolated",
+            "seconds_each": PATIENT_SECONDS if care in ("first", "isolated") else HASTY_SECONDS,
             "seconds": max(deadline - time.monotonic(), 0),
         }
         self.count += len(programs)

@@ -35,6 +35,7 @@ from .views import SUBJECT
 Edited = Optional[tuple[str, Edit]]
 COUNTING = "lambda *arguments: calls.append(1)"
 SHARES = {"string": 3, "argument": 2, "use": 2, "constant": 1.5, "items": 0.5}
+MAX_SWAPS = 5
 PLAIN_VALUES = {"bool": ["True", "False"], "int": ["1", "2", "3"], "float": ["0.5", "2.0"]}
 
 
@@ -90,6 +91,11 @@ def _nodes(node: ast.AST, role: str, statement: Any) -> Iterator[tuple[Any, str,
         roles = {each: f"{role} {at}" for at, each in enumerate(node.elts)}
     for child in ast.iter_child_nodes(node):
         yield from _nodes(child, roles.get(child, role), statement)
+
+
+def _data(text: Text) -> set[ast.expr]:
+    """The items of lists, of which any may be missing."""
+    return {item for each in walk(text.body) if isinstance(each, ast.List) for item in each.elts}
 
 
 def _kind(node: ast.expr) -> type:
@@ -167,6 +173,24 @@ class Editor:
             ):
                 yield label + "!" * only_options, partial(self._edited, program, site)
 
+    def swaps(self, program: Program) -> Iterator[Program]:
+        """Each value in turn as another that has its role, from the program's end backwards."""
+        text = Text(program.source)
+        data = _data(text)
+        for top in (each for each in reversed(text.body) if not isinstance(each, DEFINITIONS)):
+            for node, role, _ in _nodes(top, "", top):
+                if not isinstance(node, ast.Constant) or role in ("", "a key"):
+                    continue
+                others = self._known(role, type(node.value))
+                others = ["True", "False"] if isinstance(node.value, bool) else others
+                others = others if len(others) <= MAX_SWAPS else []
+                edits: list[tuple[str, Edit]] = [(each, "value") for each in others]
+                if node in data and isinstance(node.value, str):
+                    edits = [("None", "missing")]
+                for code, edit in (each for each in edits if each[0] != repr(node.value)):
+                    source = text.replacing(node, code)
+                    yield replace(program, source=source, edits=(edit,), about=role)
+
     def _edited(self, program: Program, site: Site) -> Program | None:
         self._tries[site.label] += 1
         if not (edited := site.edit()):
@@ -179,9 +203,7 @@ class Editor:
         return math.sqrt(1 + self._tries[site.label] / (200 if site.group == "string" else 10))
 
     def _sites(self, text: Text, survey: Survey) -> Iterator[Site]:
-        data = {
-            item for each in walk(text.body) if isinstance(each, ast.List) for item in each.elts
-        }
+        data = _data(text)
         for top in text.body:
             for node, role, statement in _nodes(top, "", top):
                 weight: float = 4 if words(role) & (self._words | self._names) else 1

@@ -302,8 +302,9 @@ class Script:
     def _cell(self, decorator: Any, name: str, value: object) -> ast.expr | None:
         """How a `parametrize` decorator spells the value."""
         for mark in self._item.iter_markers("parametrize"):
-            names, rows, *_ = [*mark.args, "", ()]
-            written = [*getattr(decorator, "args", ()), None, None]
+            given: list[Any] = [*mark.args, "", ()]
+            names, rows = given[:2]
+            written: list[Any] = [*vars(decorator).get("args", ()), None, None]
             if _literal(names) != (written[0] and ast.unparse(written[0])):
                 continue
             names = names.replace(",", " ").split() if isinstance(names, str) else list(names)

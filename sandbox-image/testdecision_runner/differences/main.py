@@ -18,7 +18,7 @@ from .search import Search
 from .shrinking import is_steady, shrunk
 
 # The shares of the time by which each stage ends. The rest is for shrinking and reproducing.
-READING, STARTING, SEARCHING = 0.15, 0.4, 0.8
+READING, STARTING, SEARCHING = 0.15, 0.4, 0.85
 # The calls that the host already suspects are owed an answer, however late it is.
 SECONDS_FOR_SUSPECTS = 30
 NEIGHBOURS = 120
@@ -30,7 +30,7 @@ TRIES_FOR_A_CAUSE = 3
 
 
 def compare(job: ComparisonJob) -> Comparison:
-    started, layout = time.monotonic(), Layout(**job["layout"])
+    layout = Layout(**job["layout"])
     homes = [layout.home(places.BASE), layout.home(places.HEAD)]
     changes = Changes(job["sources"], homes, job["wanted"])
     older, newer = seeds.edited_tests(job["changed_tests"], homes, changes)
@@ -39,6 +39,7 @@ def compare(job: ComparisonJob) -> Comparison:
         return {"differences": [], "outdated_tests": [], "programs": 0}
 
     def by(share: float) -> float:
+        """Starting the two workers comes on top of the time."""
         return started + share * job["seconds"]
 
     suspects = list(seeds.suspected(job["suspects"]))
@@ -46,6 +47,7 @@ def compare(job: ComparisonJob) -> Comparison:
         # The edited tests go first, since they tell what is meant.
         tests = sorted(job["tests"], key=lambda test: test.partition("[")[0] not in newer)
         commits.start([older[:MAX_EDITED_TESTS], tests])
+        started = time.monotonic()
         search = Search(commits, changes, job["seed"])
         search.start_from(suspects, time.monotonic() + SECONDS_FOR_SUSPECTS)
         old, new = commits.flatten(NEIGHBOURS, READING * job["seconds"])

@@ -6,7 +6,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, zip_longest
 from random import Random
 
 from .changes import Changes, Place
@@ -17,8 +17,9 @@ from .messages import Run, Survey
 from .programs import Program
 
 BATCH = 60
-FIRST_BATCH = 4
+FIRST_BATCH = 6
 OPENINGS = 25
+SWAPPED = 20
 MAX_EDITS = 4
 # The search ends when this many tries for each starting point have shown nothing new.
 PATIENCE = 150
@@ -78,7 +79,10 @@ class Search:
             # The first few get more time, since they pay for the imports that later ones inherit.
             size = FIRST_BATCH if is_first else BATCH
             batch, programs = programs[:size], programs[size:]
-            runs, is_first = self._commits.run(batch, deadline, True, is_first), False
+            runs, is_first = (
+                self._commits.run(batch, deadline, "first" if is_first else "survey"),
+                False,
+            )
             for program, (base, head) in zip(batch, runs):
                 if base and head:
                     self._take_seed(program, base, head)
@@ -131,9 +135,9 @@ class Search:
             return
         editor = Editor(material, self._changes, self._random)
         patience, idle = min(PATIENCE * len(self._parents), MAX_PATIENCE), 0
-        openings = self._openings(editor)
+        swaps, openings = self._swaps(editor), self._openings(editor)
         while idle < patience and time.monotonic() < deadline:
-            batch = list(islice(openings, BATCH // 2))
+            batch = [*islice(swaps, BATCH // 3), *islice(openings, BATCH // 3)]
             batch += self._draw(editor, BATCH - len(batch))
             runs = self._commits.run([program for program, _ in batch], deadline)
             idle += BATCH
@@ -142,6 +146,26 @@ class Search:
                     parent.weight *= 0.5
                 elif self._take(program, parent, base, head):
                     idle = 0
+
+    def _weights(self) -> list[float]:
+        counts = Counter(step for parent in self._parents for step in parent.steps)
+        # What few programs reach has been tried least, and a short program runs sooner.
+        return [
+            parent.weight
+            / min((counts[step] for step in parent.steps), default=20) ** 0.8
+            / (1000 + len(parent.program.source))
+            for parent in self._parents
+        ]
+
+    def _swaps(self, editor: Editor) -> Iterator[tuple[Program, _Parent]]:
+        """The most promising programs take turns."""
+        ranked = sorted(zip(self._weights(), self._parents), key=lambda pair: -pair[0])
+        parents = [parent for _, parent in ranked if not parent.differs][:SWAPPED]
+        for turn in zip_longest(*(editor.swaps(parent.program) for parent in parents)):
+            for program, parent in zip(turn, parents):
+                if program and program.source not in self._tried:
+                    self._tried.add(program.source)
+                    yield program, parent
 
     def _openings(self, editor: Editor) -> Iterator[tuple[Program, _Parent]]:
         """Each use and each argument that the changed code names, in a few programs each."""
@@ -156,14 +180,7 @@ class Search:
                     yield program, parent
 
     def _draw(self, editor: Editor, size: int) -> list[tuple[Program, _Parent]]:
-        counts = Counter(step for parent in self._parents for step in parent.steps)
-        # What few programs reach has been tried least, and a short program runs sooner.
-        weights = [
-            parent.weight
-            / min((counts[step] for step in parent.steps), default=20) ** 0.8
-            / (1000 + len(parent.program.source))
-            for parent in self._parents
-        ]
+        weights = self._weights()
         batch = []
         for parent in self._random.choices(self._parents, weights, k=4 * BATCH):
             parent.draw = parent.draw or editor.neighbours(

@@ -44,7 +44,9 @@ def _showing(
 ) -> list[Shown | None]:
     """A program that fails on the way, where the whole one did not, is no reproducer."""
     found: list[Shown | None] = []
-    for program, (base, head) in zip(programs, commits.run(programs, deadline, isolate=isolate)):
+    for program, (base, head) in zip(
+        programs, commits.run(programs, deadline, "isolated" if isolate else "quick")
+    ):
         same = (
             next((n for n in contrasts(base, head) if n == wanted), None) if base and head else None
         )

@@ -6,6 +6,7 @@ import gc
 import importlib
 import os
 import random
+import re
 import sys
 import time
 import warnings
@@ -25,6 +26,16 @@ from .messages import Execute, Flatten, ProgramSpec, Request, Run
 
 # For a fixture that makes a database.
 SET_UP_SECONDS = 20
+IMPORTED = re.compile(r"^(?:from|import) ([\w.]+)", re.MULTILINE)
+
+
+def _import_all(modules: list[str]) -> None:
+    """For the forks to inherit. No guard is on, so a test or a guarded run must have used each."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for name in modules:
+            with suppress(BaseException):
+                importlib.import_module(name)
 
 
 class Side(Worker):
@@ -78,6 +89,8 @@ class Side(Worker):
     def _execute(self, request: Execute) -> list[Run | None]:
         programs = request["programs"]
         tasks = [partial(self._run, program, request) for program in programs]
+        for program in (each for each in programs if request["survey"] and "::" in each["origin"]):
+            _import_all(IMPORTED.findall(program["source"]))
         gc.freeze()
         runs = dict(
             forking.in_forks(
@@ -88,12 +101,9 @@ class Side(Worker):
                 deadline=time.monotonic() + request["seconds"],
             )
         )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            for run in filter(None, runs.values()):
-                while run["imported"]:
-                    with suppress(BaseException):
-                        importlib.import_module(run["imported"].pop())
+        for run in filter(None, runs.values()):
+            _import_all(run["imported"])
+            run["imported"] = []
         return [runs.get(index) for index in range(len(tasks))]
 
     def _run(

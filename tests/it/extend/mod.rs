@@ -4,6 +4,7 @@ mod amplified;
 mod assertions;
 mod bad_input;
 mod command_line;
+mod differences;
 mod environments;
 mod findings;
 mod gates;

@@ -1,0 +1,106 @@
+"""The parts of the search for differences that need no second commit in a process."""
+
+import ast
+from dataclasses import dataclass
+
+import pytest
+from testdecision_runner.differences import documents, programs
+from testdecision_runner.differences.assertions import Unasserted
+from testdecision_runner.differences.changes import Changes
+from testdecision_runner.differences.comparison import Contrast, chief
+from testdecision_runner.differences.reproducers import Reproducer
+from testdecision_runner.differences.views import SUBJECT, views
+
+
+@pytest.mark.parametrize(
+    ("test", "program"),
+    [
+        ("assert cart.total() == Decimal('1.5')", "cart.total()"),
+        ("assert not cart.items and cart.owner is None", "cart.items\ncart.owner"),
+        ("self.assertEqual(3, add(1, 2))", "add(1, 2)"),
+        ("with pytest.raises(KeyError):\n    price = find('x')", "find('x')"),
+        ("gateway.charge.assert_called_once_with(5)", "gateway.charge.mock_calls"),
+    ],
+)
+def test_an_assertion_becomes_the_value_that_it_is_about(test, program):
+    assert programs.unparse(Unasserted(set(), True).block(programs.parse(test))) == program
+
+
+def test_an_example_gets_what_it_needs_from_earlier_ones_and_from_the_package():
+    text = "```python\ncart = Cart()\nother = 1\n```\nThen:\n```\n>>> print(cart.total())\n0\n```"
+    last = list(documents.examples(text, "README.md", "shop"))[-1]
+    assert last.source == "from shop import Cart\ncart = Cart()\ncart.total()"
+
+
+@dataclass
+class Order:
+    total: object
+    _cache: object = None
+
+
+def run(value=None, error=None, is_deliberate=True):
+    failed = error and {"kinds": error, "message": "", "is_deliberate": is_deliberate}
+    seen = {} if error else views(value)
+    return {"sights": [{"line": 1, "name": "", "views": seen, "error": failed}]}
+
+
+@pytest.mark.parametrize(
+    ("base", "head", "kind"),
+    [
+        (run([1, 2]), run([2, 1]), "value"),
+        (run([1]), run((1,)), "value"),
+        (run({"a": 1, "b": 2}), run({"b": 2, "a": 1}), "order"),
+        (run(Order(1)), run(Order(2)), "state"),
+        (run(1), run(error=["KeyError"]), "now_raises"),
+        (run(error=["KeyError"]), run(1), "no_longer_raises"),
+        (run(error=["KeyError"]), run(error=["OSError"]), "other_error"),
+        (run(0.1 + 0.2), run(0.3), None),
+        (run(Order(1, "cold")), run(Order(1, "warm")), None),
+        (run("at 0x7f00aa01"), run("at 0x7f00bb02"), None),
+        (run(error=["KeyError"]), run(error=["Unknown", "KeyError"]), None),
+        (run(error=["TypeError"], is_deliberate=False), run(1), None),
+    ],
+)
+def test_only_what_a_user_can_see_is_a_difference(base, head, kind):
+    contrast = chief(base, head)
+    assert (contrast and contrast.kind) == kind
+
+
+def changes(tmp_path, old, new):
+    for name, source in (("old", old), ("new", new)):
+        (tmp_path / name).mkdir()
+        for path, text in source.items():
+            (tmp_path / name / path).write_text(text)
+    files = [{"old": path if path in old else None, "new": path} for path in new]
+    return Changes(files, [tmp_path / "old", tmp_path / "new"], [])
+
+
+def test_a_function_is_compared_with_its_version_in_another_file(tmp_path):
+    source = "def fee(days):\n    days -= 1\n    return days * 2\n"
+    moved = {"a.py": "", "b.py": source.replace("*", "+")}
+    assert list(changes(tmp_path, {"a.py": source}, moved).hunks) == [(1, 3)]
+
+
+def test_a_new_branch_names_its_case_and_a_moved_boundary_does_not(tmp_path):
+    old = "def fee(days):\n    if days >= 14:\n        return 5\n    return 0\n"
+    new = "def fee(days):\n    if days is None:\n        return 9\n" + old.partition("\n")[2]
+    found = changes(tmp_path, {"a.py": old}, {"a.py": new.replace(">=", ">")})
+    assert [place for place in found.hunks if found.is_new_case(place)] == [(0, 3)]
+
+
+def test_a_reproducer_prints_the_result_or_the_error(capsys):
+    error = {"kinds": ["KeyError"]}
+    program = programs.Program("prices = {}\nprices['pen']\nprices.clear()")
+    script = Reproducer(program, Contrast("now_raises", SUBJECT, "3", "KeyError", 2, "", error))
+    exec(script.script())
+    assert capsys.readouterr().out == "KeyError\n"
+
+
+def test_a_program_that_needs_fixtures_becomes_a_test_module():
+    program = programs.Program("client.get('/')", fixtures=("client",), marks=("django_db",))
+    reproducer = Reproducer(program, Contrast("value", f"{SUBJECT}.status", "200", "500", 1, ""))
+    assert reproducer.script() is None
+    assert ast.unparse(ast.parse(reproducer.test(f"assert {SUBJECT} == '200'"))) == (
+        "import pytest\n\n@pytest.mark.django_db\ndef test_behaves_as_before(client):\n"
+        "    assert repr(client.get('/').status) == '200'"
+    )

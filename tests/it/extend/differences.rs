@@ -1,0 +1,125 @@
+//! The search for differences between the two commits, and the concern that each gets.
+
+use std::process::Command;
+
+use serde_json::Value;
+
+use crate::project::{Project, assert_fails, stdout_of};
+use crate::tools::{ours, tool};
+
+const CART: &str = "
+PRICES = {'pen': 300, 'lamp': 5200}
+
+def total(item, is_member=False):
+    price = PRICES[item]
+    if is_member:
+        price -= price // 10
+    return price + (0 if price >= 5000 else 495)
+
+def label(item):
+    return item.title()
+";
+
+const TESTS: &str = "
+import pytest
+from cart import label, total
+
+@pytest.fixture
+def member():
+    return True
+
+def test_lamp():
+    assert total('lamp') == 5200
+
+def test_member(member):
+    assert total('pen', is_member=member) == 765
+
+def test_label():
+    assert label('desk lamp') == 'Desk Lamp'
+";
+
+fn report(project: &Project, flags: &str) -> Value {
+    let command = format!("extend --model none --dry-run --report .git/report.json{flags}");
+    stdout_of(project.run(&command));
+    project.read(".git/report.json").parse().unwrap()
+}
+
+fn finding_in<'a>(report: &'a Value, name: &str) -> &'a Value {
+    let all = report["findings"].as_array().unwrap();
+    let own = Vec::from_iter(all.iter().filter(|finding| finding["name"] == name));
+    assert_eq!(own.len(), 1, "{all:#?}");
+    own[0]
+}
+
+/// What the reproducer prints in the working tree.
+fn printed(project: &Project, finding: &Value) -> String {
+    let mut python = Command::new(tool("python3"));
+    python.args(["-B", "-c", finding["reproducer"].as_str().unwrap()]);
+    stdout_of(python.current_dir(project.root()).output().unwrap())
+}
+
+#[test]
+fn a_regression_beside_a_tested_change_is_of_high_concern_and_is_not_pinned() {
+    let project = Project::new(&[("cart.py", CART), ("tests/test_cart.py", TESTS)]);
+    let regressed = CART.replace("if price >=", "if PRICES[item] >=");
+    project.write("cart.py", regressed.replace("title", "capitalize"));
+    project.write(
+        "tests/test_cart.py",
+        TESTS.replace("Desk Lamp", "Desk lamp"),
+    );
+    let report = report(&project, "");
+
+    let regression = finding_in(&report, "total");
+    assert_eq!(regression, &report["findings"][0]);
+    assert_eq!(
+        (&regression["concern"], &regression["line"]),
+        (&"high".into(), &8.into())
+    );
+    assert!(!report["files"].to_string().contains("4680"));
+    assert_eq!(report["findings"][1]["name"], "label");
+    assert_eq!(report["findings"][1]["concern"], "low");
+    assert!(
+        report["notes"]
+            .to_string()
+            .contains("tests/test_cart.py::test_label")
+    );
+
+    assert_eq!(printed(&project, regression), "4680\n");
+    project.write("cart.py", CART);
+    assert_eq!(printed(&project, regression), "5175\n");
+}
+
+#[test]
+fn a_changed_pattern_is_followed_and_a_description_explains_it() {
+    let source = "import re\n\nCODE = re.compile('[A-Za-z]+')\n\ndef is_code(text):\n    return bool(CODE.fullmatch(text))\n";
+    let tests = "from codes import is_code\n\ndef test_code():\n    assert is_code('AB')\n";
+    let project = Project::new(&[("codes.py", source), ("tests/test_codes.py", tests)]);
+    project.write("codes.py", source.replace("a-z", ""));
+    project.write(".git/text", "`is_code` no longer takes small letters");
+    let report = report(&project, " --description .git/text");
+
+    let finding = finding_in(&report, "is_code");
+    assert_eq!(
+        (&finding["concern"], &finding["line"]),
+        (&"low".into(), &3.into())
+    );
+    assert_eq!(printed(&project, finding), "False\n");
+}
+
+#[test]
+fn a_description_that_cannot_be_read_is_a_mistake_in_the_command() {
+    let output = Project::adding("").run("extend --description missing.md");
+    assert_fails(output, 2, &["cannot read the description missing.md"]);
+}
+
+#[test]
+fn refactorings_that_keep_behaviour_give_no_finding() {
+    let (project, folder) = (Project::new(&[]), ours("tests/projects/refactorings"));
+    project.copy_in(&folder.join("base"));
+    project.commit();
+    project.copy_in(&folder.join("head"));
+    let report = report(&project, " --budget 8s --steps 1");
+
+    assert_eq!(report["targets"].as_array().unwrap().len(), 26);
+    assert_eq!(report["findings"], Value::Array(Vec::new()));
+}
