@@ -66,6 +66,10 @@ class Blame:
             return error["place"][0], error["place"][1]
         differing, edited = self._differing[_way(witness)], words(witness.program.about)
 
+        # A function that runs no changed line and returns something else was given something else.
+        changed = {self._changes.hunks[place].function for place in witness.places}
+        misled = {name.rpartition(".")[2] for name in witness.other_results if name not in changed}
+
         def suspicion(place: Place) -> tuple[Any, ...]:
             hunk, count = self._changes.hunks[place], differing[place]
             text = hunk.added.get(place[1], "")

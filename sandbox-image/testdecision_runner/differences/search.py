@@ -34,11 +34,13 @@ class Witness:
     contrast: Contrast
     places: frozenset[Place]
     """The changed lines that it runs."""
-    novel: frozenset[Place]
-    """Those of them that the program which it was made from does not run."""
     path: frozenset[Place]
     """All the watched lines that it runs."""
     entrances: frozenset[int]
+    other_results: list[str]
+    """The watched functions that return something else."""
+    novel: frozenset[Place] = frozenset()
+    """The changed lines that the program which it was made from does not run."""
     is_refused: bool = False
     """Whether its edits have made the base fail."""
     is_inherited: bool = False
@@ -91,9 +93,7 @@ class Search:
         survey, places = _joined(base["survey"], head["survey"]), self.places_of(head)
         contrast = chief(base, head, self.known_views)
         if contrast and places:
-            self.witnesses.append(
-                Witness(program, contrast, places, frozenset(), _lines(head), _entrances(head))
-            )
+            self.witnesses.append(_witness(program, contrast, places, base, head))
         self.known_views.update(n.kind + n.view for n in contrasts(base, head) if n.is_incidental())
         failures = [{n["line"] for n in run["sights"] if n["error"]} for run in (base, head)]
         differs = contrast is not None and not contrast.is_incidental()
@@ -127,8 +127,7 @@ class Search:
         ran = _lines(base), _lines(head)
         lines = self._changes.same_lines.items()
         found: list[object] = [now for now, was in lines if (now in ran[1]) != (was in ran[0])]
-        results = head["results"].items()
-        return found + [name for name, own in results if base["results"].get(name, own) != own]
+        return [*found, *_other_results(base, head)]
 
     def run(self, material: list[Program], deadline: float) -> None:
         if not self._parents or time.monotonic() > deadline:
@@ -137,7 +136,7 @@ class Search:
         patience, idle = min(PATIENCE * len(self._parents), MAX_PATIENCE), 0
         swaps, openings = self._swaps(editor), self._openings(editor)
         while idle < patience and time.monotonic() < deadline:
-            batch = [*islice(swaps, BATCH // 3), *islice(openings, BATCH // 3)]
+            batch = [*islice(swaps, BATCH // 2), *islice(openings, BATCH // 3)]
             batch += self._draw(editor, BATCH - len(batch))
             runs = self._commits.run([program for program, _ in batch], deadline)
             idle += BATCH
@@ -202,18 +201,13 @@ class Search:
         contrast = chief(base, head, self.known_views)
         if contrast and places:
             novel = places - parent.places
-            self.witnesses.append(
-                Witness(
-                    program,
-                    contrast,
-                    places,
-                    novel,
-                    _lines(head),
-                    _entrances(head),
-                    has_failed,
-                    parent.differs,
-                )
+            witness = _witness(program, contrast, places, base, head)
+            witness.novel, witness.is_refused, witness.is_inherited = (
+                novel,
+                has_failed,
+                parent.differs,
             )
+            self.witnesses.append(witness)
             feature = contrast.kind, places
             is_new = feature not in self._features
             self._features.add(feature)
@@ -230,6 +224,18 @@ class Search:
                 _Parent(program, parent.survey, places, weight, _steps(base, head), parent.failures)
             )
         return is_new
+
+
+def _witness(
+    program: Program, contrast: Contrast, places: frozenset[Place], base: Run, head: Run
+) -> Witness:
+    return Witness(
+        program, contrast, places, _lines(head), _entrances(head), _other_results(base, head)
+    )
+
+
+def _other_results(base: Run, head: Run) -> list[str]:
+    return [name for name, own in head["results"].items() if base["results"].get(name, own) != own]
 
 
 def _joined(base: Survey | None, head: Survey | None) -> Survey:
