@@ -77,6 +77,7 @@ class Blame:
             share = count / (count + self._agreeing[place]) ** 0.5
             is_named = bool(edited & words(" ".join([text, *hunk.removed])))
             return (
+                bool(misled & words(text)),
                 place in witness.novel,
                 is_named,
                 share,

@@ -242,6 +242,12 @@ class Changes:
         node = self.new[place[0]].functions.get(hunk.function)
         if node is None or not text or not self.is_new_code(text):
             return False
+        added, removed = (
+            len(re.findall(r"\bif\b", " ".join(lines)))
+            for lines in (hunk.added.values(), hunk.removed)
+        )
+        if added <= removed:
+            return False
         choices = (each for each in ast.walk(node) if isinstance(each, (ast.If, ast.IfExp)))
         tests = [
             ast.unparse(each.test)
@@ -253,7 +259,13 @@ class Changes:
             )
         ]
         return any(
-            not difflib.get_close_matches(test, self._old_conditions, 1, SIMILAR) for test in tests
+            not difflib.get_close_matches(test, self._old_conditions, 1, SIMILAR)
+            # A condition that has moved into a helper reads its parameters now.
+            and (
+                hunk.function in self.old[place[0]].functions
+                or not any(words(test) <= words(old) for old in self._old_conditions)
+            )
+            for test in tests
         )
 
     def added_documentation(self, hunk: Hunk) -> str:
