@@ -102,9 +102,9 @@ def _difference(
 ) -> Difference | None:
     deadline, hunk = time.monotonic() + seconds, cause.hunk
     for witness in cause.witnesses[:TRIES_FOR_A_CAUSE]:
-        if not is_steady(commits, witness.program, witness.contrast):
+        if not is_steady(commits, witness.program, witness):
             continue
-        program, contrast = shrunk(commits, witness.program, witness.contrast, deadline)
+        program, contrast = shrunk(commits, witness, deadline)
         reproducer = Reproducer(program, contrast)
         verified = verifier.verified(reproducer)
         if verified is None:

@@ -230,7 +230,7 @@ def _witness(
     program: Program, contrast: Contrast, places: frozenset[Place], base: Run, head: Run
 ) -> Witness:
     return Witness(
-        program, contrast, places, _lines(head), _entrances(head), _other_results(base, head)
+        program, contrast, places, _lines(head), entrances(head), _other_results(base, head)
     )
 
 
@@ -260,7 +260,7 @@ def _lines(run: Run) -> frozenset[Place]:
     return frozenset((file, line) for file, _, line in run["arcs"])
 
 
-def _entrances(run: Run) -> frozenset[int]:
+def entrances(run: Run) -> frozenset[int]:
     return frozenset(start for _, start, _ in run["arcs"] if start <= 0)
 
 

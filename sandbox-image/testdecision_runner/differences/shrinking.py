@@ -8,9 +8,10 @@ from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 
-from .commits import Commits
+from .commits import Care, Commits
 from .comparison import Contrast, contrasts
 from .programs import IMPORTS, Program, blocks, needed_by, parse, reads, walk, without_unused
+from .search import Witness, entrances
 
 ROUNDS = 4
 MAX_CUTS = 70
@@ -40,31 +41,30 @@ def _without(program: Program, positions: list[int]) -> Program:
 
 
 def _showing(
-    commits: Commits, programs: list[Program], wanted: Contrast, deadline: float, isolate: bool
+    commits: Commits, programs: list[Program], witness: Witness, deadline: float, care: Care
 ) -> list[Shown | None]:
-    """A program that fails on the way, where the whole one did not, is no reproducer."""
+    """Each program with its contrast, if it shows what the witness does."""
     found: list[Shown | None] = []
-    for program, (base, head) in zip(
-        programs, commits.run(programs, deadline, "isolated" if isolate else "quick")
-    ):
-        same = (
-            next((n for n in contrasts(base, head) if n == wanted), None) if base and head else None
-        )
-        if same and base and not isolate:
-            errors = (sight for sight in base["sights"] if sight["error"])
-            kinds = {n["error"]["kinds"][0] for n in errors if n["error"]}
-            same = None if "NameError" in kinds else same
+    for program, (base, head) in zip(programs, commits.run(programs, deadline, care)):
+        same = None
+        if base and head:
+            same = next((each for each in contrasts(base, head) if each == witness.contrast), None)
+            kinds = {each["error"]["kinds"][0] for each in base["sights"] if each["error"]}
+            # A cut must neither leave a name undefined nor make it another case.
+            is_other = "NameError" in kinds or not entrances(head) <= witness.entrances
+            same = None if is_other and care != "isolated" else same
         found.append((program, same) if same else None)
     return found
 
 
-def is_steady(commits: Commits, program: Program, contrast: Contrast) -> bool:
+def is_steady(commits: Commits, program: Program, witness: Witness) -> bool:
     """Whether it shows the same in processes of its own, where nothing else has run."""
     deadline = time.monotonic() + CONFIRMING_SECONDS
-    return all(_showing(commits, [program] * 2, contrast, deadline, True))
+    return all(_showing(commits, [program] * 2, witness, deadline, "isolated"))
 
 
-def shrunk(commits: Commits, program: Program, contrast: Contrast, deadline: float) -> Shown:
+def shrunk(commits: Commits, witness: Witness, deadline: float) -> Shown:
+    program, contrast = witness.program, witness.contrast
     best = whole = program, contrast
     body = parse(program.source)
     at = sum(statement.lineno <= contrast.line for statement in body) - 1
@@ -72,19 +72,19 @@ def shrunk(commits: Commits, program: Program, contrast: Contrast, deadline: flo
         sliced = [*needed_by(reads(body[at]), body[:at]), body[at]]
         tries = [program.with_body(without_unused(each)) for each in (sliced, body[: at + 1])]
         limit = time.monotonic() + CONFIRMING_SECONDS
-        best = next(filter(None, _showing(commits, tries, contrast, limit, False)), best)
+        best = next(filter(None, _showing(commits, tries, witness, limit, "quick")), best)
     for _ in range(ROUNDS):
         count = len(list(islice(_cuts(parse(best[0].source)), MAX_CUTS)))
         if time.monotonic() > deadline:
             break
         with suppress(SyntaxError):
             tries = [_without(best[0], [position]) for position in range(count)]
-            shown = _showing(commits, tries, contrast, deadline, False)
+            shown = _showing(commits, tries, witness, deadline, "quick")
             spare = [n for n, each in enumerate(shown) if each and each[0].source != best[0].source]
             if not spare:
                 break
             tries = [_without(best[0], spare[:end]) for end in range(len(spare), 0, -1)]
-            best = next(filter(None, _showing(commits, tries, contrast, deadline, False)), best)
+            best = next(filter(None, _showing(commits, tries, witness, deadline, "quick")), best)
             if best[0] is tries[0]:
                 break
-    return best if best is whole or is_steady(commits, *best) else whole
+    return best if best is whole or is_steady(commits, best[0], witness) else whole
