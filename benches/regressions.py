@@ -39,6 +39,9 @@ def prepare(regression: dict[str, Any], folder: Path) -> None:
             for suffix in ("", "_sdist", "_sha256"):
                 project[side + suffix] = regression[release + suffix]
         make_pull_request(project, folder / "repository", has_new_tests=True)
+    if "settings" in regression:
+        # For a release whose own test requirements no longer work.
+        (folder / "repository/.testdecision.yml").write_text(regression["settings"])
     for release in RELEASES:
         if not (folder / release).exists():
             wanted = [f"{regression['name']}=={regression[release]}", *regression["witness_needs"]]

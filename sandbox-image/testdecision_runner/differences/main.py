@@ -14,7 +14,7 @@ from .changes import Changes
 from .commits import Commits
 from .programs import parts, words
 from .reproducers import Reproducer, Verifier
-from .search import Search
+from .search import Search, Witness
 from .shrinking import is_steady, shrunk
 
 # The shares of the time by which each stage ends. The rest is for shrinking and reproducing.
@@ -60,7 +60,6 @@ def compare(job: ComparisonJob) -> Comparison:
         verifier = Verifier(layout, job["test_folder"])
         differences = _reproduced(found, commits, changes, verifier, by(1))
         own = {part.source for each in old for part in parts(each)}
-        own -= {part.source for each in new for part in parts(each)}
         outdated = {
             each.program.origin.partition("[")[0]
             for each in search.witnesses
@@ -116,9 +115,7 @@ def _difference(
             "path": changes.files[hunk.file]["new"] or "",
             "name": hunk.function.removesuffix(".setter"),
             "line": cause.line,
-            "lines": sorted(
-                {n for each in cause.witnesses for at, n in each.path if at == hunk.file}
-            ),
+            "lines": _lines(cause, witness, changes),
             "kind": contrast.kind,
             "set_up": reproducer.set_up(),
             "expression": reproducer.subject,
@@ -134,3 +131,10 @@ def _difference(
             "reproducer_path": verified[1],
         }
     return None
+
+
+def _lines(cause: Cause, chosen: Witness, changes: Changes) -> list[int]:
+    """Those that its witnesses run, but for new branches, where they may show something else."""
+    others = {place for each in cause.witnesses for place in each.path} - chosen.path
+    others = {n for n in others if n not in changes.hunks or not changes.is_new_case(n)}
+    return sorted(line for file, line in others | chosen.path if file == cause.hunk.file)
