@@ -7,7 +7,9 @@ import importlib
 import os
 import random
 import re
+import shutil
 import sys
+import tempfile
 import time
 import warnings
 from collections import Counter
@@ -46,6 +48,8 @@ class Side(Worker):
 
     def _serve(self, request: Request) -> object:
         if request["op"] == "watch":
+            # Each side clears up after its forks, and must leave the other's files alone.
+            self._scratch = tempfile.mkdtemp(dir=places.TEMP)
             self._follower = Follower(request["functions"])
             self._test_files = {str(places.START / path) for path in request["test_files"]}
             return None
@@ -101,6 +105,8 @@ class Side(Worker):
                 deadline=time.monotonic() + request["seconds"],
             )
         )
+        for name in os.listdir(self._scratch):
+            shutil.rmtree(os.path.join(self._scratch, name), ignore_errors=True)
         for run in filter(None, runs.values()):
             _import_all(run["imported"])
             run["imported"] = []
@@ -113,6 +119,7 @@ class Side(Worker):
             self._guards = Guards()
             self._guards.allowed = ["tracer", "loopback"]
         os.chdir(places.START)
+        tempfile.tempdir = tempfile.mkdtemp(dir=self._scratch)
         execution = Execution(self._follower, self._guards, request["seconds_each"])
         execute, survey = partial(execution.run, program["source"]), request["survey"]
         try:
