@@ -17,7 +17,7 @@ from .programs import Program
 BASE, HEAD = 0, 1
 MAX_FILES = 40
 HASTY_SECONDS = 1
-PATIENT_SECONDS = 6
+PATIENT_SECONDS = 4
 ROLES: tuple[Role, Role] = ("base", "main")
 Care = Literal["quick", "survey", "first", "isolated"]
 """`first` is a survey with time for imports, and `isolated` gives each program its own fork."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import linecache
 import random
+import signal
 import sys
 import time
 import traceback
@@ -26,6 +27,8 @@ SEE, FAIL = "__testdecision_see__", "__testdecision_fail__"
 MODULE = "testdecision_program"
 FILE = str(places.TEMP / f"{MODULE}.py")
 MAX_SIGHTS = 80
+WAITING = 6
+"""How many times its own limit a program may take by the clock."""
 TODAY = time.time() // 86400 * 86400
 
 
@@ -78,13 +81,14 @@ class Execution:
         with warnings.catch_warnings(record=True) as warned:
             warnings.simplefilter("always")
             try:
-                self._guards.arm(self._seconds)
+                self._arm()
                 with self._follower.following(is_surveyed):
                     exec(code, names)
                 self._see_rest(names, [each.category for each in warned])
             except (Stopped, _EndedError):
                 pass
             finally:
+                signal.setitimer(signal.ITIMER_VIRTUAL, 0)
                 self._guards.disarm()
             survey = surveyor.result() if is_surveyed else None
         if self._guards.objection:
@@ -96,6 +100,12 @@ class Execution:
             "survey": survey,
             "imported": [name for name in sys.modules if name not in modules],
         }
+
+    def _arm(self) -> None:
+        """The limit is on the processor's time, so that a busy machine stops no program."""
+        self._guards.arm(WAITING * self._seconds)
+        signal.signal(signal.SIGVTALRM, lambda *_: signal.raise_signal(signal.SIGALRM))
+        signal.setitimer(signal.ITIMER_VIRTUAL, self._seconds, 0.01)
 
     def _add(self, line: int, name: str, seen: dict[str, str], error: Failed | None = None) -> None:
         self._sights.append({"line": line, "name": name, "views": seen, "error": error})

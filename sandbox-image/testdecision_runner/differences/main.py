@@ -19,6 +19,8 @@ from .shrinking import is_steady, shrunk
 
 # The shares of the time by which each stage ends. The rest is for shrinking and reproducing.
 READING, STARTING, SEARCHING = 0.15, 0.4, 0.85
+# On a slow machine, the first batch of edits may overrun the time to this multiple of it.
+LATEST = 3
 # The calls that the host already suspects are owed an answer, however late it is.
 SECONDS_FOR_SUSPECTS = 30
 NEIGHBOURS = 120
@@ -54,7 +56,7 @@ def compare(job: ComparisonJob) -> Comparison:
         first = [*old[:MAX_EDITED_TESTS], *new[: len(tests)], *documented, *new[len(tests) :]]
         programs = [part for each in first for part in parts(each)]
         search.start_from(programs, max(by(STARTING), time.monotonic() + job["seconds"] / 4))
-        search.run([*suspects, *programs], by(SEARCHING))
+        search.run([*suspects, *programs], by(SEARCHING), by(LATEST))
 
         found = causes(search, changes, {*older, *newer}, job["failing_tests"])
         verifier = Verifier(layout, job["test_folder"])

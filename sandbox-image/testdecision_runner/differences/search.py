@@ -129,17 +129,19 @@ class Search:
         found: list[object] = [now for now, was in lines if (now in ran[1]) != (was in ran[0])]
         return [*found, *_other_results(base, head)]
 
-    def run(self, material: list[Program], deadline: float) -> None:
-        if not self._parents or time.monotonic() > deadline:
+    def run(self, material: list[Program], deadline: float, latest: float) -> None:
+        """Its first edits are the most promising, and may take until `latest`."""
+        if not self._parents or time.monotonic() > latest:
             return
         editor = Editor(material, self._changes, self._random)
         patience, idle = min(PATIENCE * len(self._parents), MAX_PATIENCE), 0
         swaps, openings = self._swaps(editor), self._openings(editor)
-        while idle < patience and time.monotonic() < deadline:
+        limit = latest
+        while idle < patience and time.monotonic() < limit:
             batch = [*islice(swaps, BATCH // 2), *islice(openings, BATCH // 3)]
             batch += self._draw(editor, BATCH - len(batch))
-            runs = self._commits.run([program for program, _ in batch], deadline)
-            idle += BATCH
+            runs = self._commits.run([program for program, _ in batch], limit)
+            idle, limit = idle + BATCH, deadline
             for (program, parent), (base, head) in zip(batch, runs):
                 if not base or not head:
                     parent.weight *= 0.5

@@ -21,7 +21,7 @@ from .. import forking, places
 from ..guards import Guards
 from ..pytest_run import file_of
 from ..worker import Worker, serve
-from .execution import Execution
+from .execution import WAITING, Execution
 from .flatten import Script
 from .following import Follower
 from .messages import Execute, Flatten, ProgramSpec, Request, Run
@@ -99,7 +99,7 @@ class Side(Worker):
         runs = dict(
             forking.in_forks(
                 tasks,
-                request["seconds_each"] + 1,
+                WAITING * request["seconds_each"] + 1,
                 lambda _: None,
                 forks=len(tasks) if request["isolate"] else 1,
                 deadline=time.monotonic() + request["seconds"],
