@@ -161,10 +161,15 @@ def causes(
             own = explanation or ("code" if blame.is_spelt_out(witness, place) else None)
             line = place[1] if place[1] in hunk.added and place[0] == hunk.file else hunk.line
             found.append(Cause(hunk, line, own, [witness for witness, _ in case]))
-    found.sort(
-        key=lambda n: (_rank(n.witnesses[0])[:2], bool(n.explanation), _rank(n.witnesses[0]))
-    )
-    return found
+    return sorted(found, key=_urgency)
+
+
+def _urgency(cause: Cause) -> tuple[object, ...]:
+    """An accidental error is seldom meant, so it goes before a changed value."""
+    witness = cause.witnesses[0]
+    error = witness.contrast.error
+    is_accident = error is not None and not error["is_deliberate"]
+    return _rank(witness)[:2], bool(cause.explanation), not is_accident, _rank(witness)
 
 
 def _rank(witness: Witness) -> tuple[bool, bool, float, int]:
