@@ -242,7 +242,10 @@ pub fn changed(project: &Project, base: &str) -> Result<Targets> {
         for function in new {
             let fingerprint = function.fingerprint();
             unmatched.remove(&fingerprint);
-            if !known.contains(&fingerprint) && !is_turned_off(&function) {
+            if is_turned_off(&function) {
+                continue;
+            }
+            if !known.contains(&fingerprint) {
                 let earlier = old_versions.namesakes(&function);
                 let mut target = Target::new(path, function, earlier);
                 target.earlier.take_if(|_| change.old != change.new);
