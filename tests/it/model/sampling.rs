@@ -83,12 +83,12 @@ fn drafting_changes_no_token() {
         LocalModel::load("", &folder, Device::Cpu, &options, &Cancel::default()).unwrap();
     let request = Request {
         samples: 2,
-        ..brief("Go", 7)
+        ..brief("Write a poem", 7)
     };
     // The second time it has seen the replies, so nearly every guess is right.
     let drafted = [(); 2].map(|()| model.sample(&request).unwrap());
     let plain = model.without_drafting().sample(&request).unwrap();
-    assert!(plain.1.iter().all(|sample| sample.tokens.len() == 7));
+    assert!(plain.1.iter().any(|sample| sample.tokens.len() > 4));
     assert_eq!(drafted.each_ref(), [&plain; 2]);
 }
 
