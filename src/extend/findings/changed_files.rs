@@ -73,7 +73,9 @@ pub fn changelog_entries(project: &Project, base: &str) -> Result<String> {
         let diff = TextDiff::from_lines(&old, &new);
         let lines = diff.iter_all_changes();
         added.extend(
-            lines.filter_map(|line| (line.tag() == ChangeTag::Insert).then(|| line.value())),
+            lines
+                .filter(|line| line.tag() == ChangeTag::Insert)
+                .map(|line| line.value()),
         );
         added.push('\n');
     }
