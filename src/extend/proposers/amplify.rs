@@ -428,8 +428,9 @@ fn is_failing_test(evaluator: &Evaluator<'_>, node: &Node) -> bool {
     let (variant, frame) = (&node.variant, &node.variant.frame);
     let id = format!("{}::{}", frame.home.path, frame.test_id(&frame.test));
     let mut failing = evaluator.subject.failing.iter();
+    let original = frame.definition().map(|def| frame.home.module.source(def));
     node.parent.is_none()
-        && variant.topic.is_none()
+        && original.is_some_and(|source| source.contains(&variant.act))
         && variant.changes.is_empty()
         && failing.any(|test| test.id.split('[').next() == Some(&id))
 }
