@@ -17,6 +17,7 @@ from .programs import FUNCTIONS, binds, walk, words
 Definition = Union[ast.FunctionDef, ast.AsyncFunctionDef]
 Place = tuple[int, int]
 """A file's position among the changed ones, and a line."""
+NUMBER = re.compile(r"\b\d+\b")
 SIMILAR = 0.7
 LITERAL = re.compile(r"'[^']{2,}'|\b\d+(?:\.\d+)?")
 
@@ -258,6 +259,11 @@ class Changes:
                 else each.lineno == place[1]
             )
         ]
+        if not hunk.removed and hunk.function in self.old[place[0]].functions:
+            # `size > 900` looks like `size < 9`, and is another case all the same.
+            limits = {*NUMBER.findall(" ".join(self._old_conditions))}
+            if {*NUMBER.findall(" ".join(tests))} - limits:
+                return True
         return any(
             not difflib.get_close_matches(test, self._old_conditions, 1, SIMILAR)
             # A condition that has moved into a helper reads its parameters now.
