@@ -9,7 +9,7 @@ use crate::extend::evaluator::Evaluator;
 use crate::extend::executor::{Care, Job};
 use crate::extend::quality;
 use crate::extend::tuning::TUNING;
-use crate::extend::write::{self, Claims};
+use crate::extend::write::{self, Claims, NewCode};
 use crate::greedy::Checked;
 use crate::project::Project;
 use crate::propose::amplify::{self, Knowledge, Obstacle, Variant};
@@ -108,6 +108,7 @@ impl<'a> Finisher<'a> {
         variant
             .views
             .extend(amplify::headers_set_by(self.known.target));
+        (variant.views).extend(NewCode::of(evaluator.subject, path).returned_entries());
         let mut seen = observe(evaluator, &variant, Role::Twin)?;
         let is_timely = seen
             .as_ref()

@@ -5,7 +5,7 @@ use ruff_text_size::Ranged;
 
 use crate::extend::prepared_target::PreparedTarget;
 use crate::greedy::Checked;
-use crate::python::{Function, syntax};
+use crate::python::{Function, Value, syntax};
 
 /// Calls that end a request or a program with an error.
 const REFUSALS: [&str; 4] = ["abort", "exit", "fail", "error"];
@@ -83,6 +83,19 @@ impl<'a> NewCode<'a> {
         text.contains(' ').then(|| text.to_owned())
     }
 
+    /// As expressions on `result`: the entries that it stores in a dict which the function returns.
+    pub fn returned_entries(&self) -> Vec<String> {
+        let statements = syntax::statements(&self.function.def.body).into_iter();
+        let returned = statements.filter_map(|own| own.as_return_stmt()?.value.as_deref());
+        let names = Vec::from_iter(returned.filter_map(Expr::as_name_expr).map(|own| &own.id));
+        let entry = |statement: &&Stmt| {
+            let item = statement.as_assign_stmt()?.targets[0].as_subscript_expr()?;
+            let key = Value::text(syntax::string(&item.slice)?);
+            (names.contains(&&item.value.as_name_expr()?.id)).then(|| format!("result[{key}]"))
+        };
+        self.statements.iter().filter_map(entry).collect()
+    }
+
     /// The public attributes of `self` that it assigns.
     pub fn stored_fields(&self) -> Vec<&'a str> {
         let targets = self.statements.iter().filter_map(|own| match own {
@@ -151,6 +164,14 @@ mod tests {
             let message = NewCode::within(&function, |_| true).error_message();
             assert_eq!(message.as_deref(), expected, "{statement}");
         }
+    }
+
+    #[test]
+    fn a_new_entry_of_the_result_is_looked_at() {
+        let function =
+            function("def f(a):\n    a['seen'] = 1\n    row['note'] = 2\n    return row\n");
+        let entries = NewCode::within(&function, |_| true).returned_entries();
+        assert_eq!(entries, ["result[\"note\"]"]);
     }
 
     #[test]

@@ -5,7 +5,7 @@ use super::message::Message;
 use super::new_code::NewCode;
 use crate::extend::prepared_target::PreparedTarget;
 use crate::greedy::Checked;
-use crate::propose::amplify::Variant;
+use crate::propose::amplify::{self, Variant};
 use crate::python::{Value, syntax};
 use crate::sandbox::protocol::Observation;
 
@@ -72,7 +72,8 @@ impl Title<'_> {
             Some(topic) => topic.as_str(),
             None if syntax::has_word(&variant.act, target.name()) => target.name(),
             None if let Some(called) = called => called,
-            None if target.name().starts_with('_') => {
+            // A function that only builds routes is not what a request is about.
+            None if target.name().starts_with('_') || amplify::makes_routes(target) => {
                 return syntax::snake_case(variant.frame.test.trim_start_matches("test"));
             }
             None => target.name(),

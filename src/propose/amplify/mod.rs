@@ -30,6 +30,6 @@ pub use self::fixtures::ProjectFixture;
 pub use self::frame::Frame;
 pub use self::guards::Guard;
 pub use self::knowledge::{Habits, Knowledge};
-pub use self::requests::headers_set_by;
+pub use self::requests::{headers_set_by, makes_routes};
 pub use self::siblings::{is_called_by_framework, siblings};
 pub use self::variant::Variant;

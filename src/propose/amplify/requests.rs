@@ -135,7 +135,7 @@ pub fn request<'a>(variant: &Variant, sites: &'a Sites) -> Option<&'a Call> {
 }
 
 /// Its own parameters are settings of those routes, which no request can give.
-fn makes_routes(function: &Function) -> bool {
+pub fn makes_routes(function: &Function) -> bool {
     let mut inner = function
         .def
         .body

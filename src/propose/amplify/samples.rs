@@ -230,7 +230,7 @@ impl Knowledge<'_> {
                             Some("str") if name.ends_with("urls") => {
                                 Some(Snippet::plain("\"docs\""))
                             }
-                            Some("str") => Some(Snippet::plain("\"key\"")),
+                            Some("str" | "Any") => Some(Snippet::plain("\"key\"")),
                             _ => keys.next(),
                         }
                     })
