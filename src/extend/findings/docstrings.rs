@@ -57,7 +57,8 @@ pub fn in_docstring(evaluator: &mut Evaluator<'_>) -> Result<Vec<Suspicion>> {
     Ok(findings)
 }
 
-/// An example that was already wrong on the base commit is not this change's concern.
+/// An old example is often only a sketch, such as one that shows today's date. If the change has
+/// broken it, the search for differences says so.
 fn detail(evaluator: &Evaluator<'_>, docstring: &str, example: &str) -> Detail {
     let target = &evaluator.subject.target;
     let function = &target.function;
@@ -65,9 +66,10 @@ fn detail(evaluator: &Evaluator<'_>, docstring: &str, example: &str) -> Detail {
     let line = function
         .numbered_lines()
         .find(|(_, line)| line.contains(start));
-    let is_older = target.earlier.as_ref().is_some_and(|earlier: &Function| {
-        !target.has_changed() && earlier.docstring() == Some(docstring)
-    });
+    let is_older = target
+        .earlier
+        .as_ref()
+        .is_some_and(|earlier: &Function| earlier.docstring() == Some(docstring));
     let reproducer = format!(
         "import doctest\nimport {0}\n\ndoctest.run_docstring_examples({1}, vars({0}))\n",
         function.module.name,

@@ -2,7 +2,7 @@
 
 use testdecision::report::{FindingKind, Report};
 
-use crate::project::{Project, source_of};
+use crate::project::{Project, source_of, stdout_of};
 
 fn findings(report: &Report) -> Vec<(FindingKind, &str)> {
     report
@@ -41,6 +41,18 @@ fn a_crash_is_shown_only_for_input_that_the_annotations_allow() {
         )]
     );
     assert!(!source_of(&report).contains("raises"));
+}
+
+#[test]
+fn an_example_that_was_wrong_before_is_of_low_concern() {
+    let source = |body: &str| format!("def fee():\n    '''\n    >>> fee()\n    9\n    '''\n{body}");
+    let project = Project::changing(
+        &[("fees.py", &source("    return 8\n"))],
+        &[("fees.py", &source("    cents = 8\n    return cents\n"))],
+    );
+    let summary = stdout_of(project.run("extend --model none --dry-run"));
+    assert!(summary.contains("the docstring says"), "{summary}");
+    assert!(!summary.contains("High concern"), "{summary}");
 }
 
 #[test]
