@@ -14,7 +14,7 @@ from testdecision_runner.differences.comparison import Contrast, chief
 from testdecision_runner.differences.edits import Editor
 from testdecision_runner.differences.reproducers import Reproducer
 from testdecision_runner.differences.survey import BORROWED
-from testdecision_runner.differences.views import SUBJECT, views
+from testdecision_runner.differences.views import SUBJECT, TYPE, views
 
 
 @pytest.mark.parametrize(
@@ -221,3 +221,15 @@ def test_only_an_edited_program_with_threads_may_race():
     assert may_race(programs.Program(threaded, edits=("use",)))
     assert not may_race(programs.Program(threaded))
     assert not may_race(programs.Program("queue.get()", edits=("use",)))
+
+
+@pytest.mark.parametrize(
+    ("kind", "view", "shown"),
+    [
+        ("now_raises", TYPE, ("", "new")),
+        ("no_longer_raises", TYPE, ("old", "")),
+        ("now_raises", SUBJECT, ("old", "new")),
+    ],
+)
+def test_beside_an_error_the_class_of_a_result_is_not_shown(kind, view, shown):
+    assert Contrast(kind, view, "old", "new", 1, "", {"message": ""}).shown() == shown

@@ -115,8 +115,7 @@ class Blame:
     def cleared(self, cause: Cause, shrunk: Witness) -> Cause:
         """Another cause, if the shrunk witness shows the difference without the blamed lines."""
         hunks = {self._changes.hunks[place] for place in shrunk.places}
-        is_cleared = bool(hunks) and cause.hunk not in hunks
-        return self.cause([shrunk], self.place(shrunk)) if is_cleared else cause
+        return cause if cause.hunk in hunks else self.cause([shrunk], self.place(shrunk))
 
     def _is_spelt_out(self, witness: Witness, place: Place) -> bool:
         """Whether the new code names this very case or result."""

@@ -27,6 +27,12 @@ class Contrast:
     error: Failed | None = field(default=None, compare=False)
     """The head's, or else the base's."""
 
+    def shown(self) -> tuple[str, str]:
+        """Before and after. Beside an error, the name of a result's class would read as a result."""
+        if self.view != TYPE or not self.error:
+            return self.before, self.after
+        return ("", self.after) if self.kind == "now_raises" else (self.before, "")
+
     def is_incidental(self) -> bool:
         return self.kind in ("state", "warning", "output", "order")
 

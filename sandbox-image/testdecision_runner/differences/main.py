@@ -16,7 +16,6 @@ from .programs import parts, words
 from .reproducers import Reproducer, Verifier
 from .search import Search, Witness
 from .shrinking import is_steady, shrunk
-from .views import TYPE
 
 # The shares of the time by which each stage ends. The rest is for shrinking and reproducing.
 READING, STARTING, SEARCHING = 0.15, 0.4, 0.85
@@ -127,6 +126,9 @@ def _difference(
         if not is_steady(commits, witness.program, witness):
             continue
         least = shrunk(commits, witness, deadline)
+        if not least.places:
+            # It shows without any changed line, and so comes from code that is not watched.
+            return None
         program, contrast = least.program, least.contrast
         reproducer = Reproducer(program, contrast)
         verified = verifier.verified(reproducer)
@@ -135,8 +137,7 @@ def _difference(
                 break
             continue
         cause = blame.cleared(cause, least)
-        # Beside an error, the name of the result's class would read as the result.
-        hunk, is_typed = cause.hunk, contrast.view == TYPE
+        hunk, (before, after) = cause.hunk, contrast.shown()
         gone = words(" ".join(hunk.removed)) - words(" ".join(hunk.added.values()))
         return {
             "path": changes.files[hunk.file]["new"] or "",
@@ -146,8 +147,8 @@ def _difference(
             "kind": contrast.kind,
             "set_up": reproducer.set_up(),
             "expression": reproducer.subject,
-            "before": "" if is_typed and contrast.kind == "now_raises" else contrast.before,
-            "after": "" if is_typed and contrast.kind == "no_longer_raises" else contrast.after,
+            "before": before,
+            "after": after,
             "error": contrast.error["message"] if contrast.error else "",
             "origin": program.origin,
             "is_natural": is_natural(witness) and not is_private(program),

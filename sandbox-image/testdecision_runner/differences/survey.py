@@ -45,6 +45,7 @@ class Surveyor(ast.NodeTransformer):
         for function in follower.functions:
             owner, _, name = function["name"].rpartition(".")
             self._methods.setdefault(owner.rpartition(".")[2], []).append(name)
+        self._functions = frozenset(self._methods.get("", ()))
         self._seen: dict[str, object] = {}
 
     def visit(self, node: ast.AST) -> Any:
@@ -75,15 +76,27 @@ class Surveyor(ast.NodeTransformer):
     def _uses(self, value: object) -> list[str]:
         kind: Any = type(value)
         methods = [name for each in kind.__mro__ for name in self._methods.get(each.__name__, ())]
+        if not _is_projects(kind):
+            return []
+        methods += _callers(kind, self._functions)
         is_result = any(value is each for each in self._follower.returned)
-        return (
-            _uses_of(kind, tuple(methods)) if (methods or is_result) and _is_projects(kind) else []
-        )
+        return _uses_of(kind, tuple(methods)) if methods or is_result else []
+
+
+@cache
+def _callers(kind: Any, functions: frozenset[str]) -> list[str]:
+    """Its methods that name one of the functions."""
+    members = ((name, inspect.getattr_static(kind, name)) for name in dir(kind))
+    return [
+        name
+        for name, member in members
+        if inspect.isfunction(member) and not functions.isdisjoint(member.__code__.co_names)
+    ]
 
 
 @cache
 def _uses_of(kind: Any, methods: tuple[str, ...]) -> list[str]:
-    """`methods` are those of its methods that are watched."""
+    """`methods` are those of its methods that are watched, or that call a watched function."""
     # Nobody copies an object whose class has made no provision for it.
     classes = filter(_is_projects, kind.__mro__)
     is_copied = any(name in vars(each) for each in classes for name in COPYING)
