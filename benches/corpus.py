@@ -1,6 +1,7 @@
 """Run `extend` on a pull request of a real project, and check its report independently."""
 
 import argparse
+import shutil
 import statistics
 import sys
 import tempfile
@@ -93,26 +94,39 @@ def total(report: dict[str, Any], kind: str, key: str) -> int:
     return sum(target[kind][key] for target in report["targets"])
 
 
-def print_table(reports: dict[str, tuple[dict[str, Any], dict[str, Any]]]) -> None:
-    """Each project has our report, and one whose `before` shows the maintainers' own new tests."""
+def own_tests(binary: str, repository: Path, files: list[dict[str, str]], out: Path) -> Any:
+    """A report whose `before` shows the project's tests with `files`, which get time for every mutant."""
+    with tempfile.TemporaryDirectory() as scratch:
+        copy, nothing = Path(scratch, repository.name), Path(scratch, "test_nothing.py")
+        shutil.copytree(repository, copy, symlinks=True)
+        nothing.write_text("def test_nothing():\n    pass\n")
+        for file in files:
+            (copy / file["path"]).parent.mkdir(parents=True, exist_ok=True)
+            (copy / file["path"]).write_text(file["content"], encoding="utf-8")
+        flags = ["--only-candidates", "--candidates", str(nothing), "--budget", "1h"]
+        return extend(binary, copy, flags, out)
+
+
+def print_table(reports: dict[str, tuple[Any, Any, Any]]) -> None:
+    """Each project has our report, and those on its tests with ours and with the maintainers'."""
     print("| Project | Tests | Uncovered lines | We cover | Maintainers cover ", end="")
-    print("| Mutants killed before | After | With the maintainers' tests |")
-    print("| --- " * 8 + "|")
+    print("| Mutants killed with our tests | With the maintainers' |")
+    print("| --- " * 7 + "|")
     shares = []
-    for name, (ours, theirs) in reports.items():
+    for name, (ours, extended, theirs) in reports.items():
         before = total(ours, "lines", "before")
         gap = total(ours, "lines", "total") - before
         gains = total(ours, "lines", "after") - before, total(theirs, "lines", "before") - before
         shares.append([gain / gap if gap else 1 for gain in gains])
         kills = [
-            f"{total(report, 'mutants', key)} of {total(report, 'mutants', 'total')}"
-            for report, key in ((ours, "before"), (ours, "after"), (theirs, "before"))
+            f"{total(report, 'mutants', 'before')} of {total(report, 'mutants', 'total')}"
+            for report in (extended, theirs)
         ]
         covered = [f"{gain} ({share:.0%})" for gain, share in zip(gains, shares[-1], strict=True)]
         tests = sum(len(target["tests"]) for target in ours["targets"])
         print("| " + " | ".join([name, str(tests), str(gap), *covered, *kills]) + " |")
     medians = [f"{statistics.median(column):.0%}" for column in zip(*shares, strict=True)]
-    print("| Median | | | " + " | ".join(medians) + " | | | |")
+    print("| Median | | | " + " | ".join(medians) + " | | |")
 
 
 def main() -> int:
@@ -147,10 +161,11 @@ def main() -> int:
                 released = args.repositories / f"{name}-released"
                 if not released.exists():
                     make_pull_request(projects[name], released, has_new_tests=True)
-                # Only its figures from before any new test are used.
-                brief = [*flags, "--model", "none", "--steps", "1"]
-                theirs = extend(args.binary, released, brief, args.out / name / "maintainers.json")
-                reports[name] = report, theirs
+                theirs = own_tests(args.binary, released, [], args.out / name / "maintainers.json")
+                ours = own_tests(
+                    args.binary, repository, report["files"], args.out / name / "ours.json"
+                )
+                reports[name] = report, ours, theirs
     if reports:
         print_table(reports)
     return 0 if all_agree else 1

@@ -32,7 +32,7 @@ const MAX_TOKENS: usize = 256;
 
 #[derive(Parser)]
 struct Arguments {
-    /// A SmolLM2 checkpoint
+    /// A checkpoint. The peer `candle` takes only the architecture `llama`
     folder: PathBuf,
     /// The --out of `testdecision dataset`, whose prompts are used
     dataset: PathBuf,

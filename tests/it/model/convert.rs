@@ -14,7 +14,6 @@ use testdecision::model::checkpoint::Config;
 const ORDINARY_TOKEN: i32 = 1;
 const CONTROL_TOKEN: i32 = 3;
 
-/// For a checkpoint in one file.
 pub fn to_gguf(folder: &Path, path: &Path) {
     let read = |file: &str| -> Json {
         serde_json::from_slice(&std::fs::read(folder.join(file)).unwrap()).unwrap()
@@ -53,7 +52,11 @@ pub fn to_gguf(folder: &Path, path: &Path) {
         .filter_map(|(key, own)| Some((key, Value::F32(json[own].as_f64()? as f32))));
     let shape = shape.into_iter().chain(scales);
     let shape = Vec::from_iter(shape.map(|(key, value)| (format!("{architecture}.{key}"), value)));
-    let mut metadata = tokenizer(&read("tokenizer.json"), &read("tokenizer_config.json"));
+    let mut settings = read("tokenizer_config.json");
+    if let Ok(template) = std::fs::read_to_string(folder.join("chat_template.jinja")) {
+        settings["chat_template"] = template.into();
+    }
+    let mut metadata = tokenizer(&read("tokenizer.json"), &settings);
     metadata.extend([
         ("general.architecture", text(architecture)),
         (
@@ -73,7 +76,12 @@ pub fn to_gguf(folder: &Path, path: &Path) {
     );
 
     let mut tensors = Vec::new();
-    for (name, mut tensor) in load(folder.join("model.safetensors"), &Device::Cpu).unwrap() {
+    let files = folder
+        .read_dir()
+        .unwrap()
+        .map(|entry| entry.unwrap().path());
+    let shards = files.filter(|file| file.extension().is_some_and(|own| own == "safetensors"));
+    for (name, mut tensor) in shards.flat_map(|shard| load(shard, &Device::Cpu).unwrap()) {
         let name = llama_cpp_name(&name);
         if has_paired_rows && (name.contains("attn_q") || name.contains("attn_k")) {
             let halves = tensor.reshape(((), 2, config.heads.size / 2, config.hidden_size));
@@ -103,9 +111,16 @@ fn text(text: &str) -> Value {
 }
 
 fn tokenizer<'a>(tokenizer: &Json, settings: &Json) -> Vec<(&'a str, Value)> {
-    let mut tokens = Vec::from_iter(tokenizer["model"]["vocab"].as_object().unwrap());
-    tokens.sort_by_key(|(_, id)| id.as_u64());
     let added = tokenizer["added_tokens"].as_array().unwrap();
+    let known = tokenizer["model"]["vocab"].as_object().unwrap().iter();
+    let mut tokens = Vec::from_iter(known.map(|(token, id)| (token.as_str(), id)));
+    tokens.extend(
+        added
+            .iter()
+            .map(|own| (own["content"].as_str().unwrap(), &own["id"])),
+    );
+    tokens.sort_by_key(|(_, id)| id.as_u64());
+    tokens.dedup_by_key(|(_, id)| id.as_u64());
     let kinds = tokens.iter().map(
         |(_, id)| match added.iter().any(|token| token["id"] == **id) {
             true => Value::I32(CONTROL_TOKEN),
@@ -113,9 +128,13 @@ fn tokenizer<'a>(tokenizer: &Json, settings: &Json) -> Vec<(&'a str, Value)> {
         },
     );
     let merges = tokenizer["model"]["merges"].as_array().unwrap().iter();
+    let merges = merges.map(|merge| match (merge[0].as_str(), merge[1].as_str()) {
+        (Some(first), Some(second)) => text(&format!("{first} {second}")),
+        _ => text(merge.as_str().unwrap()),
+    });
     let end = tokens
         .iter()
-        .position(|(token, _)| settings["eos_token"] == **token);
+        .position(|(token, _)| settings["eos_token"] == *token);
     vec![
         (
             "tokenizer.chat_template",
@@ -127,10 +146,7 @@ fn tokenizer<'a>(tokenizer: &Json, settings: &Json) -> Vec<(&'a str, Value)> {
             "tokenizer.ggml.tokens",
             Value::Array(tokens.iter().map(|(token, _)| text(token)).collect()),
         ),
-        (
-            "tokenizer.ggml.merges",
-            Value::Array(merges.map(|merge| text(merge.as_str().unwrap())).collect()),
-        ),
+        ("tokenizer.ggml.merges", Value::Array(merges.collect())),
         (
             "tokenizer.ggml.eos_token_id",
             Value::U32(end.unwrap() as u32),
