@@ -410,6 +410,18 @@ class IsListening(TypedDict):
     ports: list[int]
 
 
+class Reproduce(TypedDict):
+    op: Literal["reproduce"]
+    tree: Literal["project", "base"]
+    source: str
+    path: str | None
+
+
+class Reproduction(TypedDict):
+    exit_code: int | None
+    output: str
+
+
 class Tidy(TypedDict):
     op: Literal["tidy"]
     files: list[TestFile]
@@ -442,5 +454,5 @@ class AskWorker(TypedDict):
 
 
 Request = Union[
-    Unpack, Install, Configure, IsListening, Tidy, Record, Suite, SuiteMutants, AskWorker
+    Unpack, Install, Configure, IsListening, Reproduce, Tidy, Record, Suite, SuiteMutants, AskWorker
 ]

@@ -15,7 +15,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from . import places, processes, services, trees
+from . import places, processes, reproducing, services, trees
 from .install import install
 from .layout import Layout
 from .protocol import (
@@ -62,6 +62,10 @@ class Supervisor:
                 trees.tidy(file, request["style"], request["only_imports"], home)
                 for file in request["files"]
             ]
+        if request["op"] == "reproduce":
+            tree = places.WORK / request["tree"]
+            done = reproducing.run(self._layout, tree, request["source"], request["path"])
+            return {"exit_code": done.code, "output": done.tail}
         if request["op"] == "record":
             return self._pytest("recording", request["job"], hash_seed=0)[0]
         if request["op"] == "suite":

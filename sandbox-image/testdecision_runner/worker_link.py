@@ -108,7 +108,8 @@ class WorkerLink:
         except EOFError:
             self.close()
             tail = self._log.read_bytes()[-processes.TAIL_BYTES :].decode(errors="replace")
-            raise WorkerError(f"pytest ended early:\n{tail}") from None
+            errors = [line[1:].strip() for line in tail.splitlines() if line.startswith("E ")]
+            raise WorkerError(f"pytest ended early: {''.join(errors[-1:])}\n{tail}") from None
         if line is None:
             self.close()
             raise WorkerError(f"the project's code gave no answer in {seconds:.0f} s")

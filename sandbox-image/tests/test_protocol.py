@@ -14,6 +14,7 @@ REPLIES = {
     "install": protocol.InstallFailure,
     "configure": type(None),
     "is_listening": bool,
+    "reproduce": protocol.Reproduction,
     "tidy": list[protocol.TestFile],
     "record": list[protocol.RecordedCall],
     "suite": protocol.SuiteRun,

@@ -164,7 +164,7 @@ fn bot(args: &Args, originals: Arc<Mutex<Originals>>) -> Result<Bot> {
             if options.sandbox == Backend::Docker {
                 sandbox::remove_unused(KEEP, cancel).ok();
             }
-            loaded = load_model(&model_options, options.strategy, cancel)?;
+            loaded = load_model(&model_options, options.strategy.into(), cancel)?;
         }
         let model = loaded.model.as_mut().map(|model| &mut **model as _);
         let mut report = handover::extend(change, options, model, cancel)?;

@@ -12,10 +12,10 @@ use crate::cancel::Cancel;
 use crate::config::{self, Config};
 use crate::error::Problem;
 use crate::extend;
+use crate::extend::Method;
 use crate::git::{self, history};
 use crate::model::{self, ModelOptions};
 use crate::project::Project;
-use crate::report::Strategy;
 use crate::sandbox::{self, Backend};
 
 #[derive(clap::Args)]
@@ -101,7 +101,7 @@ fn model(args: &Args, cancel: &Cancel) -> Result<Outcome> {
     if cfg!(feature = "local-model") && model::has_only_a_cpu(args.model.device).is_err() {
         return Ok(Outcome::Skipped("it needs the device"));
     }
-    if is_better_alone(&args.model, Strategy::Best)? {
+    if is_better_alone(&args.model, Method::Best)? {
         return Ok(Outcome::Fine(
             "none, because none that a CPU can run is known to help; search works alone".into(),
         ));

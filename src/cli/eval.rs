@@ -11,9 +11,8 @@ use super::models::load_model;
 use crate::cancel::Cancel;
 use crate::error::Problem;
 use crate::eval::{self, Comparison, Plan};
-use crate::extend::DEFAULT_STEPS;
+use crate::extend::{DEFAULT_STEPS, Method};
 use crate::model::{Model, ModelOptions};
-use crate::report::Strategy;
 use crate::tasks::{self, TaskEnvironment};
 
 /// With the start of the sandbox and the gates, a task then takes up to about ten seconds.
@@ -41,6 +40,8 @@ enum Command {
         #[command(flatten)]
         flags: Box<Flags>,
     },
+    /// Run what the paper's tables need, and print them with the paper's figures
+    Tables(Box<super::tables::Args>),
     /// Compare two runs on the tasks that they share, with a Wilcoxon signed-rank test
     Compare {
         /// The output folder of the first run
@@ -55,7 +56,7 @@ enum Command {
 
 #[derive(clap::Args)]
 struct Paths {
-    /// A ULT or TestEval task file: JSON Lines or a JSON array
+    /// A task file of ULT, TestEval or HumanEvalFix, or LiveCodeBench's submissions
     tasks: PathBuf,
     /// The folder for tests, reports and results
     #[arg(long, value_name = "DIR")]
@@ -66,7 +67,7 @@ struct Paths {
 struct Flags {
     /// How the tests are proposed and chosen
     #[arg(long, value_enum, default_value_t)]
-    strategy: Strategy,
+    strategy: Method,
     #[command(flatten)]
     model: ModelOptions,
     /// The most tests for one task
@@ -94,6 +95,7 @@ struct Flags {
 pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
     match args.command {
         Some(Command::Compare { a, b, svg }) => compare(&a, &b, svg.as_deref()),
+        Some(Command::Tables(args)) => super::tables::run(*args, cancel),
         Some(Command::Run { paths, flags }) => run_tasks(paths, &flags, cancel),
         None => run_tasks(args.paths.context("no task file")?, &args.flags, cancel),
     }
@@ -114,7 +116,7 @@ fn run_tasks(paths: Paths, flags: &Flags, cancel: &Cancel) -> Result<()> {
     let plan = Plan {
         tasks,
         out: paths.out,
-        strategy: flags.strategy,
+        strategy: flags.strategy.strategy(),
         steps: flags.steps,
         seeds: flags.seeds,
         budget: flags.budget.unwrap_or(default_budget),
@@ -122,7 +124,7 @@ fn run_tasks(paths: Paths, flags: &Flags, cancel: &Cancel) -> Result<()> {
         jobs: flags.jobs.get(),
     };
     let model = model.as_mut().map(|model| &mut **model as &mut dyn Model);
-    let summary = eval::run(&plan, model, cancel)?;
+    let summary = eval::run_method(&plan, flags.strategy, model, cancel)?;
     print!("{summary}");
     ensure!(
         summary.errors < summary.attempts,

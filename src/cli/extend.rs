@@ -14,7 +14,7 @@ use crate::bot::{self, Detailed};
 use crate::cancel::Cancel;
 use crate::config::{Placement, Settings};
 use crate::error::Problem;
-use crate::extend::{self, Change, DEFAULT_STEPS, EarlierRun, Options, TargetSpec};
+use crate::extend::{self, Change, DEFAULT_STEPS, EarlierRun, Method, Options, TargetSpec};
 use crate::model::ModelOptions;
 use crate::report::{Report, Strategy};
 use crate::sandbox::{self, Backend};
@@ -38,6 +38,9 @@ pub struct Args {
     /// Choose among the offered tests alone, with no search and no model
     #[arg(long, requires = "candidates")]
     only_candidates: bool,
+    /// Write only the model's tests, and add none from search
+    #[arg(long, conflicts_with_all = ["strategy", "only_candidates"])]
+    no_search: bool,
     /// The report on an earlier commit of this change; functions that are as they were keep its tests
     #[arg(long, value_name = "FILE", conflicts_with = "candidates")]
     earlier: Option<PathBuf>,
@@ -136,6 +139,7 @@ pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
     let mut change = Change::find(&options)?;
     (change.placement, change.max_tokens) = (placement, max_tokens);
     change.deadline = deadline;
+    change.method = args.no_search.then_some(Method::NoSearch);
     let earlier = args
         .earlier
         .as_deref()
@@ -159,16 +163,17 @@ pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
     offers.are_alone = args.only_candidates;
     let mut loaded = Loaded::default();
     if !change.targets.found.is_empty() {
+        let method = change.method.unwrap_or(options.strategy.into());
         ensure!(
-            options.strategy == Strategy::Best || args.model.model != "none",
+            method == Method::Best || args.model.model != "none",
             Problem::misuse(
-                "`--strategy paper` takes its tests from a model",
+                "`--strategy paper` and `--no-search` take their tests from a model",
                 "leave out `--model none`"
             )
         );
         sandbox::check(options.sandbox, cancel)?;
         if !args.only_candidates {
-            loaded = load_model(&args.model, options.strategy, cancel)?;
+            loaded = load_model(&args.model, method, cancel)?;
         }
     }
     let mut whole = extend::extend_with_offers(

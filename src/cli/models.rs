@@ -4,8 +4,8 @@ use anyhow::Result;
 
 use crate::cancel::Cancel;
 use crate::error::Problem;
+use crate::extend::Method;
 use crate::model::{self, Model, ModelOptions};
-use crate::report::Strategy;
 
 const NO_MODEL: &str =
     "No default model could be loaded, so search worked alone. The log has the cause.";
@@ -20,22 +20,20 @@ pub struct Loaded {
 }
 
 /// Whether `auto` means no model. Any other strategy than `best` cannot do without one.
-pub fn is_better_alone(options: &ModelOptions, strategy: Strategy) -> Result<bool> {
-    Ok(options.model == "auto"
-        && strategy == Strategy::Best
-        && model::has_only_a_cpu(options.device)?)
+pub fn is_better_alone(options: &ModelOptions, method: Method) -> Result<bool> {
+    Ok(options.model == "auto" && method == Method::Best && model::has_only_a_cpu(options.device)?)
 }
 
 /// A hub that is down or has had enough of us must not stop a run, unless a model was named.
-pub fn load_model(options: &ModelOptions, strategy: Strategy, cancel: &Cancel) -> Result<Loaded> {
-    if is_better_alone(options, strategy)? {
+pub fn load_model(options: &ModelOptions, method: Method, cancel: &Cancel) -> Result<Loaded> {
+    if is_better_alone(options, method)? {
         tracing::info!("Using no model, because none that a CPU can run is known to help");
         return Ok(Loaded {
             model: None,
             note: Some(NO_MODEL_ON_A_CPU.into()),
         });
     }
-    let may_go_alone = options.model == "auto" && strategy == Strategy::Best;
+    let may_go_alone = options.model == "auto" && method == Method::Best;
     let loaded = model::load(options, cancel);
     cancel.check()?;
     or_alone(loaded, may_go_alone)

@@ -212,8 +212,11 @@ impl Shared {
             "a worker needs Docker",
             "start Docker or set DOCKER_HOST; with `serve --no-worker`, this process needs none",
         ))?;
-        let Loaded { mut model, note } =
-            load_model(&self.runs.model, self.runs.options().strategy, cancel)?;
+        let Loaded { mut model, note } = load_model(
+            &self.runs.model,
+            self.runs.options().strategy.into(),
+            cancel,
+        )?;
         let allowed_images = GlobSet::new(&self.allowed_images)?;
         let allowed_services = GlobSet::new(&self.allowed_services)?;
         let time_limit = self.runs.time_limit;

@@ -13,11 +13,12 @@ use super::models::load_model;
 use super::output;
 use crate::cancel::Cancel;
 use crate::error::Problem;
+use crate::extend::Options;
 use crate::listen;
 use crate::model::ModelOptions;
 use crate::report::Strategy;
 use crate::tasks::{self, Task, TaskEnvironment};
-use crate::training::{self, Plan, Reward, reward_server};
+use crate::training::{self, Plan, Reward, Wording, project_dataset, reward_server};
 
 const SEARCH_BUDGET: Duration = Duration::from_secs(3);
 const MODEL_BUDGET: Duration = Duration::from_secs(300);
@@ -35,6 +36,12 @@ pub struct DatasetArgs {
     /// Where candidates come from: search with the model's help, or only the model's samples
     #[arg(long, default_value = "best", value_parser = strategies())]
     strategy: Strategy,
+    /// What the model is trained to answer
+    #[arg(long, value_enum, default_value = "paper")]
+    prompt: Prompt,
+    /// With `--prompt best`, the most functions of one project
+    #[arg(long, value_name = "N", default_value = "100")]
+    functions: NonZeroUsize,
     /// The most candidates for one task
     #[arg(long, value_name = "N", default_value_t = 20, value_parser = clap::value_parser!(u32).range(1..=200))]
     candidates: u32,
@@ -51,8 +58,23 @@ pub struct DatasetArgs {
     workplace: TaskEnvironment,
 }
 
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Prompt {
+    /// The paper's: a lone function, with its uncovered lines marked
+    Paper,
+    /// That without the marks
+    Unmarked,
+    /// That without the marks, and with a plan before the test; its reward ignores the state
+    Reasoning,
+    /// The one that `extend` sends to a capable model, in the real project
+    Best,
+}
+
 #[derive(clap::Args)]
 pub struct RewardArgs {
+    /// The root of a project that `dataset --prompt best` was given
+    #[arg(long = "project", value_name = "DIR")]
+    projects: Vec<PathBuf>,
     /// The address for `POST /rewards`. Any but loopback needs a token
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8000")]
     listen: String,
@@ -86,8 +108,14 @@ pub fn dataset(args: DatasetArgs, cancel: &Cancel) -> Result<()> {
             "leave out `--model none`"
         )
     );
+    let wording = match args.prompt {
+        Prompt::Paper => Wording::Marked,
+        Prompt::Unmarked => Wording::Unmarked,
+        Prompt::Reasoning => Wording::Reasoning,
+        Prompt::Best => return dataset_of_projects(args, cancel),
+    };
     let tasks = read(&args.tasks)?;
-    let mut model = load_model(&args.model, args.strategy, cancel)?.model;
+    let mut model = load_model(&args.model, args.strategy.into(), cancel)?.model;
     let plan = Plan {
         tasks,
         out: args.out,
@@ -102,7 +130,12 @@ pub fn dataset(args: DatasetArgs, cancel: &Cancel) -> Result<()> {
         workplace: args.workplace,
         jobs: or_cores(args.jobs),
     };
-    let summary = training::build(&plan, model.as_mut().map(|model| &mut **model as _), cancel)?;
+    let summary = training::build_with(
+        &plan,
+        wording,
+        model.as_mut().map(|model| &mut **model as _),
+        cancel,
+    )?;
     for (name, side) in [("train", &summary.train), ("test", &summary.test)] {
         let dropped = side
             .dropped
@@ -118,6 +151,28 @@ pub fn dataset(args: DatasetArgs, cancel: &Cancel) -> Result<()> {
         "{} names each dropped task.\n",
         plan.out.join("summary.json").display()
     ))
+}
+
+fn dataset_of_projects(args: DatasetArgs, cancel: &Cancel) -> Result<()> {
+    let mut model = load_model(&args.model, args.strategy.into(), cancel)?.model;
+    let (_folder, options) = args.workplace.project("")?;
+    let plan = project_dataset::Plan {
+        roots: args.tasks,
+        out: args.out,
+        functions: args.functions.get(),
+        options: Options {
+            seed: args.seed,
+            budget: args.budget.unwrap_or(MODEL_BUDGET),
+            ..options
+        },
+    };
+    let model = model.as_mut().map(|model| &mut **model as _);
+    let summary = project_dataset::build(&plan, model, cancel)?;
+    let line = |side: &str| {
+        let (states, kept) = (&summary[side]["states"], &summary[side]["kept"]);
+        format!("{side}: {states} prompts, {kept} of them with a reply to learn from\n")
+    };
+    output::print(&["train", "test"].map(line).concat())
 }
 
 /// Benchmarks number their tasks alike, so with several files an id starts with its file's name.
@@ -166,5 +221,5 @@ pub fn reward_server(args: RewardArgs, cancel: &Cancel) -> Result<()> {
         sandboxes: or_cores(args.sandboxes),
         workplace: args.workplace,
     };
-    reward_server::serve(settings, cancel)
+    reward_server::serve_projects(settings, &args.projects, cancel)
 }

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Mutex;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use tempfile::TempDir;
@@ -14,9 +14,12 @@ use super::{Plan, Task};
 use crate::cancel::Cancel;
 use crate::error;
 use crate::extend::reward_sandbox::MODULE_FILE;
-use crate::extend::{self, Options, TargetSpec};
+use crate::extend::{self, Change, Method, Options, TargetSpec};
 use crate::model::Model;
 use crate::report::{TargetReport, TestFile};
+
+/// For the few quick tests of a task. A bug may be an endless loop.
+const SUITE_TIME: Duration = Duration::from_secs(20);
 
 /// Builds the shared environment, so that no task's time includes it, and so that a missing
 /// sandbox stops the run instead of scoring zero on every task.
@@ -35,7 +38,7 @@ pub fn prepare_environment(plan: &Plan, cancel: &Cancel) -> Result<()> {
 pub fn attempt(
     task: &Task,
     seed: u64,
-    plan: &Plan,
+    (plan, method): (&Plan, Method),
     model: Option<&mut dyn Model>,
     folder: &TaskFolder,
     cancel: &Cancel,
@@ -50,10 +53,15 @@ pub fn attempt(
     }];
 
     let used_model = model.is_some();
+    let meter = model.as_ref().and_then(|model| model.meter().cloned());
     let started = Instant::now();
     // A bug that one task sets off should not cost the hours that the others take.
-    let outcome = catch_unwind(AssertUnwindSafe(|| extend::extend(&options, model, cancel)))
-        .unwrap_or_else(|_| Err(anyhow!("the pipeline panicked")));
+    let outcome = catch_unwind(AssertUnwindSafe(|| {
+        let mut change = Change::find(&options)?;
+        change.method = Some(method);
+        extend::extend_change(change, &options, model, cancel)
+    }))
+    .unwrap_or_else(|_| Err(anyhow!("the pipeline panicked")));
     let seconds = started.elapsed().as_secs_f64();
 
     if let Ok(report) = &outcome {
@@ -78,6 +86,7 @@ pub fn attempt(
         seed,
         target: task.target.clone(),
         seconds,
+        tokens: meter.map_or(0, |meter| meter.used().total()),
         error,
         tests: target.tests.len(),
         scores: Scores {
@@ -111,7 +120,7 @@ fn failing_tests(
     cancel: &Cancel,
 ) -> Result<Vec<String>> {
     let (_project, options) = project(module, plan)?;
-    extend::failing_tests(&options, files, cancel)
+    extend::failing_within(SUITE_TIME, &options, files, cancel)
 }
 
 /// A project that lasts as long as the returned folder.

@@ -10,11 +10,13 @@ mod score;
 mod selection;
 mod store;
 mod summary;
+pub(crate) mod tables;
 mod wilcoxon;
 
 pub use compare::Comparison;
 pub use plan::Plan;
 pub use run::run;
+pub(crate) use run::run_method;
 pub use selection::select;
 pub use summary::Summary;
 

@@ -12,17 +12,27 @@ use super::store::{Settings, Store};
 use super::{Plan, Summary, Task};
 use crate::cancel::Cancel;
 use crate::error::Problem;
+use crate::extend::Method;
 use crate::model::Model;
-use crate::report::Strategy;
 
 pub fn run(plan: &Plan, model: Option<&mut dyn Model>, cancel: &Cancel) -> Result<Summary> {
-    if model.is_none() && plan.strategy != Strategy::Best {
+    run_method(plan, plan.strategy.into(), model, cancel)
+}
+
+/// The plan's strategy must be the method's own.
+pub(crate) fn run_method(
+    plan: &Plan,
+    method: Method,
+    model: Option<&mut dyn Model>,
+    cancel: &Cancel,
+) -> Result<Summary> {
+    if model.is_none() && method != Method::Best {
         bail!(Problem::misuse(
             "only the strategy `best` works without a model",
             "choose a model with --model",
         ));
     }
-    let store = Store::open(&plan.out, &settings(plan, model.as_deref())?)?;
+    let store = Store::open(&plan.out, &settings(plan, method, model.as_deref())?)?;
     let mut pending: Vec<(&Task, u64)> = (0..plan.seeds)
         .flat_map(|seed| plan.tasks.iter().map(move |task| (task, seed)))
         .collect();
@@ -40,6 +50,7 @@ pub fn run(plan: &Plan, model: Option<&mut dyn Model>, cancel: &Cancel) -> Resul
             pending,
             next: AtomicUsize::new(0),
             plan,
+            method,
             store: &store,
             cancel,
         };
@@ -56,9 +67,9 @@ pub fn run(plan: &Plan, model: Option<&mut dyn Model>, cancel: &Cancel) -> Resul
     store.finish()
 }
 
-fn settings(plan: &Plan, model: Option<&dyn Model>) -> Result<Settings> {
+fn settings(plan: &Plan, method: Method, model: Option<&dyn Model>) -> Result<Settings> {
     Ok(Settings {
-        strategy: plan.strategy,
+        strategy: method,
         model: model.map(|model| model.name().to_owned()),
         steps: plan.steps,
         seeds: plan.seeds,
@@ -74,6 +85,7 @@ struct Queue<'a> {
     next: AtomicUsize,
     progress: ProgressBar,
     plan: &'a Plan,
+    method: Method,
     store: &'a Store,
     cancel: &'a Cancel,
 }
@@ -101,7 +113,7 @@ impl Queue<'_> {
             self.announce(&attempt(
                 task,
                 seed,
-                self.plan,
+                (self.plan, self.method),
                 model,
                 &folder,
                 self.cancel,

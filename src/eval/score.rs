@@ -11,6 +11,9 @@ pub struct TaskResult {
     pub target: String,
     /// Wall time of the whole pipeline: sandbox start, baseline, generation and gates.
     pub seconds: f64,
+    /// That the model has read and written.
+    #[serde(default)]
+    pub tokens: u64,
     /// Why the pipeline gave no report.
     pub error: Option<String>,
     pub tests: usize,

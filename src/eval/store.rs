@@ -12,7 +12,8 @@ use super::chart;
 use super::score::TaskResult;
 use super::summary::Summary;
 use crate::error::Problem;
-use crate::report::{Report, Strategy};
+use crate::extend::Method;
+use crate::report::Report;
 
 const SETTINGS: &str = "settings.json";
 const RESULT: &str = "result.json";
@@ -22,7 +23,7 @@ const PARTIAL: &str = ".partial";
 /// All that makes the results in one folder comparable with each other.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Settings {
-    pub strategy: Strategy,
+    pub strategy: Method,
     pub model: Option<String>,
     pub steps: u32,
     pub seeds: u64,

@@ -10,7 +10,7 @@ use super::offered::Offers;
 use super::part::start_sandbox;
 use super::prepared_target::PreparedTarget;
 use super::time_limit::TimeLimit;
-use super::{Change, Options, grow, write};
+use super::{Change, Method, Options, grow, write};
 use crate::cancel::Cancel;
 use crate::model::Model;
 use crate::project::baseline::Baseline;
@@ -49,7 +49,7 @@ pub fn candidates(
             (&subjects, vec![Default::default()]),
             &mut client,
             &Offers::default(),
-            options,
+            (options, Method::Best),
             (
                 Budget::of(options.budget),
                 TimeLimit::new(Budget::until(None), &baseline),

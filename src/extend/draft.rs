@@ -86,6 +86,8 @@ pub struct Staged {
     watch: Vec<String>,
     /// If not, the runner falls back on what the call has left unchanged.
     pub returns_value: bool,
+    /// What a model calls its test.
+    pub name: Option<String>,
 }
 
 impl Staged {
@@ -131,6 +133,7 @@ impl Staged {
             unstable: Vec::new(),
             parameters,
             returns_value: function.returns_value(),
+            name: None,
         }
     }
 

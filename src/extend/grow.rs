@@ -21,7 +21,7 @@ use super::prepared_target::{PreparedTarget, spans};
 use super::sandbox_executor::SandboxExecutor;
 use super::time_limit::TimeLimit;
 use super::tuning::TUNING;
-use super::{Options, best, consult, paper};
+use super::{Method, Options, baselines, best, consult, paper};
 use crate::greedy::Checked;
 use crate::project::{AsyncStyle, Project, advice_on_variable};
 use crate::propose::test_case::TestCase;
@@ -40,6 +40,7 @@ struct Run<'a, 'model> {
     model: &'a mut ModelClient<'model>,
     offers: &'a Offers,
     options: &'a Options,
+    method: Method,
     limit: TimeLimit,
     async_style: AsyncStyle,
     spans: Vec<Span>,
@@ -58,7 +59,7 @@ pub fn all(
     (subjects, growths): (&[PreparedTarget], Vec<Growth>),
     model: &mut ModelClient<'_>,
     offers: &Offers,
-    options: &Options,
+    (options, method): (&Options, Method),
     (budget, limit): (Budget, TimeLimit),
 ) -> Result<Vec<Growth>> {
     let mut run = Run {
@@ -67,6 +68,7 @@ pub fn all(
         model,
         offers,
         options,
+        method,
         limit,
         async_style: project.async_style(),
         spans: spans(subjects),
@@ -87,14 +89,90 @@ pub fn all(
         run.growths[subject.id()].obstacle = Some("no offered test that passes runs it".into());
     }
     queue.sort_by_key(|subject| Reverse((uncovered_changes(subject), weight(subject))));
-    if options.strategy == Strategy::Best && run.model.is_present() && !offers.are_alone {
-        queue = run.consult(&queue, budget)?;
+    let is_consulted = run.model.is_present() && !offers.are_alone;
+    match method {
+        Method::Codamosa => run.ask_at_each_stall(&queue, budget)?,
+        Method::Best if is_consulted && !run.model.works_elsewhere() => {
+            run.grow_each(&queue, budget.part(TUNING.shares.before_model))?;
+            run.polish(subjects, &queue, budget)?;
+        }
+        Method::Best | Method::NoSearch if is_consulted => {
+            let rest = run.consult(&queue, budget)?;
+            run.grow_each(&rest, budget)?;
+        }
+        _ => run.grow_each(&queue, budget)?,
     }
-    run.grow_each(&queue, budget)?;
     Ok(run.growths)
 }
 
 impl Run<'_, '_> {
+    fn polish(
+        &mut self,
+        subjects: &[PreparedTarget],
+        queue: &[&PreparedTarget],
+        budget: Budget,
+    ) -> Result<()> {
+        for &subject in queue {
+            let Examples {
+                scenarios,
+                fixtures,
+                ..
+            } = Examples::of(subject, self.project);
+            let search = crate::propose::Search::new(
+                subject.function(),
+                self.project,
+                &scenarios,
+                &fixtures,
+                self.options.seed,
+            );
+            let executor =
+                &mut SandboxExecutor::new(self.sandbox, subject, self.async_style, &self.spans);
+            let floor = Floor::of(subject, self.project);
+            let start = best::without_needless_mutants(subject.start(), subject, &floor);
+            let tests = &mut self.growths[subject.id()].tests;
+            if tests.is_empty() || budget.is_spent() {
+                continue;
+            }
+            let evaluator = &mut super::evaluator::Evaluator::new(
+                executor, subject, search, floor, &start, budget,
+            );
+            super::polish::Polisher {
+                evaluator,
+                model: self.model,
+                project: self.project,
+                subjects,
+                budget,
+            }
+            .polish(tests)?;
+        }
+        Ok(())
+    }
+
+    /// CodaMOSA's way: where search has stalled, the calls in the model's tests give it a new start.
+    fn ask_at_each_stall(&mut self, queue: &[&PreparedTarget], budget: Budget) -> Result<()> {
+        self.grow_each(queue, budget.part(TUNING.shares.before_model))?;
+        for _ in 0..self.options.steps {
+            let mut stalled = Vec::new();
+            for &subject in queue {
+                let growth = &mut self.growths[subject.id()];
+                let state = (subject.start()).with(growth.tests.iter().map(|test| &test.checked));
+                if !has_gap(subject, &state) || budget.is_spent() {
+                    continue;
+                }
+                let for_model = budget.part(TUNING.shares.model);
+                let scenarios = baselines::calls(self.model, subject, self.project, for_model)?;
+                let contribution = Contribution {
+                    scenarios,
+                    ..Contribution::default()
+                };
+                self.contributions.insert(subject.id(), contribution);
+                stalled.push(subject);
+            }
+            self.grow_each(&stalled, budget.part(TUNING.shares.before_model))?;
+        }
+        Ok(())
+    }
+
     /// Has the model write tests, and gives the subjects that the loop has then still to take.
     ///
     /// Search goes first where its tests will do, so that tokens go only to what is left. They will
@@ -104,10 +182,12 @@ impl Run<'_, '_> {
         queue: &[&'s PreparedTarget],
         budget: Budget,
     ) -> Result<Vec<&'s PreparedTarget>> {
-        let (project, is_capable) = (self.project, self.model.works_elsewhere());
+        let project = self.project;
+        let is_capable = self.model.works_elsewhere() || self.method == Method::NoSearch;
         let has_tests = project.test_files().next().is_some();
         let is_searched_first = |subject: &&PreparedTarget| {
-            !is_capable || !has_tests || !offered(self.offers, subject).is_empty()
+            self.method == Method::Best
+                && (!is_capable || !has_tests || !offered(self.offers, subject).is_empty())
         };
         let first = Vec::from_iter(queue.iter().copied().filter(is_searched_first));
         let share = total_weight(&first) / total_weight(queue);
@@ -224,9 +304,12 @@ impl Run<'_, '_> {
         let is_late = budget.is_spent() && (!offers.all.is_empty() || contribution.is_some());
         let executor =
             &mut SandboxExecutor::new(self.sandbox, subject, self.async_style, &self.spans);
-        let start = start_of(executor, subject, &self.growths, budget)?;
+        let mut start = start_of(executor, subject, &self.growths, budget)?;
+        if self.method == Method::Codamosa {
+            start.mutants = subject.everything().mutants;
+        }
         let earlier = self.done.iter().flat_map(|id| &self.growths[*id].variants);
-        let is_amplified = options.strategy == Strategy::Best
+        let is_amplified = self.method == Method::Best
             && !offers.are_alone
             && !before.has_run
             && has_gap(subject, &start);
@@ -243,7 +326,7 @@ impl Run<'_, '_> {
                 .then(|| Nearest::of(subject, project, &Vec::from_iter(earlier.cloned()))),
             floor: Floor::of(subject, project),
             offered: offered(offers, subject),
-            only_offered: offers.are_alone || is_late,
+            only_offered: offers.are_alone || is_late || self.method == Method::NoSearch,
             contribution: Contribution {
                 counts: before.counts,
                 ..contribution.unwrap_or_default()
@@ -254,7 +337,7 @@ impl Run<'_, '_> {
         };
         match options.strategy {
             Strategy::Best => best::grow(executor, subject, context),
-            _ => paper::grow(executor, subject, context),
+            _ => paper::grow(executor, subject, self.method, context),
         }
     }
 }

@@ -1,6 +1,7 @@
 //! The half of the pipeline that runs untrusted code: from a change to a [`Report`].
 
 mod archive;
+mod baselines;
 mod best;
 #[cfg(test)]
 mod best_tests;
@@ -27,6 +28,7 @@ mod goals;
 mod grow;
 mod growth;
 mod harm;
+mod method;
 mod model_check;
 mod model_client;
 mod nearest;
@@ -35,7 +37,9 @@ mod offered;
 mod options;
 mod paper;
 mod part;
+mod polish;
 mod prepared_target;
+pub(crate) mod project_sandbox;
 mod proposers;
 mod quality;
 mod rejection;
@@ -50,7 +54,7 @@ mod tuning;
 mod write;
 
 use std::path::PathBuf;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
@@ -79,6 +83,7 @@ pub mod internals {
 
 use self::budget::Budget;
 pub(crate) use self::earlier_run::EarlierRun;
+pub(crate) use self::method::Method;
 pub(crate) use self::model_check::ask_for_a_test;
 use self::model_client::ModelClient;
 pub(crate) use self::offered::Offers;
@@ -95,7 +100,7 @@ use crate::project::targets::{self, Target, Targets};
 use crate::project::{Project, join};
 use crate::report::concern::Details;
 use crate::report::offered::FullReport;
-use crate::report::{Report, Strategy, TargetReport, TestFile};
+use crate::report::{Report, TargetReport, TestFile};
 use crate::sandbox::protocol::{SuiteJob, TestResult};
 
 const MAX_TARGETS: usize = 5000;
@@ -106,6 +111,8 @@ const LATEST_END: f64 = 1.05;
 pub struct Change {
     project: Project,
     base: Option<String>,
+    /// In place of the options' strategy, which must be its own.
+    pub(crate) method: Option<Method>,
     pub(crate) placement: Placement,
     /// The pull request's title and text. Without it, the commits' messages are read.
     pub(crate) description: Option<String>,
@@ -137,6 +144,7 @@ impl Change {
         Ok(Self {
             project,
             base,
+            method: None,
             placement: Placement::default(),
             description: None,
             max_tokens: None,
@@ -190,6 +198,7 @@ pub(crate) fn extend_with_offers(
     let Change {
         project,
         base,
+        method,
         placement,
         description,
         max_tokens,
@@ -223,6 +232,7 @@ pub(crate) fn extend_with_offers(
             &mut offers,
             Wishes {
                 options,
+                method: method.unwrap_or(options.strategy.into()),
                 placement,
                 description: description.as_deref(),
                 earlier: earlier.as_ref(),
@@ -261,7 +271,7 @@ fn extend_parts(
         ))
     );
     ensure!(
-        model.is_present() || options.strategy == Strategy::Best,
+        model.is_present() || wishes.method == Method::Best,
         Problem::misuse(
             "only the strategy `best` works without a model",
             "name a model with `--model`"
@@ -334,12 +344,22 @@ pub fn failing_tests(
     files: &[TestFile],
     cancel: &Cancel,
 ) -> Result<Vec<String>> {
+    failing_within(SUITE_TIME, options, files, cancel)
+}
+
+/// As [`failing_tests`], where a test that has not ended after `time` fails too.
+pub(crate) fn failing_within(
+    time: Duration,
+    options: &Options,
+    files: &[TestFile],
+    cancel: &Cancel,
+) -> Result<Vec<String>> {
     let project = Project::open(&options.dir, &options.config)?;
     let mut sandbox = start_sandbox(&project, &[], options, cancel)?;
     let run = sandbox.suite(&SuiteJob {
         paths: files.iter().map(|file| file.path.clone()).collect(),
         new_files: files,
-        seconds: SUITE_TIME.as_secs_f64(),
+        seconds: time.as_secs_f64(),
         ..SuiteJob::default()
     })?;
     ensure!(

@@ -117,14 +117,31 @@ impl<'a> ModelClient<'a> {
 
     /// No reply means that the model cannot help with this prompt.
     pub fn ask(&mut self, project: &Project, question: &Question<'_>) -> Result<Vec<Tests>> {
-        self.seed = self.seed.wrapping_add(1 << 32);
-        let answer = Query::of(question).put(self.model.as_deref_mut(), self.seed, self.cancel);
+        self.tests(Query::of(question), project, question.prompt.function)
+    }
+
+    pub fn tests(
+        &mut self,
+        query: Query,
+        project: &Project,
+        target: &Function,
+    ) -> Result<Vec<Tests>> {
+        let answer = self.answer(query);
         let read = |text: &String| {
-            reply::tests_in(text, question.prompt.function, |module| {
-                project.module(module).is_some()
-            })
+            reply::tests_in(text, target, |module| project.module(module).is_some())
         };
         Ok(self.read(answer)?.iter().map(read).collect())
+    }
+
+    /// The replies to a request for something other than tests.
+    pub fn hear(&mut self, query: Query) -> Result<Vec<String>> {
+        let answer = self.answer(query);
+        self.texts_of(answer)
+    }
+
+    fn answer(&mut self, query: Query) -> Answer {
+        self.seed = self.seed.wrapping_add(1 << 32);
+        query.put(self.model.as_deref_mut(), self.seed, self.cancel)
     }
 
     /// For a caller to whom a failure is an error.
@@ -158,8 +175,20 @@ impl<'a> ModelClient<'a> {
         Ok(())
     }
 
-    /// The replies, of which a request that has failed has none.
+    /// As [`Self::texts_of`], for a request for tests.
     pub fn read(&mut self, answer: Answer) -> Result<Vec<String>> {
+        let is_in_time = answer.is_in_time;
+        let texts = self.texts_of(answer)?;
+        // A reply that the budget has cut short says nothing about the model.
+        if is_in_time {
+            self.replies += texts.len();
+            self.empty_replies += texts.iter().filter(|text| !reply::is_apt(text)).count();
+        }
+        Ok(texts)
+    }
+
+    /// The replies, of which a request that has failed has none.
+    pub fn texts_of(&mut self, answer: Answer) -> Result<Vec<String>> {
         self.cancel.check()?;
         self.pace = answer.ended - answer.started;
         let texts = match answer.texts {
@@ -179,11 +208,6 @@ impl<'a> ModelClient<'a> {
         }
         if let Some(failures) = self.failures.as_mut().filter(|_| !texts.is_empty()) {
             failures.in_a_row = 0;
-        }
-        // A reply that the budget has cut short says nothing about the model.
-        if answer.is_in_time {
-            self.replies += texts.len();
-            self.empty_replies += texts.iter().filter(|text| !reply::is_apt(text)).count();
         }
         Ok(texts)
     }

@@ -7,21 +7,28 @@ use anyhow::Result;
 use super::draft::{Body, Draft, Test};
 use super::executor::{Executor, Job};
 use super::growth::{Growth, GrowthContext};
-use super::model_client::Question;
+use super::model_client::{Query, Question};
 use super::prepared_target::PreparedTarget;
-use super::quality;
+use super::{Method, baselines, quality};
 use crate::greedy::{self, Candidate, Checked, Pool, Suite, Utility};
-use crate::propose::prompt::{Feedback, Prompt};
+use crate::propose::prompt::{self, Feedback, Prompt};
+use crate::propose::reply::Tests;
 use crate::propose::test_case::TestCase;
 use crate::python::Module;
-use crate::report::{CandidateCounts, Origin, Strategy};
+use crate::report::{CandidateCounts, Origin};
+use crate::sandbox::cases::CaseRun;
 use crate::sandbox::protocol::Outcome;
+
+const REPAIRS: usize = 2;
 
 struct Samples<'a, 'context, 'model> {
     executor: &'a mut dyn Executor,
     subject: &'a PreparedTarget,
     context: GrowthContext<'context, 'model>,
+    method: Method,
     counts: CandidateCounts,
+    /// What the prompt gains at each step. After the last, the model is not asked.
+    additions: VecDeque<String>,
     /// Tests of the last reply that have not had their step.
     waiting: VecDeque<TestCase>,
     tried: Vec<(TestCase, Option<Checked>)>,
@@ -30,13 +37,28 @@ struct Samples<'a, 'context, 'model> {
 pub fn grow(
     executor: &mut dyn Executor,
     subject: &PreparedTarget,
+    method: Method,
     context: GrowthContext<'_, '_>,
 ) -> Result<Growth> {
     let (mut suite, steps) = (Suite::new(context.start.clone()), context.options.steps);
+    let each_step = |text: String| vec![text; steps as usize];
+    let additions = match method {
+        Method::Direct => vec![String::new()],
+        Method::Symprompt => baselines::paths(subject.function()),
+        Method::Reasoning => each_step(prompt::REASONING.into()),
+        Method::Chattester => each_step(baselines::intent(
+            context.model,
+            subject.function(),
+            context.budget,
+        )?),
+        _ => each_step(String::new()),
+    };
     let mut samples = Samples {
         executor,
         subject,
         context,
+        method,
+        additions: additions.into(),
         counts: CandidateCounts::default(),
         waiting: VecDeque::new(),
         tried: Vec::new(),
@@ -76,7 +98,7 @@ pub fn grow(
 }
 
 impl Samples<'_, '_, '_> {
-    fn ask(&mut self, state: &Checked) -> Result<()> {
+    fn ask(&mut self, state: &Checked, addition: &str) -> Result<Vec<Tests>> {
         let GrowthContext {
             project,
             options,
@@ -86,23 +108,16 @@ impl Samples<'_, '_, '_> {
             ..
         } = &mut self.context;
         let uncovered = self.subject.uncovered_lines(state);
-        let function_of = |(case, _): &(TestCase, _)| {
-            let module = Module::parse(&case.source).ok()?;
-            Some(module.dedented(case.function_in(&module)?))
-        };
-        let history = Vec::from_iter(self.tried.iter().filter_map(function_of));
-        let feedback = match options.strategy {
-            _ if uncovered.is_empty() => return Ok(()),
-            Strategy::Direct if self.counts.proposed > 0 => return Ok(()),
-            Strategy::Direct => Feedback::Suite(options.steps),
-            Strategy::Blind => Feedback::History(&history, None),
-            Strategy::Guided => Feedback::History(&history, Some(&uncovered)),
-            Strategy::Paper | Strategy::Best => Feedback::Marked(&uncovered),
-        };
-        let wanted = if let Feedback::Suite(count) = feedback {
-            count
-        } else {
-            1
+        let history = Vec::from_iter(self.tried.iter().filter_map(|(case, _)| function_of(case)));
+        let feedback = match self.method {
+            _ if uncovered.is_empty() => return Ok(Vec::new()),
+            Method::Direct => Feedback::Suite(options.steps),
+            Method::Blind | Method::Chattester | Method::Symprompt => {
+                Feedback::History(&history, None)
+            }
+            Method::Guided => Feedback::History(&history, Some(&uncovered)),
+            Method::Unmarked | Method::Reasoning => Feedback::History(&[], None),
+            _ => Feedback::Marked(&uncovered),
         };
         let prompt = Prompt {
             function: self.subject.function(),
@@ -112,18 +127,59 @@ impl Samples<'_, '_, '_> {
         let question = Question {
             prompt: &prompt,
             feedback: &feedback,
-            addition: "",
+            addition,
             samples: 1,
             budget: *budget,
         };
-        for reply in model.ask(project, &question)? {
+        let mut query = Query::of(&question);
+        if self.method == Method::Reasoning {
+            query.reply_start = prompt.plan_start();
+        }
+        model.tests(query, project, prompt.function)
+    }
+
+    fn take_in(&mut self, replies: Vec<Tests>) {
+        let wanted = match self.method {
+            Method::Direct => self.context.options.steps,
+            _ => 1,
+        };
+        for reply in replies {
             self.counts.proposed += reply.attempts.min(wanted);
             self.counts.parsed += wanted.min(reply.cases.len() as u32);
             self.waiting
                 .extend(reply.cases.into_iter().take(wanted as usize));
         }
-        Ok(())
     }
+
+    fn run(&mut self, case: &TestCase) -> Result<CaseRun> {
+        let job = Job {
+            explain: self.method == Method::Chattester,
+            ..Job::isolated()
+        };
+        (self.executor).run_one(Draft::Finished(&Body::Written(case.clone())), &job)
+    }
+
+    /// Only its last version counts.
+    fn repaired(&mut self, mut case: TestCase, state: &Checked) -> Result<(TestCase, CaseRun)> {
+        let mut run = self.run(&case)?;
+        for _ in 0..REPAIRS * usize::from(self.method == Method::Chattester) {
+            let Err(rejection) = quality::of_run(&run) else {
+                break;
+            };
+            let request = baselines::repair(&function_of(&case).unwrap_or_default(), &rejection);
+            let replies = self.ask(state, &request)?.into_iter();
+            let Some(next) = replies.flat_map(|reply| reply.cases).next() else {
+                break;
+            };
+            (run, case) = (self.run(&next)?, next);
+        }
+        Ok((case, run))
+    }
+}
+
+fn function_of(case: &TestCase) -> Option<String> {
+    let module = Module::parse(&case.source).ok()?;
+    Some(module.dedented(case.function_in(&module)?))
 }
 
 impl Pool for Samples<'_, '_, '_> {
@@ -131,16 +187,16 @@ impl Pool for Samples<'_, '_, '_> {
     const IS_EXHAUSTIVE: bool = false;
 
     fn propose(&mut self, state: &Checked) -> Result<Vec<Candidate>> {
-        if self.waiting.is_empty() {
-            self.ask(state)?;
+        if self.waiting.is_empty()
+            && let Some(addition) = self.additions.pop_front()
+        {
+            let replies = self.ask(state, &addition)?;
+            self.take_in(replies);
         }
         let Some(case) = self.waiting.pop_front() else {
             return Ok(Vec::new());
         };
-        let run = self.executor.run_one(
-            Draft::Finished(&Body::Written(case.clone())),
-            &Job::isolated(),
-        )?;
+        let (case, run) = self.repaired(case, state)?;
         self.counts.passed += u32::from(run.trial.outcome == Outcome::Returned);
         let verdict = quality::of_written(&case, self.subject.function(), &run);
         let checked = verdict.ok().map(|_| self.subject.checked(&run.trial));

@@ -7,7 +7,7 @@ use anyhow::Result;
 
 use super::budget::Budget;
 use super::earlier_run::EarlierRun;
-use super::findings::Differences;
+use super::findings::{Differences, verify_reproducers};
 use super::gates::Gates;
 use super::growth::Growth;
 use super::model_client::ModelClient;
@@ -17,7 +17,7 @@ use super::reuse::Reuse;
 use super::suspicion::Suspicion;
 use super::time_limit::TimeLimit;
 use super::tuning::TUNING;
-use super::{Options, examples, grow, tally};
+use super::{Method, Options, examples, grow, tally};
 use crate::cancel::Cancel;
 use crate::config::Placement;
 use crate::project::baseline::Baseline;
@@ -37,6 +37,7 @@ const SUITES_SHARE: f64 = 0.2;
 #[derive(Clone, Copy)]
 pub struct Wishes<'a> {
     pub options: &'a Options,
+    pub method: Method,
     pub placement: Placement,
     pub description: Option<&'a str>,
     pub earlier: Option<&'a EarlierRun>,
@@ -68,6 +69,7 @@ pub fn extend(
     } = part;
     let Wishes {
         options,
+        method,
         placement,
         description,
         earlier,
@@ -125,9 +127,9 @@ pub fn extend(
         Some(base) => Differences::plan(part, (&subjects, &baseline), options, base)?,
         None => None,
     };
-    if let Some(base) = &base
-        && (differences.is_some() || targets.iter().any(Target::has_changed))
-    {
+    let compared = (base.as_deref())
+        .filter(|_| differences.is_some() || targets.iter().any(Target::has_changed));
+    if let Some(base) = compared {
         sandbox.unpack_base(&project.archive_at(base, targets)?)?;
     }
     let budget = planned();
@@ -140,7 +142,7 @@ pub fn extend(
             (&subjects, growths),
             model,
             offers,
-            options,
+            (options, method),
             (Budget::of(budget.saturating_sub(kept)), limit.less(kept)),
         )
     })?;
@@ -154,6 +156,10 @@ pub fn extend(
         })?,
         None => Default::default(),
     };
+    measure("the reproducers", || {
+        let budget = limit.before_gates(growths.iter().map(|growth| growth.tests.len()).sum());
+        verify_reproducers(&mut sandbox, &mut growths, compared.is_some(), budget)
+    })?;
 
     let taken = BTreeSet::from_iter(report.files.iter().map(|file| file.path.clone()));
     let gates = Gates {
@@ -222,7 +228,7 @@ pub fn extend(
 }
 
 /// Nothing is known of those that the project's own tests reach.
-fn leave_out_covered_mutants(subject: &mut PreparedTarget) {
+pub fn leave_out_covered_mutants(subject: &mut PreparedTarget) {
     let is_covered = |index: &usize| subject.before.lines.contains(subject.mutants[*index].1);
     subject.unsettled = (0..subject.mutants.len()).filter(is_covered).collect();
 }

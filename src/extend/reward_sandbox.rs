@@ -99,6 +99,10 @@ impl Exercise {
     pub fn reply_start(&self) -> String {
         self.request().reply_start()
     }
+
+    pub(crate) fn plan_start(&self) -> String {
+        self.request().plan_start()
+    }
 }
 
 /// One warm sandbox.

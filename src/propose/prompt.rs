@@ -14,6 +14,9 @@ use crate::report::line_ranges;
 /// Raise it with any change to the text: a tuned model knows only the one that it was trained on.
 pub const VERSION: u32 = 1;
 pub const SYSTEM: &str = "You write short, correct pytest tests. Reply with Python code only.";
+/// Follows the prompt where the model is to think before it writes.
+pub(crate) const REASONING: &str =
+    " First say in a comment which input you choose, and what the function does with it.";
 const MARKER: &str = "  #uncovered";
 const MAX_CONTEXT_BYTES: usize = 1500;
 const MAX_DEFINITION_BYTES: usize = 400;
@@ -61,6 +64,11 @@ impl Prompt<'_> {
     /// Starting the reply for the model spares it the import, which small models often get wrong.
     pub fn reply_start(&self) -> String {
         format!("```python\nimport pytest\n{}\n\n\ndef test", self.import())
+    }
+
+    /// The start of a reply to a prompt that ends with [`REASONING`].
+    pub(crate) fn plan_start(&self) -> String {
+        self.reply_start().replace("def test", "# Plan:")
     }
 
     /// What changes between steps comes last, so that an engine can reuse the rest.

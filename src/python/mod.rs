@@ -11,6 +11,7 @@ pub(crate) mod insertion;
 mod module;
 pub mod mutation;
 pub(crate) mod outline;
+pub(crate) mod paths;
 mod rows;
 pub mod syntax;
 pub(crate) mod test_module;

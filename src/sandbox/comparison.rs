@@ -110,3 +110,12 @@ pub enum Explanation {
     /// The new code names the case or the result.
     Code,
 }
+
+/// How a reproducer has ended on one commit.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Reproduction {
+    /// `None` if it was not run, or had no time to end.
+    pub exit_code: Option<i32>,
+    pub output: String,
+}

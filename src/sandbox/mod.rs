@@ -164,6 +164,15 @@ impl Sandbox {
             .ask(&Request::Suite { job, old_tests }, limit(job.seconds))
     }
 
+    pub(crate) fn reproduce(
+        &mut self,
+        tree: Tree,
+        source: &str,
+        path: Option<&str>,
+    ) -> Result<comparison::Reproduction> {
+        (self.channel).ask(&Request::Reproduce { tree, source, path }, ALLOWANCE)
+    }
+
     pub fn suite_mutants(&mut self, job: &MutantJob<'_>) -> Result<Vec<MutantVerdict>> {
         self.channel
             .ask(&Request::SuiteMutants { job }, limit(job.seconds))

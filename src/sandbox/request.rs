@@ -27,6 +27,12 @@ pub enum Request<'a> {
     IsListening {
         ports: &'a [u16],
     },
+    /// A script, or a test module if it has a path.
+    Reproduce {
+        tree: Tree,
+        source: &'a str,
+        path: Option<&'a str>,
+    },
     Tidy {
         files: &'a [TestFile],
         style: &'a [String],

@@ -6,7 +6,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::cases::{CaseRun, CaseSpec, ObserveSpec, Permission, RunPlan};
-use super::comparison::{ChangedSource, Comparison, ComparisonJob, Suspect};
+use super::comparison::{ChangedSource, Comparison, ComparisonJob, Reproduction, Suspect};
 use super::install::{InstallFailure, InstallJob, InstallStep};
 use super::protocol::*;
 use super::request::{FocusChoice, Request, WorkerRequest};
@@ -156,6 +156,14 @@ fn each_request_is_written_and_each_reply_read_as_the_samples_have_it() {
                     roots: vec!["src".into()],
                     variables: BTreeMap::new(),
                 },
+            },
+        ),
+        check::<Reproduction>(
+            "reproduce",
+            Request::Reproduce {
+                tree: Tree::Base,
+                source: "print(1)",
+                path: None,
             },
         ),
         check::<bool>("is_listening", Request::IsListening { ports: &[5432] }),

@@ -1,29 +1,21 @@
-//! Reads ULT and TestEval task files.
+//! Reads the task files of ULT, TestEval and HumanEvalFix.
 
 use std::collections::HashMap;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use serde::Serialize;
 use serde::de::IgnoredAny;
 use serde_json::{Deserializer, Value};
 
+use super::livecodebench;
 use super::prelude::with_prelude;
+use super::task::Task;
 use crate::error::Problem;
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-pub struct Task {
-    /// As the file gives it, so not safe in a path.
-    pub id: String,
-    /// The qualified name of the function to test.
-    pub target: String,
-    /// The text of `mod.py`.
-    pub module: String,
-    /// Other texts of `mod.py`, each with a bug that a good suite detects.
-    pub buggy_modules: Vec<String>,
-}
-
 pub fn read_tasks(path: &Path) -> Result<Vec<Task>> {
+    if livecodebench::is_at(path) {
+        return livecodebench::read(path);
+    }
     let name = path.display();
     let bytes = std::fs::read(path).context(Problem::misuse(
         format!("cannot read {name}"),
@@ -32,7 +24,8 @@ pub fn read_tasks(path: &Path) -> Result<Vec<Task>> {
     parse(&bytes).context(Problem::misuse(
         format!("{name} is not a valid task file"),
         "give JSON Lines or a JSON array of objects, each with `task_id`, `func_name` and `code` \
-         (ULT), or `task_num`, `func_name` and `python_solution` (TestEval)",
+         (ULT), or `task_num`, `func_name` and `python_solution` (TestEval), or HumanEvalFix as it \
+         is published",
     ))
 }
 
@@ -89,6 +82,16 @@ fn records(text: &str) -> Result<Vec<(usize, Value)>> {
 
 fn task(record: &Value) -> Result<Task> {
     ensure!(record.is_object(), "expected an object");
+    if record["buggy_solution"].is_string() {
+        let start = text_field(record, "prompt")?;
+        let module = |key| text_field(record, key).map(|body| format!("{start}{body}"));
+        return Ok(Task {
+            id: id_field(record, "task_id")?,
+            target: text_field(record, "entry_point")?.to_owned(),
+            module: module("canonical_solution")?,
+            buggy_modules: vec![module("buggy_solution")?],
+        });
+    }
     let function = text_field(record, "func_name")?;
     let buggy = buggy_variants(record)?.into_iter();
     Ok(
@@ -190,6 +193,15 @@ mod tests {
         ] {
             assert_eq!(parse(text.as_bytes()).unwrap(), expected, "{text}");
         }
+    }
+
+    #[test]
+    fn both_solutions_of_humanevalfix_follow_its_prompt() {
+        let record = r#"{"task_id": "Python/0", "entry_point": "f", "prompt": "def f():\n",
+            "canonical_solution": "  return 1\n", "buggy_solution": "  return 2\n"}"#;
+        let task = parse(record.as_bytes()).unwrap().remove(0);
+        assert_eq!(task.module, "def f():\n  return 1\n");
+        assert_eq!(task.buggy_modules, ["def f():\n  return 2\n"]);
     }
 
     #[test]

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
@@ -11,7 +11,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use sha2::{Digest, Sha256};
 
+use super::files::{json_lines, write};
 use super::trajectory::{KEPT_ABOVE_PERCENT, Step, decompose, greedy_order};
+use super::wording::Wording;
 use super::{Row, State, split, verl};
 use crate::cancel::Cancel;
 use crate::error::Problem;
@@ -88,12 +90,22 @@ pub struct Side {
 
 struct Builder<'a> {
     plan: &'a Plan,
+    wording: Wording,
     settings: serde_json::Value,
     next: AtomicUsize,
     cancel: &'a Cancel,
 }
 
 pub fn build(plan: &Plan, model: Option<&mut dyn Model>, cancel: &Cancel) -> Result<Summary> {
+    build_with(plan, Wording::Marked, model, cancel)
+}
+
+pub(crate) fn build_with(
+    plan: &Plan,
+    wording: Wording,
+    model: Option<&mut dyn Model>,
+    cancel: &Cancel,
+) -> Result<Summary> {
     fs::create_dir_all(plan.out.join("tasks")).with_context(|| {
         Problem::misuse(
             format!("cannot write to {}", plan.out.display()),
@@ -111,6 +123,7 @@ pub fn build(plan: &Plan, model: Option<&mut dyn Model>, cancel: &Cancel) -> Res
         }),
         next: AtomicUsize::new(0),
         plan,
+        wording,
         cancel,
     };
     let worked = match model {
@@ -137,13 +150,16 @@ pub fn build(plan: &Plan, model: Option<&mut dyn Model>, cancel: &Cancel) -> Res
             .filter(|(_, side)| **side == is_training);
         builder.write_side(name, &Vec::from_iter(tasks.map(|(task, _)| task)))
     };
-    let summary = Summary {
+    let mut summary = Summary {
         version: VERSION,
         prompt_version: prompt::VERSION,
         train: side("train", true)?,
         test: side("test", false)?,
         settings: builder.settings,
     };
+    if wording != Wording::Marked {
+        summary.settings["prompt"] = json!(wording);
+    }
     write(
         &plan.out.join("summary.json"),
         &serde_json::to_vec_pretty(&summary)?,
@@ -301,7 +317,11 @@ impl Builder<'_> {
             match self.stored_outcome(task)? {
                 TaskOutcome::Kept(more) => {
                     side.kept += 1;
-                    rows.extend(more);
+                    rows.extend(
+                        more.into_iter()
+                            .map(|row| self.wording.of(row))
+                            .collect::<Result<Vec<_>>>()?,
+                    );
                 }
                 TaskOutcome::Dropped { reason, detail } => drop(
                     side.dropped
@@ -331,18 +351,4 @@ fn dropped(reason: Reason, detail: String) -> TaskOutcome {
 fn completion(file: &str) -> Option<String> {
     let rest = file.split_once("\ndef test")?.1.trim_end();
     (rest.len() <= MAX_TEST_BYTES).then(|| format!("{rest}\n```"))
-}
-
-fn json_lines(items: impl IntoIterator<Item = impl Serialize>) -> Result<Vec<u8>> {
-    let lines = items
-        .into_iter()
-        .map(|item| Ok(serde_json::to_string(&item)? + "\n"));
-    lines.collect::<Result<String>>().map(String::into_bytes)
-}
-
-/// Whole or not at all.
-fn write(path: &Path, content: &[u8]) -> Result<()> {
-    let partial = path.with_added_extension(format!("{}.partial", std::process::id()));
-    let written = fs::write(&partial, content).and_then(|()| fs::rename(&partial, path));
-    written.with_context(|| format!("cannot write {}", path.display()))
 }

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::net::{IpAddr, TcpListener};
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError, mpsc};
 
 use anyhow::{Context, Result, ensure};
@@ -17,11 +18,14 @@ use serde_json::json;
 use subtle::ConstantTimeEq;
 use tokio::sync::oneshot;
 
+use super::project_reward::{ProjectState, name_of};
 use super::{Reward, State};
 use crate::cancel::Cancel;
 use crate::error::{self, Problem};
 use crate::extend::Options;
+use crate::extend::project_sandbox::ProjectSandbox;
 use crate::extend::reward_sandbox::RewardSandbox;
+use crate::python::depth::STACK_BYTES;
 use crate::sandbox::RunnerError;
 use crate::tasks::TaskEnvironment;
 
@@ -57,12 +61,19 @@ struct Item {
     expecting = "a dataset's `state`, with `module`, `target`, `lines` and `uncovered`"
 )]
 enum StateOrText {
-    State(State),
+    State(AnyState),
     Text(String),
 }
 
+#[derive(PartialEq, Eq, Hash, Deserialize)]
+#[serde(untagged, expecting = "a dataset's `state`")]
+enum AnyState {
+    Alone(State),
+    InProject(ProjectState),
+}
+
 struct Group {
-    state: Arc<State>,
+    state: Arc<AnyState>,
     completions: Vec<String>,
     reward: Reward,
     answer: oneshot::Sender<Result<Vec<f64>>>,
@@ -70,12 +81,19 @@ struct Group {
 
 struct Dispatcher {
     groups: mpsc::Sender<Group>,
+    /// By their names. Each has one sandbox.
+    projects: HashMap<String, mpsc::Sender<Group>>,
     token: Option<SecretString>,
     reward: Reward,
 }
 
 /// Blocks until `stop`.
 pub fn serve(settings: Settings, stop: &Cancel) -> Result<()> {
+    serve_projects(settings, &[], stop)
+}
+
+/// Also for the states of these projects.
+pub(crate) fn serve_projects(settings: Settings, roots: &[PathBuf], stop: &Cancel) -> Result<()> {
     let Settings {
         listener,
         token,
@@ -88,8 +106,18 @@ pub fn serve(settings: Settings, stop: &Cancel) -> Result<()> {
     let ((groups, waiting), (started, has_started)) = (mpsc::channel(), mpsc::channel());
     let waiting = Mutex::new(waiting);
     std::thread::scope(|threads| {
+        let mut projects = HashMap::new();
+        for root in roots {
+            let ((groups, waiting), options) = (mpsc::channel(), &options);
+            projects.insert(name_of(root)?, groups);
+            let work = move || work_in_project(root, options, waiting, stop);
+            std::thread::Builder::new()
+                .stack_size(STACK_BYTES)
+                .spawn_scoped(threads, work)?;
+        }
         let dispatcher = Arc::new(Dispatcher {
             groups,
+            projects,
             token,
             reward,
         });
@@ -145,13 +173,14 @@ fn work(
     let mut kept = Some(sandbox);
     while let Some(group) = next() {
         let completions = Vec::from_iter(group.completions.iter().map(String::as_str));
+        let AnyState::Alone(state) = &*group.state else {
+            continue;
+        };
         let rewards = kept
             .take()
             .map_or_else(|| RewardSandbox::start(options, stop), Ok)
             .and_then(|mut sandbox| {
-                let rewards = group
-                    .reward
-                    .of_each(&mut sandbox, &group.state, &completions);
+                let rewards = group.reward.of_each(&mut sandbox, state, &completions);
                 // After any other error, the next group gets a new sandbox.
                 kept = rewards
                     .as_ref()
@@ -160,6 +189,24 @@ fn work(
                     .then_some(sandbox);
                 rewards
             });
+        group.answer.send(rewards).ok();
+    }
+}
+
+/// Its sandbox starts with the first group, and again after an error.
+fn work_in_project(root: &Path, options: &Options, waiting: mpsc::Receiver<Group>, stop: &Cancel) {
+    let mut kept = None;
+    for group in waiting {
+        let completions = Vec::from_iter(group.completions.iter().map(String::as_str));
+        let AnyState::InProject(state) = &*group.state else {
+            continue;
+        };
+        let sandbox = (kept.take()).map_or_else(|| ProjectSandbox::start(root, options, stop), Ok);
+        let rewards = sandbox.and_then(|mut sandbox| {
+            let rewards = state.rewards(&mut sandbox, &completions)?;
+            kept = Some(sandbox);
+            Ok(rewards)
+        });
         group.answer.send(rewards).ok();
     }
 }
@@ -213,11 +260,19 @@ impl Dispatcher {
         given.is_some_and(|given| given.ct_eq(token.expose_secret().as_bytes()).into())
     }
 
+    fn queue_for(&self, state: &AnyState) -> Result<&mpsc::Sender<Group>> {
+        match state {
+            AnyState::Alone(state) => state.exercise().map(|_| &self.groups),
+            AnyState::InProject(ProjectState { project, .. }) => (self.projects.get(project))
+                .with_context(|| format!("the server has no `--project` called {project:?}")),
+        }
+    }
+
     fn dispatch(&self, body: &[u8]) -> Result<(usize, Vec<Pending>)> {
         let batch: Batch = serde_json::from_slice(body)
             .context(r#"expected {"items": [{"state": …, "completion": "…"}]}"#)?;
         let count = batch.items.len();
-        let mut by_state = HashMap::<State, Vec<(usize, String)>>::new();
+        let mut by_state = HashMap::<AnyState, Vec<(usize, String)>>::new();
         for (index, Item { state, completion }) in batch.items.into_iter().enumerate() {
             let state = match state {
                 StateOrText::State(state) => state,
@@ -227,18 +282,17 @@ impl Dispatcher {
             by_state.entry(state).or_default().push((index, completion));
         }
         for (state, items) in &by_state {
-            state
-                .exercise()
+            self.queue_for(state)
                 .with_context(|| format!("item {} has no valid state", items[0].0))?;
         }
         let mut pending = Vec::new();
         for (state, items) in by_state {
-            let state = Arc::new(state);
+            let (queue, state) = (self.queue_for(&state)?, Arc::new(state));
             for group in items.chunks(GROUP) {
                 let ((indexes, completions), (answer, answered)) =
                     (group.iter().cloned().unzip(), oneshot::channel());
                 let reward = batch.reward.unwrap_or(self.reward);
-                self.groups
+                queue
                     .send(Group {
                         state: state.clone(),
                         completions,

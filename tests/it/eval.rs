@@ -6,6 +6,9 @@ use std::process::{Command, Output};
 
 use serde_json::{Value, json};
 
+use crate::project::assert_holds_all;
+use crate::scripted_server::ScriptedServer;
+
 const SIGN: &str = "\
 def sign(number: int) -> str:
     if number < 0:
@@ -93,4 +96,60 @@ fn a_bad_task_file_is_misuse_and_writes_nothing() {
     let error = stderr_of_misuse(eval(dir.path(), "tasks.jsonl --out out --model none"));
     assert!(error.contains("line 2: `func_name` is missing"), "{error}");
     assert!(!dir.path().join("out").exists());
+}
+
+/// Search finds only `shut`.
+const LOCK: &str = "\
+import zlib
+def unlock(word: str) -> str:
+    if zlib.crc32(word.encode()) == 2964457641:
+        return 'open'
+    return 'shut'
+";
+
+/// Only a repair, a path's conditions or a plan get the right answer out of it.
+fn locksmith(prompt: &str) -> String {
+    let hints = [
+        "repaired",
+        "ends with `return 'open'`",
+        "First say in a comment",
+    ];
+    let is_helped = hints.iter().any(|hint| prompt.contains(hint));
+    let result = if is_helped { "open" } else { "ajar" };
+    format!("def test_open():\n    assert unlock('sesame') == '{result}'\n")
+}
+
+#[test]
+fn one_command_runs_each_baseline_and_prints_the_papers_figures_beside_ours() {
+    let (dir, server) = (
+        tempfile::tempdir().unwrap(),
+        ScriptedServer::start(locksmith),
+    );
+    let task = json!({"task_id": "lock", "func_name": "unlock", "code": LOCK});
+    fs::write(dir.path().join("locks.jsonl"), task.to_string()).unwrap();
+    let command = format!(
+        "tables locks.jsonl --out out --budget 6s --sandbox process --model {0} --testctrl {0}",
+        server.url
+    );
+    let tables = stdout_of_success(eval(dir.path(), &command));
+    assert_holds_all(
+        &tables,
+        &[
+            "| Base model | 0.0 (51.42) |",
+            "| SymPrompt | 66.7 (34.50) |",
+            "| ChatTester | 66.7 (44.15) |",
+            "| CodaMOSA's way | 100.0 (52.73) |",
+            "| TestCTRL's style | 66.7 (43.14) |",
+            "| `best` | 100.0 |",
+            "(67.14) | needs `--tuned` |",
+        ],
+    );
+    assert_eq!(
+        results(&dir.path().join("out/locks/model-guided"))[0]["tokens"],
+        500
+    );
+
+    let asked = server.prompts().len();
+    assert_eq!(stdout_of_success(eval(dir.path(), &command)), tables);
+    assert_eq!(server.prompts().len(), asked);
 }

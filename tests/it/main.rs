@@ -30,6 +30,8 @@ mod postgres;
 mod postgres_image;
 mod project;
 mod runner;
+#[cfg(feature = "research")]
+mod scripted_server;
 mod setup;
 mod snapshots;
 mod targets;

@@ -44,14 +44,14 @@ def model_card(recipe: Recipe, stages: dict[str, Settings], dataset: Path, state
 
 # A model for TestDecision
 
-Given a Python function whose uncovered lines are marked, it writes one pytest test. Use it with
-`testdecision extend --model DIR`. It was trained on version {summary["prompt_version"]} of that
-program's prompt. The licences of the base model and of the tasks apply.
+It writes pytest tests for a Python function. Use it with `testdecision extend --model DIR`. It was
+trained on version {summary["prompt_version"]} of that program's prompt `{recipe.prompt}`. The
+licences of the base model and of the tasks apply.
 
 ## Data
 
-{train["kept"]} of {train["tasks"]} training tasks gave {train["states"]} states, of which {states}
-were short enough to train on. {summary["test"]["tasks"]} tasks were held out.
+{train["tasks"]} training tasks gave {train["states"]} states, of which {states} were trained
+on. {summary["test"]["tasks"]} tasks were held out.
 
 ```yaml
 {yaml.safe_dump(summary["settings"])}```

@@ -9,8 +9,8 @@ from contextlib import nullcontext
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from . import TrainerError, program, results
-from .data import read_lines
+from . import TrainerError, held_out, program, results
+from .data import Row, read_lines
 from .recipe import Recipe
 
 PARTS = ("dataset", "train", "eval")
@@ -33,8 +33,11 @@ class Run:
     def make_dataset(self) -> None:
         recipe = self.recipe
         flags = {"model": recipe.model, "seed": recipe.seed, "package": recipe.packages}
-        paths = [str(path.absolute()) for path in self.tasks]
-        program.run("dataset", paths, {**flags, **recipe.dataset, "out": self.dataset})
+        flags |= {**recipe.dataset, "prompt": recipe.prompt, "out": self.dataset}
+        program.run("dataset", self._paths(), flags)
+
+    def _paths(self) -> list[str]:
+        return [str(path.resolve()) for path in self.tasks]
 
     def train(self) -> None:
         start = self.recipe.model
@@ -49,23 +52,30 @@ class Run:
         models = {"base": self.recipe.model}
         for stage in self.recipe.stages:
             models[stage] = str(self.model(stage).absolute())
-        flags = {"strategy": "paper", "seeds": 3, "package": self.recipe.packages}
-        tasks = [str((self.dataset / "test-tasks.jsonl").absolute())]
-        runs = {}
-        for name, model in models.items():
-            out = self.out / "eval" / name
-            program.run("eval", tasks, {**flags, **self.recipe.eval, "model": model, "out": out})
-            runs[name] = read_lines(out / "results.jsonl")
+        runs = {
+            name: self._results(model, self.out / "eval" / name) for name, model in models.items()
+        }
         table = results.table(runs)
         (self.out / "results.md").write_text(table, encoding="utf-8")
         return table
+
+    def _results(self, model: str, out: Path) -> list[Row]:
+        recipe = self.recipe
+        if recipe.prompt == "best":
+            roots = {Path(path).name: path for path in self._paths()}
+            return held_out.results(self.dataset, roots, {**recipe.eval, "model": model}, out)
+        flags = {"strategy": recipe.prompt, "seeds": 3, "package": recipe.packages, **recipe.eval}
+        tasks = [str((self.dataset / "test-tasks.jsonl").absolute())]
+        program.run("eval", tasks, {**flags, "model": model, "out": out})
+        return read_lines(out / "results.jsonl")
 
     def _claim(self, stage: str, stages: list[str]) -> None:
         """Keeps a stage from resuming, or passing for done, under other settings or data."""
         if not (self.dataset / "summary.json").exists():
             hint = "leave out --only, or run `--only dataset` first"
             raise TrainerError(f"there is no dataset in {self.dataset}", hint, is_misuse=True)
-        unrelated = {"eval", *({"sft", "grpo"} - set(stages))}
+        # The dataset's summary names the prompt.
+        unrelated = {"eval", "prompt", *({"sft", "grpo"} - set(stages))}
         if "grpo" not in stages:
             unrelated.add("reward")
         settings = {key: v for key, v in asdict(self.recipe).items() if key not in unrelated}
@@ -90,6 +100,8 @@ class Run:
 
         recipe, folder = self.recipe, self.out / "checkpoints" / stage
         flags = {"reward": recipe.reward, "package": recipe.packages}
+        if recipe.prompt == "best":
+            flags |= {"project": self._paths(), "sandboxes": "1"}
         needs_server = stage == "grpo" and self.reward_url is None
         with program.reward_server(flags) if needs_server else nullcontext(self.reward_url) as url:
             reward = stages.marginal_gain(url or "")

@@ -22,6 +22,8 @@ class Recipe:
     seed: int = 0
     max_prompt_tokens: int = 4096
     """States with a longer prompt are left out. A stage can have a limit of its own."""
+    prompt: str = "paper"
+    """As for `testdecision dataset`. The evaluation asks in the same way."""
     reward: str = "lines"
     packages: list[str] = field(default_factory=list)
     """What the tasks import, besides numpy, pandas and sortedcontainers."""

@@ -16,7 +16,7 @@ SMOOTHING_STEPS = 10
 METRICS: dict[str, Callable[[Row], float]] = {
     "Execution rate": lambda result: float(result["execution"] or 0),
     "Line coverage, k = 1": lambda result: float(result["line_at_k"][0]),
-    "Line coverage, last k": lambda result: float(result["line_at_k"][-1]),
+    "Line coverage, all tests": lambda result: float(result["line_at_k"][-1]),
 }
 
 
@@ -31,8 +31,7 @@ def interval(values: list[float]) -> tuple[float, float, float]:
 def table(runs: dict[str, list[Row]]) -> str:
     """Tasks are what is resampled, since the seeds of one task are not independent."""
     scores = {name: [_by_task(rows, m) for m in METRICS.values()] for name, rows in runs.items()}
-    steps = len(next(iter(runs.values()))[0]["line_at_k"])
-    titles = [title.replace("last k", f"k = {steps}") for title in METRICS]
+    titles = list(METRICS)
     lines = [_line("Model", titles), _line("---", ["---"] * len(titles))]
     for name, columns in scores.items():
         lines.append(_line(name, [_cell(list(column.values()), "") for column in columns]))

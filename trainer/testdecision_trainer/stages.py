@@ -81,6 +81,9 @@ def trainer_for(
     tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
     limit = recipe.stages[stage].get(PROMPT_LIMIT, recipe.max_prompt_tokens)
     rows = data.training_rows(dataset, tokenizer, limit)
+    if stage == "sft" and not (rows := [row for row in rows if row["completion"]]):
+        hint = "set `dataset.model` to a capable model, or `sft` to null"
+        raise TrainerError("the dataset has no reply to learn from", hint, is_misuse=True)
     convert = data.for_sft if stage == "sft" else data.for_grpo
     arguments = {
         # In bf16, a step of 1e-6 would be lost in the rounding of the weights.

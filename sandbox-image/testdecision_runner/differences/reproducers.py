@@ -9,14 +9,13 @@ import textwrap
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from .. import places, processes
+from .. import places, processes, reproducing
 from ..layout import Layout
 from .comparison import Contrast
 from .messages import PRINTED, RETURNED, WARNED
 from .programs import DEFINITIONS, IMPORTS, Program, blocks, is_future, parse, unparse, walk
 from .views import SUBJECT
 
-SECONDS = 20
 TEST_FILE = "test_reproducer.py"
 TREES = (places.BASE, places.HEAD)
 CAPTURES = {
@@ -149,27 +148,7 @@ class Verifier:
         return (test, self._path) if codes == [0, 1] else None
 
     def _run_script(self, tree: Path, script: str) -> processes.Finished:
-        with tempfile.TemporaryDirectory(dir=places.TEMP) as folder:
-            Path(folder, "reproducer.py").write_text(script, encoding="utf-8")
-            # Warnings name the tree, and would differ for that alone.
-            command = [places.PYTHON, "-W", "ignore", "reproducer.py"]
-            return processes.run(command, Path(folder), self._environment(tree), SECONDS)
+        return reproducing.run(self._layout, tree, script, None)
 
     def _run_test(self, tree: Path, source: str) -> int | None:
-        home = self._layout.home(tree)
-        if (home / self._path).exists():
-            return None
-        (home / self._path).parent.mkdir(parents=True, exist_ok=True)
-        (home / self._path).write_text(source, encoding="utf-8")
-        start = (
-            "import sys; from testdecision_runner.pytest_run import run_pytest; "
-            "sys.exit(run_pytest(sys.argv[1:]))"
-        )
-        try:
-            command = [places.PYTHON, "-B", "-c", start, self._path]
-            return processes.run(command, home, self._environment(tree), SECONDS).code
-        finally:
-            (home / self._path).unlink()
-
-    def _environment(self, tree: Path) -> dict[str, str]:
-        return {**self._layout.environment(tree), "PYTHONHASHSEED": "0"}
+        return reproducing.run(self._layout, tree, source, self._path).code

@@ -102,15 +102,17 @@ impl<'a> Differences<'a> {
         let own = growths.iter().flat_map(|growth| &growth.findings);
         let mut suspects = Vec::from_iter(own.filter_map(|each| each.suspect.clone()));
         let settled = suspects.len();
-        let for_model = budget.part(MODELS_SHARE);
-        for subject in self.subjects {
-            suspects.extend(model::suspects(model, &subject.target, for_model));
-        }
+        let targets = self.subjects.iter().map(|subject| &subject.target);
+        suspects.extend(model::suspects(model, targets, budget.part(MODELS_SHARE))?);
         let comparison = match self.compare(sandbox, &suspects, budget) {
             Err(error) if error.is::<RunnerError>() => {
                 tracing::warn!("The two commits could not be compared: {error:#}");
-                let note = "The project's tests could not be run on both commits, so changes of behaviour may have gone unseen.";
-                return Ok((Vec::new(), vec![note.into()]));
+                let cause = format!("{error:#}");
+                let note = format!(
+                    "The project's tests could not be run on both commits, so changes of behaviour may have gone unseen. The base commit runs with this one's packages. The error was {}.",
+                    wording::quote(cause.lines().next().unwrap_or_default().trim())
+                );
+                return Ok((Vec::new(), vec![note]));
             }
             comparison => comparison?,
         };
@@ -136,14 +138,15 @@ impl<'a> Differences<'a> {
                 .find(|each| each.name == difference.origin);
             let message = own.map_or_else(|| wording::describe(difference), |own| own.name.clone());
             let mut concern = intent.concern(difference);
-            if concern == Concern::High && model::is_meant(model, &intent, &message, judging) {
+            if concern == Concern::High && model::is_meant(model, &intent, &message, judging)? {
                 concern = Concern::Low;
             }
             if concern == Concern::High {
                 pins::withhold(sandbox, project, self.subjects, growths, difference)?;
-                // A second error or value in the same function is most often the same mistake.
-                let is_value = difference.kind == DifferenceKind::Value;
-                if !worrying.insert((&difference.path, &difference.name, is_value)) {
+                // A second of the same sort in one function is most often the same mistake.
+                let sort = [DifferenceKind::Value, DifferenceKind::NoLongerRaises]
+                    .map(|kind| difference.kind == kind);
+                if !worrying.insert((&difference.path, &difference.name, sort)) {
                     concern = Concern::Low;
                 }
             }

@@ -11,10 +11,12 @@ mod docstrings;
 mod intent;
 mod model;
 mod pins;
+mod reproducers;
 mod suspects;
 mod wording;
 
 pub use self::crashes::crashes;
 pub use self::differences::Differences;
 pub use self::docstrings::in_docstring;
+pub use self::reproducers::verify_reproducers;
 pub use self::suspects::behaviour_changes;

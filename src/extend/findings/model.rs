@@ -2,76 +2,90 @@
 //!
 //! Only a model on a server or a GPU is asked. One on the processor would take the search's time.
 
+use std::sync::mpsc;
+
+use anyhow::Result;
+
 use super::intent::Intent;
 use crate::extend::budget::Budget;
-use crate::extend::model_client::ModelClient;
-use crate::model::Request;
+use crate::extend::model_client::{ModelClient, Query};
 use crate::project::targets::Target;
-use crate::python::Function;
+use crate::propose::brief::{self, Need, Part};
 use crate::sandbox::comparison::Suspect;
 
 const SYSTEM: &str = "You review a change to a Python project, and look for regressions.";
 const FENCE: &str = "```";
-const SAMPLES: usize = 4;
-const SCRIPT_TOKENS: usize = 400;
+const MAX_SCRIPTS: usize = 5;
+const REPLY_TOKENS: usize = 1500;
 const MAX_DESCRIPTION: usize = 4000;
 
-/// A model that fails here costs only its help, and the loop has already reported on it.
-fn ask(model: &mut ModelClient<'_>, prompt: &str, samples: usize, budget: Budget) -> Vec<String> {
-    let (is_apart, cancel) = (model.works_elsewhere(), model.cancel);
-    let Some(model) = model
-        .model
-        .as_deref_mut()
-        .filter(|_| is_apart && !budget.is_spent())
-    else {
-        return Vec::new();
-    };
-    let replies = model.generate(&Request {
+fn query(topic: &str, prompt: String, budget: Budget) -> Query {
+    Query {
+        topic: topic.into(),
         system: SYSTEM,
-        prompt,
-        reply_start: "",
-        samples,
-        max_tokens: SCRIPT_TOKENS,
-        temperature: if samples > 1 { 0.7 } else { 0.0 },
-        seed: 0,
-        is_complete: &|text| text.matches(FENCE).count() > 1,
-        deadline: Some(budget.deadline()),
-        cancel,
-    });
-    replies.unwrap_or_else(|error| {
-        tracing::debug!("The model gave no help with the findings: {error:#}");
-        Vec::new()
-    })
+        prompts: vec![prompt],
+        reply_start: String::new(),
+        is_complete: |reply| reply.matches(FENCE).count() >= 2 * MAX_SCRIPTS,
+        max_tokens: REPLY_TOKENS,
+        samples: 1,
+        deadline: budget.deadline(),
+    }
 }
 
-fn block(function: &Function) -> String {
-    let lines = Vec::from_iter(function.numbered_lines().map(|(_, line)| line.trim_end()));
-    format!("{FENCE}python\n{}\n{FENCE}", lines.join("\n"))
+/// The replies to each. As many are under way at once as the model takes.
+fn ask(model: &mut ModelClient<'_>, queries: Vec<Query>) -> Result<Vec<String>> {
+    let mut replies = vec![String::new(); queries.len()];
+    let ((sender, inbox), cancel) = (mpsc::channel(), model.cancel);
+    let mut waiting = queries.into_iter().enumerate();
+    let mut under_way = 0;
+    loop {
+        while under_way < model.width()
+            && model.works_elsewhere()
+            && let Some((id, query)) = waiting.next()
+        {
+            model.send(query, (id, 0), &sender, cancel)?;
+            under_way += 1;
+        }
+        if under_way == 0 {
+            return Ok(replies);
+        }
+        let (id, answer) = inbox.recv()?;
+        under_way -= 1;
+        replies[id] = model.texts_of(answer)?.concat();
+    }
 }
 
-/// Scripts that may tell the target from its earlier version.
-pub fn suspects(model: &mut ModelClient<'_>, target: &Target, budget: Budget) -> Vec<Suspect> {
-    let Some(earlier) = target.earlier.as_ref().filter(|_| target.has_changed()) else {
-        return Vec::new();
+/// Scripts that may tell each target from its earlier version.
+pub fn suspects<'a>(
+    model: &mut ModelClient<'_>,
+    targets: impl IntoIterator<Item = &'a Target>,
+    budget: Budget,
+) -> Result<Vec<Suspect>> {
+    let request = |target: &Target| {
+        let earlier = target.earlier.as_ref().filter(|_| target.has_changed())?;
+        let task = format!(
+            "Look for behaviour that this changes by accident. Write up to {MAX_SCRIPTS} short scripts, each in its own block of Python and about another case, that print something else after the change than before it. Use the project as its users do, through public names and with realistic values. Each script has all its imports, and catches no error. If behaviour is surely the same, reply only `NONE`."
+        );
+        let parts = [
+            Part::function(&target.function, &target.path, &Default::default()),
+            Part::change(earlier, &target.function),
+            Part::prose(Need::Always, "", task),
+        ];
+        let topic = target.function.qualified_name();
+        Some(query(&topic, brief::render(&parts), budget))
     };
-    let prompt = format!(
-        "`{}` in the module `{}` was:\n{}\nIt is now:\n{}\nWrite a short script that prints something else after this change than before it. Use the project as its users do, through public names and with realistic values. Reply with one block of Python.",
-        target.function.qualified_name(),
-        target.function.module.name,
-        block(earlier),
-        block(&target.function),
-    );
-    let script = |reply: &String| {
-        let (_language, source) = reply.split(FENCE).nth(1)?.split_once('\n')?;
+    let script = |block: &str| {
         Some(Suspect {
             name: "the model".into(),
-            source: source.to_owned(),
+            source: block.split_once('\n')?.1.to_owned(),
             fixtures: Vec::new(),
             is_natural: true,
         })
     };
-    let replies = ask(model, &prompt, SAMPLES, budget);
-    replies.iter().filter_map(script).collect()
+    let replies = ask(model, targets.into_iter().filter_map(request).collect())?;
+    let blocks =
+        (replies.iter()).flat_map(|reply| reply.split(FENCE).skip(1).step_by(2).take(MAX_SCRIPTS));
+    Ok(blocks.filter_map(script).collect())
 }
 
 /// Whether the model reads the author's text as asking for this change of behaviour.
@@ -80,17 +94,17 @@ pub fn is_meant(
     intent: &Intent,
     change: &str,
     budget: Budget,
-) -> bool {
+) -> Result<bool> {
     let text = intent.text.trim();
     if text.is_empty() {
-        return false;
+        return Ok(false);
     }
     let prompt = format!(
         "A pull request says:\n\n{}\n\nIt changes this behaviour: {change}\n\nDoes its text plainly ask for that? Answer with one word, yes or no.",
         &text[..text.floor_char_boundary(MAX_DESCRIPTION)]
     );
-    let is_yes = |reply: &String| reply.trim_start().to_lowercase().starts_with("yes");
-    ask(model, &prompt, 1, budget).iter().any(is_yes)
+    let reply = ask(model, vec![query("the description", prompt, budget)])?.concat();
+    Ok(reply.trim_start().to_lowercase().starts_with("yes"))
 }
 
 #[cfg(test)]
@@ -99,7 +113,7 @@ mod tests {
 
     use super::*;
     use crate::cancel::Cancel;
-    use crate::model::Model;
+    use crate::model::{Model, Request};
     use crate::python::testing::function;
 
     struct Remote(&'static str, Vec<String>);
@@ -124,20 +138,24 @@ mod tests {
     }
 
     #[test]
-    fn the_model_sees_both_versions_and_its_script_becomes_a_suspect() {
+    fn the_model_sees_both_versions_and_each_of_its_scripts_becomes_a_suspect() {
         let version = |sign: &str| function(&format!("def f(x):\n    return x {sign} 9\n"));
         let target = Target::new("shop.py", version(">"), &[version(">=")]);
         let (mut remote, cancel) = (
-            Remote("Try:\n```python\nprint(f(9))\n```", Vec::new()),
+            Remote(
+                "Try:\n```python\nprint(f(9))\n```\nor\n```\nf(9.0)\n```",
+                Vec::new(),
+            ),
             Cancel::default(),
         );
         let found = suspects(
             &mut ModelClient::new(Some(&mut remote), 0, &cancel),
-            &target,
+            [&target],
             budget(),
         );
 
-        assert_eq!(found[0].source, "print(f(9))\n");
+        let sources = Vec::from_iter(found.unwrap().into_iter().map(|own| own.source));
+        assert_eq!(sources, ["print(f(9))\n", "f(9.0)\n"]);
         assert!(remote.1[0].contains("x >= 9") && remote.1[0].contains("x > 9"));
     }
 
@@ -151,7 +169,7 @@ mod tests {
             let (mut remote, cancel) = (Remote(reply, Vec::new()), Cancel::default());
             let model = &mut ModelClient::new(Some(&mut remote), 0, &cancel);
             assert_eq!(
-                is_meant(model, &Intent::new(text.into()), "1, now 2", budget()),
+                is_meant(model, &Intent::new(text.into()), "1, now 2", budget()).unwrap(),
                 expected
             );
         }

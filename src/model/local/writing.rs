@@ -119,7 +119,11 @@ impl Writer<'_> {
             chances: own.chances[own.sample.tokens.len()..][..=own.draft.len()].to_vec(),
             draft: own.draft.clone(),
         }));
-        self.member.pass(Work { input, draws })
+        self.member.pass(Work {
+            input,
+            draws,
+            scored: Vec::new(),
+        })
     }
 
     fn advance(&self, progress: &mut Progress, drawn: &[u32]) -> Result<()> {

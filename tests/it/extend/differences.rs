@@ -154,3 +154,52 @@ fn refactorings_that_keep_behaviour_give_no_finding() {
     assert_eq!(report["targets"].as_array().unwrap().len(), 26);
     assert_eq!(report["findings"], Value::Array(Vec::new()));
 }
+
+#[test]
+fn a_changed_function_is_entered_through_a_method_that_no_test_calls() {
+    let source = "
+def _joined(items):
+    return ', '.join(items)
+
+class Cart:
+    def __init__(self, items):
+        self.items = [item.strip() for item in items]
+
+    def receipt(self):
+        return _joined(self.items)
+";
+    let tests =
+        "from cart import Cart\n\ndef test_cart():\n    assert Cart(['pen', 'ink']).items\n";
+    let project = Project::new(&[("cart.py", source), ("tests/test_cart.py", tests)]);
+    let changed = source.replace("join(items)", "join(sorted(items))");
+    project.write("cart.py", changed.replace(".strip()", ".strip(None)"));
+    let report = report(&project, " --budget 20s");
+    assert_eq!(
+        printed(&project, finding_in(&report, "_joined")),
+        "'ink, pen'\n"
+    );
+}
+
+#[test]
+fn the_reproducers_of_a_crash_and_of_a_docstring_example_show_them() {
+    let source = "def mean(prices: list[int]) -> float:\n    return sum(prices) / len(prices)\n\ndef fee():\n    '''\n    >>> fee()\n    9\n    '''\n    return 8\n";
+    let project = Project::adding(source);
+    let report = report(&project, "");
+    assert_eq!(
+        printed(&project, finding_in(&report, "mean")),
+        "ZeroDivisionError\n"
+    );
+    assert!(printed(&project, finding_in(&report, "fee")).contains("Got:\n    8"));
+}
+
+#[test]
+fn a_base_that_needs_a_package_that_has_gone_is_not_compared_and_the_note_names_it() {
+    let project = Project::new(&[
+        ("cart.py", &format!("import dropped\n{CART}")),
+        ("tests/conftest.py", "import cart\n"),
+        ("tests/test_cart.py", TESTS),
+    ]);
+    project.write("cart.py", CART.replace("495", "499"));
+    let notes = report(&project, " --budget 2s")["notes"].to_string();
+    assert!(notes.contains("No module named 'dropped'"), "{notes}");
+}

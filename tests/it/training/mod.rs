@@ -2,6 +2,7 @@
 
 mod dataset;
 mod pipeline;
+mod projects;
 mod rewards;
 
 use serde_json::Value;
