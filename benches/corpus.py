@@ -95,7 +95,7 @@ def total(report: dict[str, Any], kind: str, key: str) -> int:
 
 
 def own_tests(binary: str, repository: Path, files: list[dict[str, str]], out: Path) -> Any:
-    """A report whose `before` shows the project's tests with `files`, which get time for every mutant."""
+    """A report whose `before` shows the tests with `files`, given time for every mutant."""
     with tempfile.TemporaryDirectory() as scratch:
         copy, nothing = Path(scratch, repository.name), Path(scratch, "test_nothing.py")
         shutil.copytree(repository, copy, symlinks=True)

@@ -5,7 +5,6 @@ use anyhow::Result;
 use super::budget::Budget;
 use super::draft::Body;
 use super::evaluator::Evaluator;
-use super::examples::Examples;
 use super::executor::Executor;
 use super::findings;
 use super::floor::Floor;
@@ -18,7 +17,6 @@ use super::proposers::{
 use super::rejection::Rejection;
 use super::tuning::TUNING;
 use crate::greedy::{Candidate, Checked, Pool, Suite, Utility};
-use crate::propose::Search;
 use crate::python::Function;
 use crate::report::Origin;
 
@@ -77,14 +75,7 @@ pub fn grow(
         Some(_) if !only_offered => budget.part(TUNING.shares.before_findings),
         _ => budget,
     };
-    let search_for = |function: &Function| {
-        let Examples {
-            scenarios,
-            fixtures,
-            ..
-        } = &examples;
-        Search::new(function, project, scenarios, fixtures, options.seed)
-    };
+    let search_for = |function: &Function| examples.search(function, project, options.seed);
     let evaluator = &mut Evaluator::new(
         executor,
         subject,

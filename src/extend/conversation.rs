@@ -94,7 +94,6 @@ impl<'a> Conversation<'a> {
         steps: u32,
     ) -> Self {
         let is_thorough = matches!(manner, Manner::Thorough(_));
-        let has_searchs_tests = !settled.is_within(&start);
         let mut conversation = Self {
             subject,
             project,
@@ -114,12 +113,8 @@ impl<'a> Conversation<'a> {
                 ..Contribution::default()
             },
         };
-        conversation.is_open = conversation.has_gap()
-            || match is_thorough {
-                true => !conversation.survivors().is_empty(),
-                // A local model's tokens cost nothing, and its inputs may be more natural.
-                false => has_searchs_tests,
-            };
+        conversation.is_open =
+            conversation.has_gap() || is_thorough && !conversation.survivors().is_empty();
         conversation
     }
 

@@ -86,8 +86,6 @@ pub struct Staged {
     watch: Vec<String>,
     /// If not, the runner falls back on what the call has left unchanged.
     pub returns_value: bool,
-    /// What a model calls its test.
-    pub name: Option<String>,
 }
 
 impl Staged {
@@ -133,7 +131,6 @@ impl Staged {
             unstable: Vec::new(),
             parameters,
             returns_value: function.returns_value(),
-            name: None,
         }
     }
 

@@ -13,7 +13,8 @@ use crate::project::Project;
 use crate::project::baseline::{SUITE_TIME, file_of};
 use crate::propose::harvest::{self, TestSource};
 use crate::propose::prompt::MAX_EXAMPLE_BYTES;
-use crate::propose::{Fixture, Scenario};
+use crate::propose::{Fixture, Scenario, Search};
+use crate::python::Function;
 use crate::sandbox::Sandbox;
 use crate::sandbox::protocol::RecordingJob;
 
@@ -34,6 +35,11 @@ pub struct Examples {
 }
 
 impl Examples {
+    /// One that starts from these.
+    pub fn search(&self, function: &Function, project: &Project, seed: u64) -> Search {
+        Search::new(function, project, &self.scenarios, &self.fixtures, seed)
+    }
+
     pub fn of(subject: &PreparedTarget, project: &Project) -> Self {
         let function = subject.function();
         let mut scenarios = harvest::from_docstring(function);

@@ -10,6 +10,7 @@ use super::briefing::Briefing;
 use super::budget::Budget;
 use super::conversation::{Contribution, Conversation, Manner};
 use super::draft::Draft;
+use super::evaluator::Evaluator;
 use super::examples::Examples;
 use super::executor::{Executor, Job};
 use super::floor::Floor;
@@ -21,7 +22,7 @@ use super::prepared_target::{PreparedTarget, spans};
 use super::sandbox_executor::SandboxExecutor;
 use super::time_limit::TimeLimit;
 use super::tuning::TUNING;
-use super::{Method, Options, baselines, best, consult, paper};
+use super::{Method, Options, baselines, best, consult, paper, realistic};
 use crate::greedy::Checked;
 use crate::project::{AsyncStyle, Project, advice_on_variable};
 use crate::propose::test_case::TestCase;
@@ -93,8 +94,10 @@ pub fn all(
     match method {
         Method::Codamosa => run.ask_at_each_stall(&queue, budget)?,
         Method::Best if is_consulted && !run.model.works_elsewhere() => {
-            run.grow_each(&queue, budget.part(TUNING.shares.before_model))?;
-            run.polish(subjects, &queue, budget)?;
+            let for_tests = budget.part(TUNING.shares.before_values);
+            let rest = run.consult(&queue, for_tests)?;
+            run.grow_each(&rest, for_tests)?;
+            run.make_realistic(&queue, budget)?;
         }
         Method::Best | Method::NoSearch if is_consulted => {
             let rest = run.consult(&queue, budget)?;
@@ -106,44 +109,26 @@ pub fn all(
 }
 
 impl Run<'_, '_> {
-    fn polish(
-        &mut self,
-        subjects: &[PreparedTarget],
-        queue: &[&PreparedTarget],
-        budget: Budget,
-    ) -> Result<()> {
+    fn make_realistic(&mut self, queue: &[&PreparedTarget], budget: Budget) -> Result<()> {
         for &subject in queue {
-            let Examples {
-                scenarios,
-                fixtures,
-                ..
-            } = Examples::of(subject, self.project);
-            let search = crate::propose::Search::new(
-                subject.function(),
-                self.project,
-                &scenarios,
-                &fixtures,
-                self.options.seed,
-            );
-            let executor =
-                &mut SandboxExecutor::new(self.sandbox, subject, self.async_style, &self.spans);
-            let floor = Floor::of(subject, self.project);
-            let start = best::without_needless_mutants(subject.start(), subject, &floor);
-            let tests = &mut self.growths[subject.id()].tests;
+            let (project, tests) = (self.project, &mut self.growths[subject.id()].tests);
             if tests.is_empty() || budget.is_spent() {
                 continue;
             }
-            let evaluator = &mut super::evaluator::Evaluator::new(
-                executor, subject, search, floor, &start, budget,
+            let search = Examples::of(subject, project).search(
+                subject.function(),
+                project,
+                self.options.seed,
             );
-            super::polish::Polisher {
-                evaluator,
-                model: self.model,
-                project: self.project,
-                subjects,
-                budget,
+            let floor = Floor::of(subject, project);
+            let start = best::without_needless_mutants(subject.start(), subject, &floor);
+            let executor =
+                &mut SandboxExecutor::new(self.sandbox, subject, self.async_style, &self.spans);
+            let evaluator = &mut Evaluator::new(executor, subject, search, floor, &start, budget);
+            match realistic::improve(tests, evaluator, self.model) {
+                Err(error) if error.is::<RunnerError>() => tracing::debug!("{error:#}"),
+                improved => improved?,
             }
-            .polish(tests)?;
         }
         Ok(())
     }

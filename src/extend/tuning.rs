@@ -42,6 +42,8 @@ pub struct Shares {
     /// Of a run's time, for the targets that search takes before the model is asked.
     pub before_model: f64,
     pub model: f64,
+    /// With a model on the CPU, for all that comes before its values are put into the tests.
+    pub before_values: f64,
     pub varying_written: f64,
     pub climbing: f64,
     pub confirming_mutants: f64,
@@ -123,6 +125,8 @@ pub struct Simplify {
 pub struct Model {
     /// Replies that share one reading of the prompt.
     pub samples: usize,
+    /// The same, where each is only a value for an argument.
+    pub values: usize,
     pub fruitless_rounds: u32,
     pub temperature: f64,
     pub tokens_for_a_test: usize,
@@ -170,6 +174,7 @@ pub const TUNING: Tuning = Tuning {
         offered_mutants: 0.4,
         before_model: 0.4,
         model: 0.7,
+        before_values: 0.7,
         varying_written: 0.3,
         climbing: 0.5,
         confirming_mutants: 0.15,
@@ -229,6 +234,7 @@ pub const TUNING: Tuning = Tuning {
     },
     model: Model {
         samples: 4,
+        values: 8,
         fruitless_rounds: 2,
         temperature: 0.7,
         tokens_for_a_test: 256,

@@ -60,13 +60,6 @@ pub trait Model: Send {
         None
     }
 
-    /// For each way to go on from `request.reply_start`, the logarithm of its probability. A model
-    /// that cannot tell gives none.
-    #[doc(hidden)]
-    fn likelihoods(&mut self, _: &Request<'_>, _endings: &[String]) -> Result<Vec<f32>> {
-        Ok(Vec::new())
-    }
-
     /// Up to `request.samples` replies. At the deadline it returns what has been written so far.
     fn generate(&mut self, request: &Request<'_>) -> Result<Vec<String>>;
 }

@@ -28,7 +28,7 @@ class Contrast:
     """The head's, or else the base's."""
 
     def shown(self) -> tuple[str, str]:
-        """Before and after. Beside an error, the name of a result's class would read as a result."""
+        """Before and after. Beside an error, the name of a class would read as the result."""
         if self.view != TYPE or not self.error:
             return self.before, self.after
         return ("", self.after) if self.kind == "now_raises" else (self.before, "")

@@ -22,7 +22,6 @@ pub struct Case<'a> {
     /// Each argument of the call, by its parameter's name.
     pub arguments: Vec<(Option<&'a str>, Value)>,
     pub seen: &'a Observation,
-    pub name: Option<&'a String>,
     pub checked: &'a Checked,
     pub local_imports: Vec<Import>,
     /// The test is skipped where one of these is not installed.
@@ -69,7 +68,6 @@ impl<'a> Case<'a> {
             scenario,
             arguments,
             seen,
-            name: staged.name.as_ref(),
             checked,
             local_imports: Vec::new(),
             optional_modules: BTreeSet::new(),

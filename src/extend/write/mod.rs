@@ -24,7 +24,6 @@ use self::case::Case;
 pub use self::case::is_hidden_by_literal;
 pub use self::claims::Claims;
 use self::host::HostClass;
-pub use self::names::topic;
 pub use self::new_code::NewCode;
 pub use self::placement::{Position, Written};
 use super::draft::{Body, Staged, Test};
@@ -313,11 +312,7 @@ impl File {
                 .map_or(topic.clone(), |class| names::within(&class.name, &topic));
             let (function, source, ids) = match rows[..] {
                 [(case, label)] => {
-                    let function = self.claim(
-                        case.name
-                            .cloned()
-                            .unwrap_or_else(|| label.test_name(&topic)),
-                    );
+                    let function = self.claim(label.test_name(&topic));
                     (function.clone(), case.source(&function), Vec::new())
                 }
                 _ => {

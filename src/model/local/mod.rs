@@ -4,7 +4,6 @@ mod drafting;
 mod limits;
 mod sample;
 mod scheduler;
-mod scoring;
 mod work;
 mod writing;
 
@@ -198,10 +197,6 @@ impl Model for LocalModel {
             engine: self.engine.clone(),
             ..*self
         }))
-    }
-
-    fn likelihoods(&mut self, request: &Request<'_>, endings: &[String]) -> Result<Vec<f32>> {
-        scoring::likelihoods(&self.engine.chat, &self.engine.scheduler, request, endings)
     }
 
     fn generate(&mut self, request: &Request<'_>) -> Result<Vec<String>> {

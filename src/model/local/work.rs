@@ -13,8 +13,6 @@ pub struct Work {
     pub input: Input,
     /// Their rows are counted from the request's own first.
     pub draws: Vec<Draws>,
-    /// For each row, the token whose probability is wanted.
-    pub scored: Vec<u32>,
 }
 
 pub enum Input {
@@ -39,8 +37,6 @@ pub struct Outcome {
     pub drawn: Vec<Vec<u32>>,
     /// The samples of other requests that shared the pass.
     pub others: usize,
-    /// The logarithms of the probabilities of the scored tokens.
-    pub scores: Vec<f32>,
 }
 
 /// `works` has each request's group and work, oldest first. Only the oldest unread prompt gets a
@@ -99,15 +95,6 @@ pub fn run(decoder: &mut Decoder, works: &[(usize, Work)], chunk: usize) -> Resu
             first_row: first_row + own.first_row,
             ..own.clone()
         }));
-        let scored = &works[index].1.scored;
-        if !scored.is_empty() {
-            let own = logits
-                .narrow(0, first_row, rows)?
-                .to_dtype(candle_core::DType::F32)?;
-            let tokens = candle_core::Tensor::new(&scored[..], own.device())?.unsqueeze(1)?;
-            let scores = candle_nn::ops::log_softmax(&own, 1)?.gather(&tokens, 1)?;
-            outcomes[index].scores = scores.flatten_all()?.to_vec1()?;
-        }
         first_row += rows;
     }
     let drawn = match decoder.backend().is_like_a_gpu() {

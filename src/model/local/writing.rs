@@ -119,11 +119,7 @@ impl Writer<'_> {
             chances: own.chances[own.sample.tokens.len()..][..=own.draft.len()].to_vec(),
             draft: own.draft.clone(),
         }));
-        self.member.pass(Work {
-            input,
-            draws,
-            scored: Vec::new(),
-        })
+        self.member.pass(Work { input, draws })
     }
 
     fn advance(&self, progress: &mut Progress, drawn: &[u32]) -> Result<()> {

@@ -143,8 +143,20 @@ fn search_finishes_the_job_when_the_model_dies_or_writes_no_test() {
         (&[][..], "the server went away"),
         (&["Sorry."][..], "replies held no test"),
     ] {
-        let (report, _) = run(GRADE, Strategy::Best, 5, replies);
-        assert_eq!(report.targets[0].lines.after, 5);
+        let out_of_reach = GRADE.replace("score >= 90", "score != score");
+        let (report, _) = run(&out_of_reach, Strategy::Best, 5, replies);
+        assert_eq!(report.targets[0].lines.after, 4);
         assert_holds_all(&report.notes.join("\n"), &[note]);
     }
+}
+
+#[test]
+fn a_small_models_value_replaces_searchs_only_if_the_test_checks_as_much() {
+    let source = "def shout(gene: str) -> str:\n    return gene.upper()\n";
+    let replies = ["gene = \"BRCA1\"", "gene = \"brca2\" # and more"];
+    let (report, prompts) = run(source, Strategy::Best, 5, &replies);
+    assert_eq!(prompts.len(), 1);
+    assert_holds_all(&source_of(&report), &["\"BRCA"]);
+    let mutants = report.targets[0].mutants;
+    assert_eq!(mutants.after, mutants.total);
 }
