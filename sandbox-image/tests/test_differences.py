@@ -8,11 +8,12 @@ from unittest.mock import Mock
 import pytest
 from testdecision_runner.differences import documents, programs, seeds
 from testdecision_runner.differences.assertions import Unasserted
-from testdecision_runner.differences.causes import may_race
+from testdecision_runner.differences.causes import is_natural, may_race
 from testdecision_runner.differences.changes import Changes
 from testdecision_runner.differences.comparison import Contrast, chief
 from testdecision_runner.differences.edits import Editor
 from testdecision_runner.differences.reproducers import Reproducer
+from testdecision_runner.differences.search import Witness
 from testdecision_runner.differences.survey import BORROWED
 from testdecision_runner.differences.views import SUBJECT, TYPE, views
 
@@ -233,3 +234,11 @@ def test_only_an_edited_program_with_threads_may_race():
 )
 def test_beside_an_error_the_class_of_a_result_is_not_shown(kind, view, shown):
     assert Contrast(kind, view, "old", "new", 1, "", {"message": ""}).shown() == shown
+
+
+@pytest.mark.parametrize(("before", "expected"), [("'AttributeError'", False), ("'done'", True)])
+def test_an_edit_that_fails_on_both_commits_is_not_natural_even_if_caught(before, expected):
+    program = programs.Program("", edits=("use",))
+    contrast = Contrast("value", SUBJECT, before, "'TypeError'", 1, "")
+    nothing = frozenset()
+    assert is_natural(Witness(program, contrast, nothing, nothing, nothing, [])) is expected

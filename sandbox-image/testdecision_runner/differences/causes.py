@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import re
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -20,6 +21,7 @@ COSTS = {"value": 1, "argument": 1, "use": 1, "missing": 1.5, "text": 2, "extrem
 MAX_NATURAL_COST = 4
 THREAD_STARTERS = ("Thread", "ThreadPoolExecutor", "run_in_executor", "to_thread")
 MAX_CASES = 3
+ERROR = re.compile(r"'\w+(Error|Exception)'")
 
 Case = list[tuple[Witness, Place]]
 """Witnesses that show the same thing, each with the line that is to blame."""
@@ -45,6 +47,8 @@ def is_natural(witness: Witness) -> bool:
     is_garbled = witness.is_refused and (
         contrast.kind != "no_longer_raises" or bool({"text", "missing"} & {*program.edits})
     )
+    # Where the program itself catches the errors, they look like values.
+    is_garbled |= bool(program.edits) and all(map(ERROR.fullmatch, contrast.shown()))
     return cost(program) <= MAX_NATURAL_COST and not is_garbled and not may_race(program)
 
 
