@@ -38,7 +38,7 @@ pub struct Args {
     /// Choose among the offered tests alone, with no search and no model
     #[arg(long, requires = "candidates")]
     only_candidates: bool,
-    /// Write only the model's tests, and add none from search
+    /// Write only the model's tests, with no search and no findings
     #[arg(long, conflicts_with_all = ["strategy", "only_candidates"])]
     no_search: bool,
     /// The report on an earlier commit of this change; functions that are as they were keep its tests

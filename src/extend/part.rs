@@ -23,7 +23,6 @@ use crate::config::Placement;
 use crate::project::baseline::Baseline;
 use crate::project::targets::Target;
 use crate::project::{Part, Project, join};
-use crate::report::Strategy;
 use crate::report::offered::FullReport;
 use crate::sandbox::Sandbox;
 use crate::timing::measure;
@@ -95,7 +94,7 @@ pub fn extend(
     measure("the offered tests", || {
         offered::screen(&mut sandbox, part, &subjects, offers)
     })?;
-    let is_searching = options.strategy == Strategy::Best && !offers.are_alone;
+    let is_searching = method == Method::Best && !offers.are_alone;
     let mut growths = Vec::from_iter(subjects.iter().map(|_| Growth::default()));
     let reuse = match earlier.filter(|_| is_searching) {
         Some(earlier) => measure("the earlier tests", || {
