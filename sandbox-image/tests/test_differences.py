@@ -15,6 +15,7 @@ from testdecision_runner.differences.edits import Editor
 from testdecision_runner.differences.reproducers import Reproducer
 from testdecision_runner.differences.search import Witness
 from testdecision_runner.differences.survey import BORROWED
+from testdecision_runner.differences.texts import Texts
 from testdecision_runner.differences.views import SUBJECT, TYPE, views
 
 
@@ -242,3 +243,17 @@ def test_an_edit_that_fails_on_both_commits_is_not_natural_even_if_caught(before
     contrast = Contrast("value", SUBJECT, before, "'TypeError'", 1, "")
     nothing = frozenset()
     assert is_natural(Witness(program, contrast, nothing, nothing, nothing, [])) is expected
+
+
+def test_an_edit_of_python_in_a_string_leaves_no_name_undefined():
+    source = "from shop import Cart\n\ndef total(cart: Cart):\n    return 1\n"
+    texts = Texts(Random(0), [], [], [source])
+    edited = {texts.near(source) for _ in range(200)}
+    assert len(edited) > 10
+    assert all(each.count("Cart") > 1 for each in edited if "cart: Cart)" in each)
+
+
+def test_a_test_that_a_subclass_inherits_is_the_same_test():
+    assert programs.definition_of("t.py::Fast::test_a[1::2]") == programs.definition_of(
+        "t.py::Base::test_a"
+    )

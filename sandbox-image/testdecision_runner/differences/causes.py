@@ -13,7 +13,7 @@ from typing import Any
 from ..protocol import Explanation
 from .assertions import called_name
 from .changes import Changes, Hunk, Place
-from .programs import FUNCTIONS, Program, binds, parse, walk, words
+from .programs import FUNCTIONS, Program, binds, definition_of, parse, walk, words
 from .search import Search, Witness
 from .survey import CALLBACK
 
@@ -173,7 +173,7 @@ def causes(
         each for each in search.witnesses if each.is_inherited or not each.program.edits
     ):
         origin = witness.program.origin
-        if origin in failing or origin.partition("[")[0] in edited:
+        if origin in failing or definition_of(origin) in edited:
             hunk = changes.hunks[blame.place(witness)]
             blame.shown[hunk, _way(witness)] = "failing_test" if origin in failing else "test"
             if not witness.is_inherited:

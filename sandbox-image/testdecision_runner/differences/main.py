@@ -12,7 +12,7 @@ from . import seeds
 from .causes import Blame, Cause, causes, is_natural, is_private
 from .changes import Changes
 from .commits import Commits
-from .programs import parts, words
+from .programs import definition_of, parts, words
 from .reproducers import Reproducer, Verifier
 from .search import Search, Witness
 from .shrinking import is_steady, shrunk
@@ -56,12 +56,12 @@ def compare(job: ComparisonJob) -> Comparison:
         search = Search(commits, changes, job["seed"])
         search.start_from(suspects, time.monotonic() + SECONDS_FOR_SUSPECTS)
         old, new = commits.flatten(NEIGHBOURS, READING * job["seconds"])
-        old, edited = old[: seeds.MAX_EDITED_TESTS], {*older, *newer}
+        old, edited = old[: seeds.MAX_EDITED_TESTS], {*map(definition_of, older + newer)}
         programs = seeds.in_order(new[: len(tests)], old, documented, new[len(tests) :])
         search.start_from(programs, max(by(STARTING), time.monotonic() + job["seconds"] / 4))
         search.run([*suspects, *programs], by(SEARCHING), min(by(LATEST), by(1) + MAX_OVERRUN))
         # These tell what is meant, and without them an intended change would cause concern.
-        telling = [each for each in programs if each.origin.partition("[")[0] in edited]
+        telling = [each for each in programs if definition_of(each.origin) in edited]
         search.start_from(telling, time.monotonic() + TELLING * job["seconds"], is_late=True)
 
         blame = Blame(search, changes)
@@ -95,10 +95,13 @@ def _reproduced(
     for position, cause in enumerate(found):
         function = cause.hunk.file, cause.hunk.function
         is_late = time.monotonic() > deadline
-        has_enough = len(differences) >= MAX_LATE or tried >= MAX_LATE_TRIES
+        first = cause.witnesses[0]
+        is_minor = first.contrast.is_incidental()
+        # The host may yet explain those before it, by the description.
+        leeway = 2 if is_natural(first) and not is_minor and not cause.explanation else 1
+        has_enough = len(differences) >= leeway * MAX_LATE or tried >= leeway * MAX_LATE_TRIES
         if len(differences) == MAX_DIFFERENCES or (is_late and has_enough):
             break
-        is_minor = cause.witnesses[0].contrast.is_incidental()
         if functions.count(function) >= (1 if is_minor else MAX_FOR_A_FUNCTION):
             continue
         tried += 1

@@ -41,6 +41,12 @@ class Program:
         )
 
 
+def definition_of(test: str) -> str:
+    """Its file and name. The class is left out, since a test also runs in each subclass."""
+    parts = test.partition("[")[0].split("::")
+    return f"{parts[0]}::{parts[-1]}"
+
+
 def parse(source: str) -> list[ast.stmt]:
     return ast.parse(source).body
 

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import ast
+import builtins
 import json
 import re
 import textwrap
 from collections.abc import Callable, Iterable, Iterator
 from itertools import permutations
 from random import Random
+
+from .programs import binds, parse, reads
 
 TOKEN = re.compile(r"""'[^'\n]{0,12}'|"[^"\n]{0,12}"|\w+|\n *|[ \t]+|.""")
 WORD = re.compile(r"\w+")
@@ -18,9 +21,20 @@ MAX_PIECES = 2000
 MAX_NAMES = 6
 MAX_WORDS = 6
 TRIES = 8
+
+
+def _python(text: str) -> list[ast.stmt]:
+    return parse(textwrap.dedent(text)) if "def " in text else []
+
+
+def _undefined(text: str) -> set[str]:
+    body = _python(text)
+    return reads(*body) - binds(*body) - vars(builtins).keys()
+
+
 LANGUAGES: list[Callable[[str], object]] = [
     lambda text: text.startswith("{") and json.loads(text),
-    lambda text: "def " in text and ast.parse(textwrap.dedent(text)),
+    _python,
 ]
 
 
@@ -37,11 +51,13 @@ class Texts:
                 self._after.setdefault(_shape(token), []).append(tokens[at + 1 : at + 5])
 
     def near(self, text: str) -> str:
-        """JSON stays JSON, and Python stays Python, since the rest is refused at once."""
+        """JSON stays JSON, and Python stays Python that defines its names, as a user's would."""
         language = next((each for each in LANGUAGES if _is_in(each, text)), None)
         for _ in range(TRIES):
             changed = self._changed(text)
-            if changed != text and (language is None or _is_in(language, changed)):
+            if changed == text or (language and not _is_in(language, changed)):
+                continue
+            if language is not _python or _undefined(changed) <= _undefined(text):
                 return changed
         return text
 

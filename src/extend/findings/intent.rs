@@ -94,7 +94,7 @@ fn has_stem(statement: &str, stems: &[&str]) -> bool {
     (words(statement).iter()).any(|word| stems.iter().any(|stem| word.starts_with(stem)))
 }
 
-/// It announces an error where one has gone, or names only other errors than the new one, or only
+/// It announces an error where none is new, or names only other errors than the new one, or only
 /// arguments that the reproducer lacks.
 fn is_another_case(statement: &str, difference: &Difference) -> bool {
     let refuses_more = has_stem(statement, &REFUSING)
@@ -109,7 +109,8 @@ fn is_another_case(statement: &str, difference: &Difference) -> bool {
         && statement.contains("Error")
         && !has_word(statement, &difference.after);
     let is_given = |keyword: &&str| has_word(&difference.reproducer, keyword);
-    (refuses_more && difference.kind == DifferenceKind::NoLongerRaises)
+    let raises_nothing_new = [DifferenceKind::NoLongerRaises, DifferenceKind::Value];
+    (refuses_more && raises_nothing_new.contains(&difference.kind))
         || names_other_error
         || (!keywords.is_empty() && !keywords.iter().any(is_given))
 }
@@ -194,6 +195,7 @@ mod tests {
             concern(stricter, DifferenceKind::NoLongerRaises),
             Concern::High
         );
+        assert_eq!(concern(stricter, DifferenceKind::Value), Concern::High);
         let other = "`late_fee` no longer raises `KeyError`";
         assert_eq!(concern(other, DifferenceKind::NowRaises), Concern::High);
         assert_eq!(concern(laxer, DifferenceKind::NoLongerRaises), Concern::Low);
