@@ -10,7 +10,7 @@ use crate::model::{self, Model, ModelOptions};
 const NO_MODEL: &str =
     "No default model could be loaded, so search worked alone. The log has the cause.";
 
-const NO_MODEL_ON_A_CPU: &str = "There is no usable GPU, so search worked alone: a model that is small enough for a CPU was measured to add no coverage, and to take nearly three times as long. For a model's tests, name a model server.";
+const NO_MODEL_ON_A_CPU: &str = "There is no usable GPU, so search worked alone: a model that is small enough for a CPU was measured to add little, and to take much longer. For a model's tests, name a model server.";
 
 #[derive(Default)]
 pub struct Loaded {

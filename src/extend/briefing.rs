@@ -108,6 +108,14 @@ fn advice(subject: &PreparedTarget, project: &Project, host: Option<&str>) -> St
             AsyncStyle::Marked(mark) => format!(" An `async def` test needs `pytest.mark.{mark}`."),
         };
     }
+    let inner = subject.function().inner_imports().into_iter();
+    let mut optional = BTreeSet::from_iter(inner.map(|(_, module)| module));
+    optional.retain(|module| project.may_lack(module));
+    for module in optional {
+        text += &format!(
+            " `{module}` is optional, so a test that needs it imports it itself, and is skipped without it."
+        );
+    }
     let failing = BTreeSet::from_iter(
         subject
             .failing

@@ -125,10 +125,14 @@ impl Plan<'_> {
             self.last_line(own)
         });
         let margin = old.first().map_or("", |own| self.old.lead(own.start()));
-        for statement in new
-            .iter()
-            .filter(|own| !is_import(own) && !helpers::is_docstring_stmt(own))
-        {
+        let is_code = |own: &&Stmt| !is_import(own) && !helpers::is_docstring_stmt(own);
+        // What joins an old class goes first, since what follows that class has the same place.
+        let joins_class = |own: &&Stmt| {
+            let is_namesake = |other: &Stmt| syntax::bound_by(other) == syntax::bound_by(own);
+            own.is_class_def_stmt() && old.iter().any(is_namesake)
+        };
+        let (joining, others): (Vec<_>, Vec<_>) = new.iter().filter(is_code).partition(joins_class);
+        for statement in joining.into_iter().chain(others) {
             let names = syntax::bound_by(statement);
             let is_same = |own: &Stmt| ComparableStmt::from(own) == ComparableStmt::from(statement);
             let namesake = old
@@ -237,6 +241,19 @@ mod tests {
                     "a(os)\r\n",
                     "a(os)\r\n\r\n\tdef test_b(self):\r\n\t\tassert b(sys)\r\n"
                 )
+        );
+    }
+
+    #[test]
+    fn a_method_joins_the_last_class_and_not_a_helper_that_comes_with_it() {
+        let host = "class T:\n    def test_a(self): ...\n";
+        let (helper, method) = (
+            "class Clock:\n    hour = 9\n",
+            "    def test_b(self): Clock()\n",
+        );
+        assert_eq!(
+            inserted(host, &format!("{helper}class T:\n{method}")).unwrap(),
+            format!("{host}\n{method}\n\n{helper}")
         );
     }
 
