@@ -30,6 +30,7 @@ mod runs;
 #[cfg(feature = "server")]
 mod serve;
 mod summary;
+#[cfg(feature = "research")]
 mod tables;
 mod targets;
 #[cfg(feature = "research")]

@@ -31,12 +31,24 @@ pub fn withhold(
     };
     for (subject, growth) in subjects.iter().zip(growths) {
         let is_culprit = subject.id() == culprit.id();
+        let is_on_its_way = subject.target.path == difference.path
+            && (subject.focus.lines.iter()).any(|line| difference.lines.contains(line));
         let mut executor = SandboxExecutor::new(sandbox, subject, project.async_style(), &[]);
         for test in std::mem::take(&mut growth.tests) {
             let may_pin = match is_culprit {
-                true => takes_its_way(&test, subject, difference),
+                true => {
+                    !test
+                        .checked
+                        .lines
+                        .is_disjoint(&subject.changed_statements())
+                        && !has_own_way(&test, subject, difference)
+                }
                 // A new caller's tests fail on the base commit whatever they assert.
-                false => subject.target.has_changed() && test.reached.contains(&culprit.id()),
+                false => {
+                    subject.target.has_changed()
+                        && test.reached.contains(&culprit.id())
+                        && !(is_on_its_way && has_own_way(&test, subject, difference))
+                }
             };
             if may_pin
                 && test.body.offer().is_none()
@@ -52,10 +64,10 @@ pub fn withhold(
 }
 
 /// A test that runs changed code which the difference never needs is about that code.
-fn takes_its_way(test: &Test, subject: &PreparedTarget, difference: &Difference) -> bool {
+fn has_own_way(test: &Test, subject: &PreparedTarget, difference: &Difference) -> bool {
     let changed = subject.changed_statements();
-    let mut run = test.checked.lines.intersection(&changed).peekable();
-    run.peek().is_some() && run.all(|index| difference.lines.contains(&subject.focus.lines[index]))
+    let mut run = test.checked.lines.intersection(&changed);
+    run.any(|index| !difference.lines.contains(&subject.focus.lines[index]))
 }
 
 fn passed_before(

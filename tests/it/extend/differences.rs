@@ -203,3 +203,20 @@ fn a_base_that_needs_a_package_that_has_gone_is_not_compared_and_the_note_names_
     let notes = report(&project, " --budget 2s")["notes"].to_string();
     assert!(notes.contains("No module named 'dropped'"), "{notes}");
 }
+
+#[test]
+fn a_regression_does_not_keep_back_the_test_of_a_new_case_on_the_way_to_it() {
+    let base = "def _cents(item):\n    return 300 if item == 'pen' else 5200\n\ndef total(item, count=1):\n    return _cents(item) * count\n";
+    let tests = "from cart import total\n\ndef test_pen():\n    assert total('pen', count=2) == 600\n\ndef test_lamp():\n    assert total('lamp') > 0\n";
+    let project = Project::new(&[("cart.py", base), ("tests/test_cart.py", tests)]);
+    let discount =
+        "    if count > 9:\n        return _cents(item) * (count - 1)\n    return _cents";
+    let head = base.replace("    return _cents", discount);
+    project.write("cart.py", head.replace("else 5200", "else len(item)"));
+    let report = report(&project, " --budget 20s");
+    assert_eq!(finding_in(&report, "_cents")["concern"], "high");
+    assert_eq!(
+        report["targets"][1]["uncovered_lines"],
+        serde_json::json!([])
+    );
+}
