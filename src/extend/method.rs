@@ -35,6 +35,7 @@ pub(crate) enum Method {
 
 impl Method {
     /// The loop that it runs in, which is what a report names.
+    #[cfg(feature = "research")]
     pub fn strategy(self) -> Strategy {
         match self {
             Self::Best | Self::Codamosa | Self::NoSearch => Strategy::Best,

@@ -38,6 +38,7 @@ mod options;
 mod paper;
 mod part;
 mod prepared_target;
+#[cfg(feature = "research")]
 pub(crate) mod project_sandbox;
 mod proposers;
 mod quality;

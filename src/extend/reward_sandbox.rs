@@ -100,6 +100,7 @@ impl Exercise {
         self.request().reply_start()
     }
 
+    #[cfg(feature = "research")]
     pub(crate) fn plan_start(&self) -> String {
         self.request().plan_start()
     }
