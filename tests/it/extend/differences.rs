@@ -214,7 +214,11 @@ fn a_regression_does_not_keep_back_the_test_of_a_new_case_on_the_way_to_it() {
     let head = base.replace("    return _cents", discount);
     project.write("cart.py", head.replace("else 5200", "else len(item)"));
     let report = report(&project, " --budget 20s");
-    assert_eq!(finding_in(&report, "_cents")["concern"], "high");
+    let first = &report["findings"][0];
+    assert!(
+        first["name"] == "_cents" && first["concern"] == "high",
+        "{first}"
+    );
     assert_eq!(
         report["targets"][1]["uncovered_lines"],
         serde_json::json!([])

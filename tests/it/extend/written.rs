@@ -164,7 +164,7 @@ fn a_test_joins_its_class_as_it_was_written_and_its_tokens_are_counted_and_cappe
     let fee = "def fee(total):\n    if total >= 50:\n        return 0\n    return 5\n";
     let project = Project::changing(
         &[
-            (".testdecision.yml", "placement: existing\nmax_tokens: 2000"),
+            (".testdecision.yml", "placement: existing\nmax_tokens: 1380"),
             ("test_shop.py", old),
             ("shop.py", "def fee(total):\n    return 5\n"),
         ],
@@ -176,13 +176,13 @@ fn a_test_joins_its_class_as_it_was_written_and_its_tokens_are_counted_and_cappe
     assert_eq!(report.files[0].path, "test_shop.py");
     assert_eq!(source_of(&report), format!("{old}\n{new}"));
     let tokens = &saved["tokens"];
-    assert!(
-        (1000..=2000)
-            .contains(&(tokens["prompt"].as_u64().unwrap() + tokens["reply"].as_u64().unwrap()))
+    assert_eq!(
+        (&tokens["prompt"], &tokens["reply"]),
+        (&json!(900), &json!(100))
     );
     assert_holds_all(
         &report.notes.concat(),
-        &["The model used ", "`max_tokens` allows a run 2000"],
+        &["The model used ", "`max_tokens` allows a run 1380"],
     );
 }
 
