@@ -281,13 +281,15 @@ impl Dispatcher {
             };
             by_state.entry(state).or_default().push((index, completion));
         }
-        for (state, items) in &by_state {
-            self.queue_for(state)
+        // No work is handed out unless every state is valid.
+        let mut routed = Vec::new();
+        for (state, items) in by_state {
+            let queue = (self.queue_for(&state))
                 .with_context(|| format!("item {} has no valid state", items[0].0))?;
+            routed.push((queue, Arc::new(state), items));
         }
         let mut pending = Vec::new();
-        for (state, items) in by_state {
-            let (queue, state) = (self.queue_for(&state)?, Arc::new(state));
+        for (queue, state, items) in routed {
             for group in items.chunks(GROUP) {
                 let ((indexes, completions), (answer, answered)) =
                     (group.iter().cloned().unzip(), oneshot::channel());
