@@ -81,7 +81,7 @@ struct Flags {
     budget: Option<Duration>,
     #[command(flatten)]
     workplace: TaskEnvironment,
-    /// Tasks to run at a time; more than one needs `--model none`
+    /// Tasks to run at a time
     #[arg(long, value_name = "N", default_value = "1")]
     jobs: NonZeroUsize,
     /// Run a fixed sample of this many tasks
@@ -102,13 +102,6 @@ pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
 }
 
 fn run_tasks(paths: Paths, flags: &Flags, cancel: &Cancel) -> Result<()> {
-    ensure!(
-        flags.jobs.get() == 1 || flags.model.model == "none",
-        Problem::misuse(
-            "a model serves one task at a time",
-            "leave out --jobs, or add --model none",
-        )
-    );
     let sample = flags.sample.map(NonZeroUsize::get);
     let tasks = eval::select(tasks::read_tasks(&paths.tasks)?, &flags.only, sample)?;
     let mut model = load_model(&flags.model, flags.strategy, cancel)?.model;

@@ -38,6 +38,9 @@ pub struct Args {
     /// Time for generation on one task
     #[arg(long, value_name = "TIME", default_value = "5m", value_parser = parse_budget)]
     budget: Duration,
+    /// Tasks to run at a time
+    #[arg(long, value_name = "N", default_value = "1")]
+    jobs: NonZeroUsize,
     /// Run a fixed sample of this many tasks of each file
     #[arg(long, value_name = "N")]
     sample: Option<NonZeroUsize>,
@@ -101,7 +104,7 @@ pub fn run(args: Args, cancel: &Cancel) -> Result<()> {
                     seeds: 1,
                     budget: args.budget,
                     workplace: args.workplace.clone(),
-                    jobs: 1,
+                    jobs: args.jobs.get(),
                 };
                 tracing::info!("Running {}", plan.out.display());
                 eval::run_method(&plan, method, Some(&mut *model), cancel)?;

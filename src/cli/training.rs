@@ -168,11 +168,11 @@ fn dataset_of_projects(args: DatasetArgs, cancel: &Cancel) -> Result<()> {
     };
     let model = model.as_mut().map(|model| &mut **model as _);
     let summary = project_dataset::build(&plan, model, cancel)?;
-    let line = |side: &str| {
-        let (states, kept) = (&summary[side]["states"], &summary[side]["kept"]);
-        format!("{side}: {states} prompts, {kept} of them with a reply to learn from\n")
-    };
-    output::print(&["train", "test"].map(line).concat())
+    let (train, test) = (&summary["train"], &summary["test"]);
+    output::print(&format!(
+        "train: {} prompts, {} of them with a reply to learn from\ntest: {} prompts\n",
+        train["states"], train["kept"], test["states"]
+    ))
 }
 
 /// Benchmarks number their tasks alike, so with several files an id starts with its file's name.

@@ -16,6 +16,6 @@ pub struct Plan {
     /// For one task and seed.
     pub budget: Duration,
     pub workplace: TaskEnvironment,
-    /// Tasks at a time. A model serves only one.
+    /// Tasks at a time, if the model can be shared.
     pub jobs: usize,
 }

@@ -30,6 +30,7 @@ pub fn intent(model: &mut ModelClient<'_>, function: &Function, budget: Budget) 
         is_complete: |_| false,
         max_tokens: INTENT_TOKENS,
         samples: 1,
+        temperature: TUNING.model.temperature,
         deadline: budget.deadline(),
     })?;
     Ok(format!("\n\nIts intent: {}", replies.concat().trim()))

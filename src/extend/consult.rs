@@ -1,24 +1,14 @@
 //! Holds the conversations about all targets at once, as far as the model can.
 
 use std::collections::VecDeque;
-use std::sync::mpsc;
 
 use anyhow::Result;
 
 use super::budget::Budget;
 use super::conversation::Conversation;
 use super::model_client::ModelClient;
-use crate::cancel::Cancel;
+use super::requests::Requests;
 use crate::sandbox::RunnerError;
-
-/// Ends the requests that are under way when nobody waits for them any more.
-struct Abandon(Cancel);
-
-impl Drop for Abandon {
-    fn drop(&mut self) {
-        self.0.cancel();
-    }
-}
 
 /// `take_in` runs the tests of one conversation's replies, while the model works on others.
 ///
@@ -35,23 +25,19 @@ pub fn hold<'a>(
     if !waiting.is_empty() {
         tracing::info!("Asking the model for tests (functions: {})", waiting.len());
     }
-    let ((sender, inbox), requests) = (mpsc::channel(), Abandon(client.cancel.child()));
-    let (width, mut under_way) = (client.width(), 0);
+    let mut requests = Requests::new(client);
     loop {
-        while under_way < width
+        while requests.has_room()
             && client.is_present()
             && budget.left() > client.pace / 2
             && let Some(id) = waiting.pop_front()
         {
             let (query, turn) = (conversations[id].query(budget), conversations[id].turn);
-            client.send(query, (id, turn), &sender, &requests.0)?;
-            under_way += 1;
+            requests.send(client, query, (id, turn))?;
         }
-        if under_way == 0 {
+        let Some((id, answer)) = requests.receive()? else {
             return Ok(());
-        }
-        let (id, answer) = inbox.recv()?;
-        under_way -= 1;
+        };
         let replies = client.read(answer)?;
         match take_in(&mut conversations[id], &replies) {
             // The loop meets the same error, and reports it.

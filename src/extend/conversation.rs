@@ -32,9 +32,9 @@ const MAX_REMARK_BYTES: usize = 900;
 const MAX_WANTED: usize = 6;
 
 pub enum Manner<'a> {
-    /// For a model on a server or a GPU: one reply with several tests, for the project's own files.
+    /// For a model that takes the long prompt: one reply with several tests, for the project's own files.
     Thorough(Briefing<'a>),
-    /// For a small model on the CPU: the paper's prompt with this example, and a test in each sample.
+    /// For any other: the paper's prompt with this example, and a test in each sample.
     Short(Option<String>),
 }
 

@@ -168,7 +168,8 @@ impl Run<'_, '_> {
         budget: Budget,
     ) -> Result<Vec<&'s PreparedTarget>> {
         let project = self.project;
-        let is_capable = self.model.works_elsewhere() || self.method == Method::NoSearch;
+        let is_thorough = self.model.takes_long_prompt() || self.method == Method::NoSearch;
+        let is_capable = is_thorough && self.model.works_elsewhere();
         let has_tests = project.test_files().next().is_some();
         let is_searched_first = |subject: &&PreparedTarget| {
             self.method == Method::Best
@@ -194,7 +195,7 @@ impl Run<'_, '_> {
             };
             let own = self.growths[subject.id()].tests.iter();
             let settled = settled.with(own.map(|test| &test.checked));
-            let manner = match is_capable {
+            let manner = match is_thorough {
                 true => Manner::Thorough(Briefing::of(subject, project)),
                 false => Manner::Short(Examples::of(subject, project).nearest_test),
             };

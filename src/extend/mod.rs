@@ -44,6 +44,7 @@ mod proposers;
 mod quality;
 mod realistic;
 mod rejection;
+mod requests;
 mod reuse;
 pub mod reward_sandbox;
 mod sandbox_executor;

@@ -32,7 +32,7 @@ pub fn ask_for_a_test(model: &mut dyn Model, cancel: &Cancel) -> Result<String> 
     let function = &Function::all_in(&Rc::new(module)).remove(0);
     let (name, uncovered) = (model.name().to_owned(), BTreeSet::from([2, 3, 4]));
     let mut client = ModelClient::new(Some(model), 0, cancel).with_limit(None);
-    let query = match client.works_elsewhere() {
+    let query = match client.takes_long_prompt() {
         true => {
             let task = "Write one test for the new file test_shop.py, which needs all its imports.";
             let parts = [

@@ -39,6 +39,7 @@ pub struct Query {
     pub is_complete: fn(&str) -> bool,
     pub max_tokens: usize,
     pub samples: usize,
+    pub temperature: f64,
     pub deadline: Instant,
 }
 
@@ -100,7 +101,11 @@ impl<'a> ModelClient<'a> {
         self.model.is_some()
     }
 
-    /// On a server or a GPU, where a model may be large and a long prompt is read quickly.
+    pub fn takes_long_prompt(&self) -> bool {
+        (self.model.as_ref()).is_some_and(|model| model.takes_long_prompt())
+    }
+
+    /// On a server or a GPU.
     pub fn works_elsewhere(&self) -> bool {
         (self.model.as_ref()).is_some_and(|model| model.leaves_the_processor_free())
     }
@@ -296,6 +301,7 @@ impl Query {
             },
             max_tokens: TUNING.model.tokens_for_a_test * tests,
             samples,
+            temperature: TUNING.model.temperature,
             deadline: budget.deadline(),
         }
     }
@@ -312,6 +318,7 @@ impl Query {
             is_complete: has_whole_block,
             max_tokens: TUNING.model.tokens_for_a_reply,
             samples: 1,
+            temperature: TUNING.model.temperature,
             deadline: budget.deadline(),
         }
     }
@@ -342,7 +349,7 @@ impl Query {
                 reply_start: &self.reply_start,
                 samples: self.samples,
                 max_tokens: self.max_tokens,
-                temperature: TUNING.model.temperature,
+                temperature: self.temperature,
                 seed,
                 is_complete: &self.is_complete,
                 deadline: Some(self.deadline),

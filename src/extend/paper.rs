@@ -43,7 +43,6 @@ pub fn grow(
     let (mut suite, steps) = (Suite::new(context.start.clone()), context.options.steps);
     let each_step = |text: String| vec![text; steps as usize];
     let additions = match method {
-        Method::Direct => vec![String::new()],
         Method::Symprompt => baselines::paths(subject.function()),
         Method::Reasoning => each_step(prompt::REASONING.into()),
         Method::Chattester => each_step(baselines::intent(
@@ -191,6 +190,10 @@ impl Pool for Samples<'_, '_, '_> {
             && let Some(addition) = self.additions.pop_front()
         {
             let replies = self.ask(state, &addition)?;
+            // It gets one reply, but a request that has failed is sent again.
+            if self.method == Method::Direct && !replies.is_empty() {
+                self.additions.clear();
+            }
             self.take_in(replies);
         }
         let Some(case) = self.waiting.pop_front() else {

@@ -93,6 +93,7 @@ impl Job<'_, '_, '_> {
                 is_complete: |reply| literal_in(reply).is_some(),
                 max_tokens: VALUE_TOKENS,
                 samples: TUNING.model.values,
+                temperature: TUNING.model.temperature,
                 deadline: self.evaluator.budget.deadline(),
             })?;
             let values = replies.iter().filter_map(|reply| literal_in(reply));

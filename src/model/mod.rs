@@ -50,6 +50,12 @@ pub trait Model: Send {
         false
     }
 
+    /// Whether `best` should send it the long prompt, and not the paper's. A model that works
+    /// elsewhere may be large, and reads quickly.
+    fn takes_long_prompt(&self) -> bool {
+        self.leaves_the_processor_free()
+    }
+
     /// Where it counts its tokens, if it does.
     fn meter(&self) -> Option<&Meter> {
         None
@@ -57,6 +63,11 @@ pub trait Model: Send {
 
     /// Another handle on it, if it can work on several requests at once.
     fn share(&self) -> Option<Box<dyn Model>> {
+        None
+    }
+
+    /// As [`Self::share`], with a count of tokens of its own.
+    fn share_for_another_run(&self) -> Option<Box<dyn Model>> {
         None
     }
 

@@ -33,6 +33,8 @@ struct Row {
     /// The model's reply, if all its tests are fit and they gain something. Otherwise it is empty.
     completion: String,
     state: ProjectState,
+    #[serde(skip)]
+    is_held_out: bool,
 }
 
 pub(crate) struct Plan {
@@ -63,25 +65,10 @@ pub(crate) fn build(
     let mut rows = Vec::new();
     for (root, name) in plan.roots.iter().zip(&names) {
         let model = model.as_mut().map(|model| &mut **model as _);
-        let own = rows_of(plan, (root, name), model, cancel);
+        let own = rows_of(plan, (root, name), &names, model, cancel);
         rows.extend(own.with_context(|| format!("in {name}; repeat the command to resume"))?);
     }
-    // The functions of one project share its fixtures, so with several, whole ones are held out.
-    let unit = |row: &Row| {
-        let file = row.state.target.split("::").next().unwrap_or_default();
-        let unit = if names.len() > 1 {
-            &row.state.project
-        } else {
-            file
-        };
-        hash(&json!([plan.options.seed, unit]))
-    };
-    let units = BTreeSet::from_iter(rows.iter().map(unit));
-    let count = (units.len() as f64 * TRAINING_SHARE).round() as usize;
-    let first_held_out = units.into_iter().nth(count);
-    let (train, test): (Vec<_>, Vec<_>) = rows
-        .iter()
-        .partition(|row| (first_held_out.as_ref()).is_none_or(|first| unit(row) < *first));
+    let (test, train): (Vec<_>, Vec<_>) = rows.iter().partition(|row| row.is_held_out);
     let mut summary = json!({
         "version": VERSION,
         "prompt_version": VERSION,
@@ -108,9 +95,22 @@ fn hash(value: &Value) -> String {
     hex::encode(&Sha256::digest(value.to_string())[..12])
 }
 
+/// Whether `unit` is among those of `all` that are not trained on.
+fn is_held_out<'a>(unit: &str, all: impl Iterator<Item = &'a str>, seed: u64) -> bool {
+    let rank = |unit: &str| hash(&json!([seed, unit]));
+    let ranks = BTreeSet::from_iter(all.map(rank));
+    let count = (ranks.len() as f64 * TRAINING_SHARE).round() as usize;
+    ranks.range(..rank(unit)).count() >= count
+}
+
+fn file_of(target: &str) -> &str {
+    target.split("::").next().unwrap_or_default()
+}
+
 fn rows_of(
     plan: &Plan,
     (root, name): (&Path, &str),
+    names: &[String],
     mut model: Option<&mut dyn Model>,
     cancel: &Cancel,
 ) -> Result<Vec<Row>> {
@@ -120,9 +120,15 @@ fn rows_of(
     targets.dedup_by(|one, other| one.1 == other.1);
     targets.truncate(plan.functions);
     let mut rows = Vec::new();
-    for (index, target) in targets {
+    for (index, target) in targets.iter().cloned() {
+        let (files, seed) = (targets.iter().map(|own| file_of(&own.1)), plan.options.seed);
+        // The functions of one project share its fixtures, so with several, whole ones are held out.
+        let is_held_out = match names {
+            [_] => is_held_out(file_of(&target), files, seed),
+            _ => is_held_out(name, names.iter().map(String::as_str), seed),
+        };
         let (prompt, mut completion) = (sandbox.prompt(index), String::new());
-        if let Some(model) = model.as_deref_mut() {
+        if let Some(model) = model.as_deref_mut().filter(|_| !is_held_out) {
             // A reply is paid for, and so is kept for a run that resumes.
             let key = hash(&json!([model.name(), plan.options.seed, prompt]));
             let file = plan.out.join("tasks").join(format!("{key}.txt"));
@@ -150,6 +156,7 @@ fn rows_of(
                 project: name.into(),
                 target,
             },
+            is_held_out,
         });
     }
     Ok(rows)

@@ -3,6 +3,7 @@
 use std::fs;
 use std::path::Path;
 use std::process::{Command, Output};
+use std::sync::{Arc, Barrier};
 
 use serde_json::{Value, json};
 
@@ -146,10 +147,32 @@ fn one_command_runs_each_baseline_and_prints_the_papers_figures_beside_ours() {
     );
     assert_eq!(
         results(&dir.path().join("out/locks/model-guided"))[0]["tokens"],
-        500
+        5000
     );
 
     let asked = server.prompts().len();
     assert_eq!(stdout_of_success(eval(dir.path(), &command)), tables);
     assert_eq!(server.prompts().len(), asked);
+}
+
+#[test]
+fn tasks_share_a_model_at_once_and_each_counts_its_own_tokens() {
+    // Neither task is answered until the other has asked too.
+    let (dir, both) = (tempfile::tempdir().unwrap(), Arc::new(Barrier::new(2)));
+    let server = ScriptedServer::start(move |prompt| {
+        tokio::task::block_in_place(|| both.wait());
+        locksmith(prompt)
+    });
+    let task = |id| json!({"task_id": id, "func_name": "unlock", "code": LOCK});
+    let tasks = json!([task("front"), task("back")]).to_string();
+    fs::write(dir.path().join("locks.json"), tasks).unwrap();
+    let command = format!(
+        "locks.json --out out --strategy blind --steps 2 --jobs 2 --sandbox process --model {}",
+        server.url
+    );
+    stdout_of_success(eval(dir.path(), &command));
+
+    let results = results(&dir.path().join("out"));
+    let tokens = Vec::from_iter(results.iter().map(|result| &result["tokens"]));
+    assert_eq!(tokens, [2000, 2000]);
 }

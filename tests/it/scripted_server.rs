@@ -14,7 +14,7 @@ pub struct ScriptedServer {
 }
 
 impl ScriptedServer {
-    pub fn start(reply: fn(&str) -> String) -> Self {
+    pub fn start(reply: impl Fn(&str) -> String + Clone + Send + Sync + 'static) -> Self {
         let prompts = Arc::<Mutex<Vec<String>>>::default();
         let seen = prompts.clone();
         let complete = move |Json(call): Json<Value>| {
@@ -23,7 +23,7 @@ impl ScriptedServer {
             let choice = json!({"message": {"content": reply(prompt)}, "finish_reason": "stop"});
             std::future::ready(Json(json!({
                 "choices": vec![choice; call["n"].as_u64().unwrap_or(1) as usize],
-                "usage": {"prompt_tokens": 70, "completion_tokens": 30},
+                "usage": {"prompt_tokens": 900, "completion_tokens": 100},
             })))
         };
         let router = Router::new()

@@ -111,6 +111,8 @@ class Run:
             results.plot_rewards(folder / "metrics.jsonl", self.out / "reward.png")
         settings = {name: stages.settings_of(name, recipe) for name in so_far}
         card = export.model_card(recipe, settings, self.dataset, len(trainer.train_dataset))
+        # `extend` reads this, and asks the model as it was trained.
+        trainer.model.config.testdecision_prompt = recipe.prompt
         export.export(trainer, card, self.model(stage))
         trainer.accelerator.wait_for_everyone()
         for checkpoint in folder.glob("checkpoint-*"):

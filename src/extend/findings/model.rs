@@ -2,13 +2,13 @@
 //!
 //! Only a model on a server or a GPU is asked. One on the processor would take the search's time.
 
-use std::sync::mpsc;
-
 use anyhow::Result;
 
 use super::intent::Intent;
 use crate::extend::budget::Budget;
 use crate::extend::model_client::{ModelClient, Query};
+use crate::extend::requests::Requests;
+use crate::extend::tuning::TUNING;
 use crate::project::targets::Target;
 use crate::propose::brief::{self, Need, Part};
 use crate::sandbox::comparison::Suspect;
@@ -28,6 +28,7 @@ fn query(topic: &str, prompt: String, budget: Budget) -> Query {
         is_complete: |reply| reply.matches(FENCE).count() >= 2 * MAX_SCRIPTS,
         max_tokens: REPLY_TOKENS,
         samples: 1,
+        temperature: TUNING.model.temperature,
         deadline: budget.deadline(),
     }
 }
@@ -35,22 +36,17 @@ fn query(topic: &str, prompt: String, budget: Budget) -> Query {
 /// The replies to each. As many are under way at once as the model takes.
 fn ask(model: &mut ModelClient<'_>, queries: Vec<Query>) -> Result<Vec<String>> {
     let mut replies = vec![String::new(); queries.len()];
-    let ((sender, inbox), cancel) = (mpsc::channel(), model.cancel);
-    let mut waiting = queries.into_iter().enumerate();
-    let mut under_way = 0;
+    let (mut requests, mut waiting) = (Requests::new(model), queries.into_iter().enumerate());
     loop {
-        while under_way < model.width()
+        while requests.has_room()
             && model.works_elsewhere()
             && let Some((id, query)) = waiting.next()
         {
-            model.send(query, (id, 0), &sender, cancel)?;
-            under_way += 1;
+            requests.send(model, query, (id, 0))?;
         }
-        if under_way == 0 {
+        let Some((id, answer)) = requests.receive()? else {
             return Ok(replies);
-        }
-        let (id, answer) = inbox.recv()?;
-        under_way -= 1;
+        };
         replies[id] = model.texts_of(answer)?.concat();
     }
 }
@@ -103,7 +99,12 @@ pub fn is_meant(
         "A pull request says:\n\n{}\n\nIt changes this behaviour: {change}\n\nDoes its text plainly ask for that? Answer with one word, yes or no.",
         &text[..text.floor_char_boundary(MAX_DESCRIPTION)]
     );
-    let reply = ask(model, vec![query("the description", prompt, budget)])?.concat();
+    let question = Query {
+        // A verdict should not depend on the draw.
+        temperature: 0.0,
+        ..query("the description", prompt, budget)
+    };
+    let reply = ask(model, vec![question])?.concat();
     Ok(reply.trim_start().to_lowercase().starts_with("yes"))
 }
 
@@ -116,7 +117,7 @@ mod tests {
     use crate::model::{Model, Request};
     use crate::python::testing::function;
 
-    struct Remote(&'static str, Vec<String>);
+    struct Remote(&'static str, Vec<(String, f64)>);
 
     impl Model for Remote {
         fn name(&self) -> &str {
@@ -128,7 +129,8 @@ mod tests {
         }
 
         fn generate(&mut self, request: &Request<'_>) -> anyhow::Result<Vec<String>> {
-            self.1.push(request.prompt.to_owned());
+            self.1
+                .push((request.prompt.to_owned(), request.temperature));
             Ok(vec![self.0.to_owned()])
         }
     }
@@ -156,7 +158,7 @@ mod tests {
 
         let sources = Vec::from_iter(found.unwrap().into_iter().map(|own| own.source));
         assert_eq!(sources, ["print(f(9))\n", "f(9.0)\n"]);
-        assert!(remote.1[0].contains("x >= 9") && remote.1[0].contains("x > 9"));
+        assert!(remote.1[0].0.contains("x >= 9") && remote.1[0].0.contains("x > 9"));
     }
 
     #[test]
@@ -172,6 +174,7 @@ mod tests {
                 is_meant(model, &Intent::new(text.into()), "1, now 2", budget()).unwrap(),
                 expected
             );
+            assert!(remote.1.iter().all(|(_, temperature)| *temperature == 0.0));
         }
     }
 }

@@ -63,6 +63,15 @@ impl Checkpoint {
         }
     }
 
+    /// The name of the prompt that our trainer has tuned it on, if it has.
+    pub(super) fn trained_prompt(&self) -> Result<Option<String>> {
+        let Format::Folder(path) = &self.format else {
+            return Ok(None);
+        };
+        let config: serde_json::Value = problems::read_json(&path.join(folder::CONFIG))?;
+        Ok(config["testdecision_prompt"].as_str().map(Into::into))
+    }
+
     pub(super) fn config(&self) -> &Config {
         &self.config
     }

@@ -217,6 +217,13 @@ impl Model for Endpoint {
         Some(Box::new(self.clone()))
     }
 
+    fn share_for_another_run(&self) -> Option<Box<dyn Model>> {
+        Some(Box::new(Self {
+            meter: Meter::default(),
+            ..self.clone()
+        }))
+    }
+
     fn generate(&mut self, request: &Request<'_>) -> Result<Vec<String>> {
         let mut replies = vec![None; request.samples];
         let outcome = network::block_on(request.cancel, async {

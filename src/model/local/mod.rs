@@ -38,6 +38,7 @@ const WAIT_FOR_TOKENS: Duration = Duration::from_millis(50);
 pub struct LocalModel {
     engine: Arc<Engine>,
     is_drafting: bool,
+    meter: Meter,
 }
 
 struct Engine {
@@ -48,7 +49,7 @@ struct Engine {
     context_length: usize,
     rows_worth_a_pass: f32,
     is_on_gpu: bool,
-    meter: Meter,
+    trained_prompt: Option<String>,
 }
 
 impl LocalModel {
@@ -86,11 +87,12 @@ impl LocalModel {
             rows_worth_a_pass: decoder.rows_worth_a_pass(),
             scheduler: Scheduler::new(decoder, Limits::on(backend.device(), tokens)),
             is_on_gpu: !backend.device().is_cpu(),
-            meter: Meter::default(),
+            trained_prompt: checkpoint.trained_prompt()?,
         };
         Ok(Self {
             engine: Arc::new(engine),
             is_drafting: true,
+            meter: Meter::default(),
         })
     }
 
@@ -188,22 +190,32 @@ impl Model for LocalModel {
         self.engine.is_on_gpu
     }
 
+    fn takes_long_prompt(&self) -> bool {
+        (self.engine.trained_prompt.as_ref()).map_or(self.engine.is_on_gpu, |own| own == "best")
+    }
+
     fn meter(&self) -> Option<&Meter> {
-        Some(&self.engine.meter)
+        Some(&self.meter)
     }
 
     fn share(&self) -> Option<Box<dyn Model>> {
         Some(Box::new(Self {
             engine: self.engine.clone(),
+            meter: self.meter.clone(),
+            ..*self
+        }))
+    }
+
+    fn share_for_another_run(&self) -> Option<Box<dyn Model>> {
+        Some(Box::new(Self {
+            engine: self.engine.clone(),
+            meter: Meter::default(),
             ..*self
         }))
     }
 
     fn generate(&mut self, request: &Request<'_>) -> Result<Vec<String>> {
-        let (meter, bytes) = (
-            &self.engine.meter,
-            request.system.len() + request.prompt.len(),
-        );
+        let (meter, bytes) = (&self.meter, request.system.len() + request.prompt.len());
         let reservation = loop {
             match meter.reserve(bytes, request.samples, request.max_tokens)? {
                 Some(reservation) => break reservation,

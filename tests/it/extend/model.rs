@@ -18,7 +18,9 @@ def grade(score):
     return 'fail'
 ";
 
-/// Fails once its replies have run out.
+const BUSY: &str = "503";
+
+/// Fails at a reply that is `BUSY`, and once its replies have run out.
 struct Script {
     replies: VecDeque<String>,
     prompts: Vec<String>,
@@ -31,6 +33,8 @@ impl Model for Script {
 
     fn generate(&mut self, request: &Request<'_>) -> Result<Vec<String>> {
         self.prompts.push(request.prompt.to_owned());
+        let busy = self.replies.pop_front_if(|reply| reply == BUSY);
+        anyhow::ensure!(busy.is_none(), "the server is busy");
         self.replies.front().context("the server went away")?;
         Ok(self
             .replies
@@ -107,6 +111,9 @@ fn the_baselines_differ_in_what_they_tell_the_model() {
     );
     let (report, prompts) = run(GRADE, Strategy::Direct, 2, &[&[top, fail].concat()]);
     assert_eq!((report.test_count(), prompts.len()), (2, 1));
+
+    let (report, prompts) = run(GRADE, Strategy::Direct, 5, &[BUSY, top, fail]);
+    assert_eq!((report.test_count(), prompts.len()), (1, 2));
 
     let (_, blind) = run(GRADE, Strategy::Blind, 2, &[top, fail]);
     assert!(blind[1].contains("def test_top") && !blind[1].contains("do not run"));

@@ -1,43 +1,22 @@
 //! Tests as a maintainer writes them, from a scripted endpoint, under the project's own plugins.
 
-use std::sync::Arc;
-
-use axum::routing::{get, post};
-use axum::{Json, Router};
 use serde_json::{Value, json};
 use testdecision::report::{Origin, Report};
 
 use crate::project::{Project, assert_all_covered, assert_holds_all, source_of, stdout_of, target};
+use crate::scripted_server::ScriptedServer;
 
 /// Runs `extend` with an endpoint that has one reply for each function, by its name.
 fn extend_with(project: &Project, replies: &[(&'static str, &'static str)]) -> (Report, Value) {
-    let replies = Arc::new(replies.to_vec());
-    let complete = move |Json(call): Json<Value>| async move {
-        let prompt = call["messages"].to_string();
-        let reply = replies
-            .iter()
-            .find(|(name, _)| prompt.contains(&format!("tests for `{name}`")));
-        let message = json!({"role": "assistant", "content": reply.map_or("", |(_, reply)| reply)});
-        let choice = json!({"message": message, "finish_reason": "stop"});
-        Json(
-            json!({"choices": [choice], "usage": {"prompt_tokens": 900, "completion_tokens": 100}}),
-        )
-    };
-    let router = Router::new()
-        .route(
-            "/v1/models",
-            get(async || Json(json!({"data": [{"id": "script"}]}))),
-        )
-        .route("/v1/chat/completions", post(complete));
-    let runtime = tokio::runtime::Runtime::new().unwrap();
-    let listener = runtime
-        .block_on(tokio::net::TcpListener::bind("127.0.0.1:0"))
-        .unwrap();
-    let url = format!("http://{}/v1", listener.local_addr().unwrap());
-    runtime.spawn(async { axum::serve(listener, router).await });
-
+    let replies = replies.to_vec();
+    let server = ScriptedServer::start(move |prompt| {
+        let is_asked = |(name, _): &&(&str, &str)| prompt.contains(&format!("tests for `{name}`"));
+        let reply = replies.iter().find(is_asked);
+        reply.map_or("", |(_, reply)| reply).into()
+    });
     stdout_of(project.run(&format!(
-        "extend --model {url} --budget 2m --dry-run --report .git/report.json"
+        "extend --model {} --budget 2m --dry-run --report .git/report.json",
+        server.url
     )));
     let saved: Value = serde_json::from_str(&project.read(".git/report.json")).unwrap();
     (serde_json::from_value(saved.clone()).unwrap(), saved)

@@ -179,3 +179,14 @@ fn a_deadline_that_has_passed_gives_no_replies() {
     };
     assert!(load(&tiny.options()).generate(&late).unwrap().is_empty());
 }
+
+#[test]
+fn on_a_cpu_only_a_model_that_was_tuned_on_the_long_prompt_takes_it() {
+    let mut tiny = Tiny::llama();
+    let takes_it = [json!(null), json!("paper"), json!("best")].map(|prompt| {
+        tiny.config["testdecision_prompt"] = prompt;
+        tiny.write("config.json", &tiny.config);
+        load(&tiny.options()).takes_long_prompt()
+    });
+    assert_eq!(takes_it, [false, false, true]);
+}

@@ -85,6 +85,10 @@ fn one_command_outlasts_a_kill_and_ends_in_a_model_that_the_engine_loads() {
         &project.read("run/models/grpo/README.md"),
         "testdecision_prompt_version: 1",
     );
+    assert_holds(
+        &project.read("run/models/grpo/config.json"),
+        "\"testdecision_prompt\": \"paper\"",
+    );
 
     let (tuned, prompt) = (project.path("run/models/grpo"), tokens(1, 4));
     let options = ModelOptions {

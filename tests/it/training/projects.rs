@@ -30,18 +30,21 @@ fn a_dataset_holds_what_extend_asks_and_a_reply_is_paid_for_its_gain_with_the_pr
     let project = Project::new(&[
         ("school/grades.py", GRADE),
         ("school/marks.py", &GRADE.replace("grade", "mark")),
+        ("school/ranks.py", &GRADE.replace("grade", "rank")),
         ("school/test_grades.py", TESTS),
     ]);
     let teacher = ScriptedServer::start(|_| reply(GOOD));
     let model = format!("--model {}", teacher.url);
     stdout_of(project.run(&format!("dataset school --prompt best --out data {model}")));
 
-    let mut rows =
-        ["train", "test"].map(|side| read_lines(&project, &format!("data/{side}.jsonl")).remove(0));
+    let mut rows = read_lines(&project, "data/train.jsonl");
     rows.sort_by_key(|row| row["task_id"].to_string());
-    let [grade, mark] = &rows;
+    let (grade, rank) = (&rows[0], &rows[1]);
+    // A reply about the function that is held out would be paid for in vain.
+    assert_eq!(read_lines(&project, "data/test.jsonl").len(), 1);
+    assert_eq!(teacher.prompts().len(), 2);
     assert_eq!(
-        (&grade["completion"], &mark["completion"]),
+        (&grade["completion"], &rank["completion"]),
         (&json!(reply(GOOD)), &json!(""))
     );
     assert_holds_all(
