@@ -10,6 +10,7 @@ mod imports;
 pub(crate) mod insertion;
 mod module;
 pub mod mutation;
+mod omissions;
 pub(crate) mod outline;
 pub(crate) mod paths;
 mod rows;

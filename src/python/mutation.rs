@@ -9,7 +9,7 @@ use ruff_python_ast::visitor::{self, Visitor};
 use ruff_python_ast::{self as ast, BoolOp, CmpOp, Expr, Number, Operator, Stmt, UnaryOp};
 use ruff_text_size::{Ranged, TextRange, TextSize};
 
-use super::{Function, syntax};
+use super::{Function, omissions, syntax};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Mutant {
@@ -149,15 +149,29 @@ impl Finder<'_> {
     }
 
     fn replace(&mut self, node: impl Ranged, replacement: impl Into<String>) {
-        let mutant = Mutant {
+        let (text, mut replacement) = (&self.function.module.text, replacement.into());
+        if self.source(node.range()) == replacement {
+            return;
+        }
+        // In `if[a]else`, a word in place of the list would merge with the keywords.
+        if text[..node.start().to_usize()].ends_with(char::is_alphanumeric) {
+            replacement.insert(0, ' ');
+        }
+        if text[node.end().to_usize()..].starts_with(char::is_alphanumeric) {
+            replacement.push(' ');
+        }
+        self.found.push(Mutant {
             statement_line: self.statement_line,
             line: self.function.module.line(node.start()),
             original: self.source(node.range()).to_owned(),
-            replacement: replacement.into(),
+            replacement,
             range: node.range(),
-        };
-        if mutant.original != mutant.replacement {
-            self.found.push(mutant);
+        });
+    }
+
+    fn omit(&mut self, edits: Vec<(TextRange, String)>) {
+        for (range, replacement) in edits {
+            self.replace(range, replacement);
         }
     }
 
@@ -280,7 +294,10 @@ impl<'a> Visitor<'a> for Finder<'_> {
             }
             Stmt::Break(_) => self.replace(statement, "continue"),
             Stmt::Continue(_) => self.replace(statement, "break"),
-            Stmt::For(each) if !each.is_async => self.replace(&*each.iter, "[]"),
+            Stmt::For(each) if !each.is_async => {
+                self.replace(&*each.iter, "[]");
+                self.omit(omissions::in_loop(&each.iter, &self.function.module));
+            }
             Stmt::While(repeat) => self.condition(&repeat.test),
             Stmt::If(choice) => {
                 let clauses = choice
@@ -364,6 +381,7 @@ impl<'a> Visitor<'a> for Finder<'_> {
             ),
             _ => {}
         }
+        self.omit(omissions::in_expression(expression, &self.function.module));
         visitor::walk_expr(self, expression);
     }
 
@@ -403,6 +421,8 @@ mod tests {
         let expected = [
             (4, "not (a is b or not b)"),
             (4, "a is b and not b"),
+            (4, "False"),
+            (4, "False"),
             (4, "a is not b"),
             (4, "b"),
             (5, "pass"),
