@@ -29,6 +29,8 @@ pub struct Briefing<'a> {
     subject: &'a PreparedTarget,
     /// The file for a test that names none.
     host: Option<&'a str>,
+    /// The file whose tests are shown first.
+    nearest: Option<&'a str>,
     pub parts: Vec<Part>,
 }
 
@@ -60,7 +62,34 @@ impl<'a> Briefing<'a> {
             project,
             subject,
             host,
+            nearest: files.first().copied(),
             parts: brief::fitting(&parts, TUNING.model.briefing_bytes),
+        }
+    }
+
+    /// A reply as far as a test's name, beside the nearest test. A small model seldom gets the file
+    /// and the class right by itself.
+    pub fn reply_start(&self) -> String {
+        let (mut start, mut indent) = ("```python\n".to_owned(), "");
+        if let Some(home) = self.nearest.and_then(|path| home(path, self.project)) {
+            start += &format!("# {}\n", home.path);
+            let outline = Outline::of(&home.module, &home.outer);
+            let nearest = ranked_tests(&home, &outline, self.subject)
+                .into_iter()
+                .next();
+            if let Some(class) = nearest.and_then(|id| home.module.class(id.split_once("::")?.0)) {
+                let bases = class
+                    .arguments
+                    .as_ref()
+                    .map(|own| home.module.source(&**own));
+                start += &format!("class {}{}:\n", class.name, bases.unwrap_or_default());
+                indent = "    ";
+            }
+        }
+        // The test of a coroutine may need a mark and `async def`.
+        match self.subject.function().def.is_async {
+            true => start,
+            false => format!("{start}{indent}def test"),
         }
     }
 
@@ -159,6 +188,7 @@ fn nearest_files<'a>(subject: &PreparedTarget, project: &'a Project) -> Vec<&'a 
             .chain(reached.iter().copied().take(MAX_FILES))
             .chain(beside),
     );
+    files.retain(|path| !subject.unimportable.contains(*path));
     // A method's name alone may be another class's.
     let names_it = |path: &str| {
         let text = project.text(path);

@@ -32,9 +32,12 @@ const MAX_REMARK_BYTES: usize = 900;
 const MAX_WANTED: usize = 6;
 
 pub enum Manner<'a> {
-    /// For a model that takes the long prompt: one reply with several tests, for the project's own files.
+    /// The long prompt, and one reply with several tests for the project's own files.
     Thorough(Briefing<'a>),
-    /// For any other: the paper's prompt with this example, and a test in each sample.
+    /// The long prompt on the CPU, where reading it again would take too long: one turn, with a test
+    /// in each sample, which is begun for the model.
+    Begun(Briefing<'a>),
+    /// The paper's prompt with this example, and a test in each sample.
     Short(Option<String>),
 }
 
@@ -152,6 +155,13 @@ impl<'a> Conversation<'a> {
         let uncovered = self.subject.uncovered_lines(&self.state());
         match &self.manner {
             Manner::Thorough(briefing) => self.thorough_query(briefing, &uncovered, budget),
+            Manner::Begun(briefing) => Query {
+                reply_start: briefing.reply_start(),
+                is_complete: reply::is_complete,
+                max_tokens: MODEL.tokens_for_a_test,
+                samples: MODEL.samples,
+                ..self.thorough_query(briefing, &uncovered, budget)
+            },
             Manner::Short(example) => self.short_query(example.as_deref(), &uncovered, budget),
         }
     }
@@ -238,7 +248,11 @@ impl<'a> Conversation<'a> {
         }
         let has_asked = self.wanted.len() > known;
         self.turn += 1;
-        let most = if is_thorough { MODEL.turns } else { self.steps };
+        let most = match self.manner {
+            Manner::Thorough(_) => MODEL.turns,
+            Manner::Begun(_) => 1,
+            Manner::Short(_) => self.steps,
+        };
         if attempts.is_empty() && has_asked {
             self.is_open = self.turn < most;
             return Ok(());
@@ -287,7 +301,7 @@ impl<'a> Conversation<'a> {
             },
         ) = (tests_in(reply), &mut self.contribution);
         let attempts = match &self.manner {
-            Manner::Thorough(briefing) => {
+            Manner::Thorough(briefing) | Manner::Begun(briefing) => {
                 Vec::from_iter(Addition::all_in(reply).iter().map(|own| {
                     let case = briefing.case_of(own);
                     scenarios.extend(tests_in(&case.source).scenarios);
@@ -356,8 +370,8 @@ impl<'a> Conversation<'a> {
         if let Some(mended) = mended {
             let run = trial.run(&mended)?;
             match (trial.judge(&mended, &run)?, &self.manner) {
-                (Ok(test), Manner::Short(_)) => {
-                    self.keep(mended.source, test, None);
+                (Ok(test), Manner::Short(_) | Manner::Begun(_)) => {
+                    self.keep(mended.source, test, home.as_ref());
                     return Ok(false);
                 }
                 // A capable model may have seen a bug, or its name may no longer fit.

@@ -298,3 +298,23 @@ fn its_tests_ship_as_written_and_search_covers_what_they_leave() {
         1
     );
 }
+
+#[test]
+fn on_the_cpu_the_long_prompt_has_one_turn_and_a_reply_that_is_begun_beside_the_nearest_test() {
+    let (_folder, project) = Project::of(&[("shop.py", SOURCE), ("test_shop.py", OLD_TESTS)]);
+    let subject = subject();
+    let manner = Manner::Begun(Briefing::of(&subject, &project));
+    let states = (subject.start(), subject.start());
+    let mut conversation = Conversation::new(&subject, &project, manner, states, 5);
+
+    let query = conversation.query(Budget::until(None));
+    let start = "```python\n# test_shop.py\nclass TestGrade:\n    def test";
+    assert_eq!((&*query.reply_start, query.samples), (start, 4));
+    assert!(query.prompts[0].contains("def test_old"));
+
+    let replies = [("top", "95"), ("lucky", "luck")]
+        .map(|(name, score)| format!("{start}_{name}(self):\n        assert grade({score})\n"));
+    (conversation.take_in(&replies, &mut FakeExecutor::default())).unwrap();
+    assert!(!conversation.is_open);
+    assert_eq!(names(&conversation.finish()), ["TestGrade::test_top"]);
+}

@@ -168,8 +168,8 @@ impl Run<'_, '_> {
         budget: Budget,
     ) -> Result<Vec<&'s PreparedTarget>> {
         let project = self.project;
-        let is_thorough = self.model.takes_long_prompt() || self.method == Method::NoSearch;
-        let is_capable = is_thorough && self.model.works_elsewhere();
+        let is_long = self.model.takes_long_prompt() || self.method == Method::NoSearch;
+        let is_capable = is_long && self.model.works_elsewhere();
         let has_tests = project.test_files().next().is_some();
         let is_searched_first = |subject: &&PreparedTarget| {
             self.method == Method::Best
@@ -195,9 +195,10 @@ impl Run<'_, '_> {
             };
             let own = self.growths[subject.id()].tests.iter();
             let settled = settled.with(own.map(|test| &test.checked));
-            let manner = match is_thorough {
-                true => Manner::Thorough(Briefing::of(subject, project)),
-                false => Manner::Short(Examples::of(subject, project).nearest_test),
+            let manner = match (is_long, is_capable) {
+                (true, true) => Manner::Thorough(Briefing::of(subject, project)),
+                (true, false) => Manner::Begun(Briefing::of(subject, project)),
+                (false, _) => Manner::Short(Examples::of(subject, project).nearest_test),
             };
             conversations.push(Conversation::new(
                 subject,

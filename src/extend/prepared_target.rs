@@ -34,6 +34,8 @@ pub struct PreparedTarget {
     pub failing: Vec<ReachingTest>,
     /// The ids of all that fail, whether or not they get as far as the target.
     pub broken: Vec<String>,
+    /// Test files that pytest cannot import. No test that joins one can pass.
+    pub unimportable: BTreeSet<String>,
     /// The files that the baseline has run, which in a slow suite are not all.
     pub files_run: BTreeSet<String>,
     /// Calls through which those tests were seen to reach it.
@@ -47,11 +49,12 @@ impl PreparedTarget {
         subject.focus.test_folder = project.test_folder(&subject.target.path);
         subject.reaching = baseline.reaching(id);
         subject.failing = baseline.reaching_with(id, TestResult::Failed);
-        let broken = baseline
-            .tests
-            .iter()
-            .filter(|(_, test)| test.result == TestResult::Failed);
-        subject.broken = broken.map(|(id, _)| id.clone()).collect();
+        let ids_with = |result: TestResult| {
+            let tests = baseline.tests.iter();
+            (tests.filter(move |(_, test)| test.result == result)).map(|(id, _)| id.clone())
+        };
+        subject.broken = ids_with(TestResult::Failed).collect();
+        subject.unimportable = ids_with(TestResult::Uncollected).collect();
         let files = BTreeSet::from_iter(baseline.tests.keys().map(|id| file_of(id)));
         subject.files_run = files.into_iter().map(String::from).collect();
         subject.seconds_for_a_test = baseline.seconds_for_a_test(id);
@@ -93,6 +96,7 @@ impl PreparedTarget {
             reaching: Vec::new(),
             failing: Vec::new(),
             broken: Vec::new(),
+            unimportable: BTreeSet::new(),
             files_run: BTreeSet::new(),
             recorded: Vec::new(),
             seconds_for_a_test: 0.0,

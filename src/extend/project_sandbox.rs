@@ -21,7 +21,6 @@ use crate::project::baseline::{Baseline, SUITE_TIME};
 use crate::project::targets::Target;
 use crate::project::{Project, join};
 use crate::propose::addition::Addition;
-use crate::python::Function;
 use crate::report::Gain;
 use crate::sandbox::Sandbox;
 
@@ -50,18 +49,8 @@ impl ProjectSandbox {
         let services = settings.services.clone();
         let mut project = Project::open(root, &settings.into())?;
         project.services = services;
-        let excluded = project.config.excluded()?;
-        let mut targets = Vec::new();
-        for path in project.source_files() {
-            if let Ok(module) = project.parse(path)
-                && !excluded
-                    .matched_path_or_any_parents(path, false)
-                    .is_ignore()
-            {
-                let functions = Function::all_in(&module).into_iter();
-                targets.extend(functions.map(|function| Target::new(path, function, &[])));
-            }
-        }
+        let functions = project.all_functions()?.into_iter();
+        let targets = Vec::from_iter(functions.map(|(path, own)| Target::new(path, own, &[])));
         let parts = project.split(targets).into_iter();
         let part = parts
             .max_by_key(|part| part.targets.len())

@@ -19,7 +19,7 @@ pub fn read_tasks(path: &Path) -> Result<Vec<Task>> {
     let name = path.display();
     let bytes = std::fs::read(path).context(Problem::misuse(
         format!("cannot read {name}"),
-        "give the path of a ULT or TestEval task file",
+        "give the path of a task file",
     ))?;
     parse(&bytes).context(Problem::misuse(
         format!("{name} is not a valid task file"),

@@ -40,7 +40,7 @@ pub fn is_at(path: &Path) -> bool {
 }
 
 fn is_graded(path: &Path) -> bool {
-    path.to_string_lossy().ends_with(FILE_ENDING)
+    path.to_string_lossy().to_lowercase().ends_with(FILE_ENDING)
 }
 
 /// Of one model's file, or of all the files in a folder, in the order of their paths.
@@ -166,10 +166,13 @@ mod tests {
         ]);
         let folder = tempfile::tempdir().unwrap();
         for (name, records) in [
-            ("a", first),
-            ("b", json!([record("pair", "2024-07-06", &both[1..])])),
+            ("a_eval_all.json", first),
+            (
+                "B_EVAL_ALL.JSON",
+                json!([record("pair", "2024-07-06", &both[1..])]),
+            ),
         ] {
-            let path = folder.path().join(format!("{name}{FILE_ENDING}"));
+            let path = folder.path().join(name);
             std::fs::write(path, records.to_string()).unwrap();
         }
         let [task] = &read(folder.path()).unwrap()[..] else {

@@ -13,7 +13,7 @@ use crate::config::Config;
 use crate::error::Problem;
 use crate::project::Project;
 use crate::python::syntax::Names;
-use crate::python::{Function, Import, Module, Sources};
+use crate::python::{Import, Module, Sources};
 
 /// A function that drags more along is no unit, and its prompt would not show what it depends on.
 const MAX_MODULE_BYTES: usize = 32 * 1024;
@@ -22,42 +22,27 @@ const MIN_BODY_LINES: usize = 3;
 /// Runs none of the repository's code.
 pub fn tasks_in(dir: &Path) -> Result<Vec<Task>> {
     let project = Project::open(dir, &Config::load(dir)?)?;
-    let excluded = project.config.excluded()?;
     let name = project
         .root
         .file_name()
         .unwrap_or_default()
         .to_string_lossy();
     let mut tasks = BTreeMap::new();
-    for path in project.source_files().filter(|path| {
-        !excluded
-            .matched_path_or_any_parents(path, false)
-            .is_ignore()
-    }) {
-        let functions = project
-            .parse(path)
-            .map(|module| Function::all_in(&module))
-            .unwrap_or_default();
-        for function in functions
-            .iter()
-            .filter(|function| function.body_lines().count() >= MIN_BODY_LINES)
-        {
-            let (target, mut slice) = (function.qualified_name(), Slice::default());
-            if slice
+    for (path, function) in project.all_functions()? {
+        let (target, mut slice) = (function.qualified_name(), Slice::default());
+        if function.body_lines().count() >= MIN_BODY_LINES
+            && slice
                 .take(&function.module, function.outermost_name(), &project)
                 .is_some()
-            {
-                let id = format!("{name}/{path}::{target}");
-                tasks.insert(
-                    id.clone(),
-                    Task {
-                        id,
-                        target,
-                        module: slice.text(),
-                        buggy_modules: Vec::new(),
-                    },
-                );
-            }
+        {
+            let id = format!("{name}/{path}::{target}");
+            let task = Task {
+                id: id.clone(),
+                target,
+                module: slice.text(),
+                buggy_modules: Vec::new(),
+            };
+            tasks.insert(id, task);
         }
     }
     ensure!(

@@ -30,16 +30,15 @@ impl Given {
 
 impl Reader<'_> {
     pub fn call(&mut self, call: &ExprCall) -> ShapeId {
-        let given = Given(
-            call.arguments
-                .args
-                .iter()
-                .map(|argument| (self.expression(argument), self.constant(argument)))
-                .collect(),
-        );
+        let operand = |argument| (self.expression(argument), self.constant(argument));
+        let mut given = Given(call.arguments.args.iter().map(operand).collect());
         let mut arguments: Vec<_> = given.0.iter().map(|(shape, _)| (None, *shape)).collect();
         for keyword in &call.arguments.keywords {
             let shape = self.expression(&keyword.value);
+            // Of the text methods' arguments that matter here, only this one may be named.
+            if given.0.is_empty() && keyword.arg.as_ref().is_some_and(|name| name == "sep") {
+                given.0.push((shape, self.constant(&keyword.value)));
+            }
             arguments.extend(
                 keyword
                     .arg

@@ -401,6 +401,14 @@ mod tests {
     }
 
     #[test]
+    fn a_separator_may_be_given_by_name() {
+        let source = "def f(a):\n  return a.split(sep='.')[1] == 'txt'";
+        let shapes = infer(&function(source), &NoSources, &[]);
+        let text = &shapes[shapes.target().signature.parameters[0].shape];
+        assert_eq!(text.pieces.as_ref().unwrap().0, ".");
+    }
+
+    #[test]
     fn annotations_defaults_and_docstrings_decide_the_kind() {
         assert_eq!(
             kinds("def f(a: 'list[float] | None', b=False):\n  return 1"),

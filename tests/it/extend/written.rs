@@ -224,3 +224,28 @@ fn search_uses_parametrised_and_async_fixtures() {
     );
     assert_eq!(report.findings, []);
 }
+
+#[test]
+fn the_model_is_not_sent_to_a_test_file_that_cannot_be_imported() {
+    let tests = "import shop\n\ndef test_fee():\n    assert shop.fee(1) == 5\n";
+    let project = Project::changing(
+        &[
+            ("test_shop.py", &format!("import undeclared\n{tests}")),
+            ("test_orders.py", tests),
+            ("shop.py", "def fee(total):\n    return 5\n"),
+        ],
+        &[(
+            "shop.py",
+            "def fee(total):\n    if total >= 50:\n        return 0\n    return 5\n",
+        )],
+    );
+    let server = ScriptedServer::start(|_| "NONE".into());
+    stdout_of(project.run(&format!("extend --no-search --model {}", server.url)));
+
+    let prompt = &server.prompts()[0];
+    assert!(
+        prompt.contains("Your tests go into test_orders.py"),
+        "{prompt}"
+    );
+    assert!(!prompt.contains("undeclared"), "{prompt}");
+}
