@@ -19,7 +19,9 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("tasks", nargs="+", type=Path, help="task files, or projects' roots")
     parser.add_argument("--out", required=True, type=Path, help="the folder for all results")
     parser.add_argument(
-        "--recipe", default="paper", help="cpu, gpu, paper, project, project-cpu, testctrl, or a YAML file"
+        "--recipe",
+        default="paper",
+        help="cpu, gpu, paper, project, project-cpu, testctrl, or a YAML file",
     )
     parser.add_argument(
         "--set", action="append", default=[], metavar="KEY=VALUE", help="such as grpo.max_steps=10"
