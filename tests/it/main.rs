@@ -30,7 +30,6 @@ mod postgres;
 mod postgres_image;
 mod project;
 mod runner;
-#[cfg(feature = "research")]
 mod scripted_server;
 mod setup;
 mod snapshots;
