@@ -32,6 +32,7 @@ type Edit = (TextRange, String);
 /// Those of this expression itself, and not of its parts.
 pub fn in_expression(expression: &Expr, module: &Module) -> Vec<Edit> {
     let constant = |node: &Expr, value: &str| (node.range(), value.to_owned());
+    let both_ways = |test| ["True", "False"].map(|own| constant(test, own));
     let generators = match expression {
         Expr::Call(call) => return in_call(call, module),
         Expr::BoolOp(chain) => {
@@ -43,11 +44,7 @@ pub fn in_expression(expression: &Expr, module: &Module) -> Vec<Edit> {
             return operands.map(|own| constant(own, neutral)).collect();
         }
         // Its two arms are no branches that coverage would count.
-        Expr::If(choice) => {
-            return ["True", "False"]
-                .map(|own| constant(&choice.test, own))
-                .into();
-        }
+        Expr::If(choice) => return both_ways(&choice.test).into(),
         Expr::ListComp(comprehension) => &comprehension.generators,
         Expr::SetComp(comprehension) => &comprehension.generators,
         Expr::DictComp(comprehension) => &comprehension.generators,
@@ -55,7 +52,6 @@ pub fn in_expression(expression: &Expr, module: &Module) -> Vec<Edit> {
         _ => return Vec::new(),
     };
     let filters = generators.iter().flat_map(|own| &own.ifs);
-    let both_ways = |filter| ["True", "False"].map(|own| constant(filter, own));
     filters.flat_map(both_ways).collect()
 }
 

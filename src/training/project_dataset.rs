@@ -16,6 +16,7 @@ use crate::error::Problem;
 use crate::extend::Options;
 use crate::extend::project_sandbox::ProjectSandbox;
 use crate::model::Model;
+use crate::project::baseline::file_of;
 use crate::propose::brief;
 use crate::report::Gain;
 use crate::sandbox::RunnerError;
@@ -95,16 +96,11 @@ fn hash(value: &Value) -> String {
     hex::encode(&Sha256::digest(value.to_string())[..12])
 }
 
-/// Whether `unit` is among those of `all` that are not trained on.
-fn is_held_out<'a>(unit: &str, all: impl Iterator<Item = &'a str>, seed: u64) -> bool {
-    let rank = |unit: &str| hash(&json!([seed, unit]));
-    let ranks = BTreeSet::from_iter(all.map(rank));
-    let count = (ranks.len() as f64 * TRAINING_SHARE).round() as usize;
-    ranks.range(..rank(unit)).count() >= count
-}
-
-fn file_of(target: &str) -> &str {
-    target.split("::").next().unwrap_or_default()
+/// Those of the projects or files that are not trained on.
+fn held_out<'a>(units: impl Iterator<Item = &'a str>, seed: u64) -> BTreeSet<&'a str> {
+    let ranked = BTreeSet::from_iter(units.map(|unit| (hash(&json!([seed, unit])), unit)));
+    let count = (ranked.len() as f64 * TRAINING_SHARE).round() as usize;
+    BTreeSet::from_iter(ranked.into_iter().skip(count).map(|(_, unit)| unit))
 }
 
 fn rows_of(
@@ -119,14 +115,15 @@ fn rows_of(
     targets.sort_by_cached_key(|(_, target)| hash(&json!(target)));
     targets.dedup_by(|one, other| one.1 == other.1);
     targets.truncate(plan.functions);
+    // The functions of one project share its fixtures, so with several, whole ones are held out.
+    let (is_alone, seed) = (names.len() == 1, plan.options.seed);
+    let held_out = match is_alone {
+        true => held_out(targets.iter().map(|(_, target)| file_of(target)), seed),
+        false => held_out(names.iter().map(String::as_str), seed),
+    };
     let mut rows = Vec::new();
     for (index, target) in targets.iter().cloned() {
-        let (files, seed) = (targets.iter().map(|own| file_of(&own.1)), plan.options.seed);
-        // The functions of one project share its fixtures, so with several, whole ones are held out.
-        let is_held_out = match names {
-            [_] => is_held_out(file_of(&target), files, seed),
-            _ => is_held_out(name, names.iter().map(String::as_str), seed),
-        };
+        let is_held_out = held_out.contains(if is_alone { file_of(&target) } else { name });
         let (prompt, mut completion) = (sandbox.prompt(index), String::new());
         if let Some(model) = model.as_deref_mut().filter(|_| !is_held_out) {
             // A reply is paid for, and so is kept for a run that resumes.
