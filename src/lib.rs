@@ -28,6 +28,8 @@ pub mod tasks;
 mod timing;
 #[cfg(feature = "research")]
 pub mod training;
+#[cfg(feature = "research")]
+mod workers;
 
 /// Property tests try the same cases on each run.
 #[cfg(test)]

@@ -51,7 +51,7 @@ pub struct DatasetArgs {
     /// Time for one task's candidates [default: 5m, or 3s with `--model none`]
     #[arg(long, value_name = "TIME", value_parser = parse_budget)]
     budget: Option<Duration>,
-    /// Tasks at a time, with `--model none` [default: one for each core]
+    /// Tasks at a time [default: 1, or one for each core with `--model none`]
     #[arg(long, value_name = "N")]
     jobs: Option<NonZeroUsize>,
     #[command(flatten)]
@@ -128,7 +128,7 @@ pub fn dataset(args: DatasetArgs, cancel: &Cancel) -> Result<()> {
             SEARCH_BUDGET
         }),
         workplace: args.workplace,
-        jobs: or_cores(args.jobs),
+        jobs: or_cores(args.jobs.or(model.as_ref().map(|_| NonZeroUsize::MIN))),
     };
     let summary = training::build_with(
         &plan,

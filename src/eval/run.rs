@@ -14,7 +14,7 @@ use crate::cancel::Cancel;
 use crate::error::Problem;
 use crate::extend::Method;
 use crate::model::Model;
-use crate::python::depth::STACK_BYTES;
+use crate::workers;
 
 pub fn run(plan: &Plan, model: Option<&mut dyn Model>, cancel: &Cancel) -> Result<Summary> {
     run_method(plan, plan.strategy.into(), model, cancel)
@@ -55,7 +55,8 @@ pub(crate) fn run_method(
             store: &store,
             cancel,
         };
-        let outcome = queue.work_in_parallel(model);
+        let jobs = plan.jobs.min(queue.pending.len());
+        let outcome = workers::run(jobs, model, |model| queue.work(model));
         queue.progress.finish_and_clear();
         outcome.context(Problem::new(
             "the run stopped early",
@@ -89,25 +90,6 @@ struct Queue<'a> {
 }
 
 impl Queue<'_> {
-    fn work_in_parallel(&self, model: Option<&mut dyn Model>) -> Result<()> {
-        let handles = (1..self.plan.jobs.min(self.pending.len())).map_while(|_| match &model {
-            Some(model) => model.share_for_another_run().map(Some),
-            None => Some(None),
-        });
-        let handles = Vec::from_iter(handles);
-        std::thread::scope(|scope| {
-            let start = |mut own: Option<Box<dyn Model>>| {
-                let work = move || self.work(own.as_mut().map(|own| &mut **own as _));
-                (std::thread::Builder::new().stack_size(STACK_BYTES)).spawn_scoped(scope, work)
-            };
-            let others: Vec<_> = handles.into_iter().map(start).collect::<Result<_, _>>()?;
-            self.work(model)?;
-            others.into_iter().try_for_each(|thread| {
-                (thread.join()).unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-            })
-        })
-    }
-
     fn work(&self, mut model: Option<&mut dyn Model>) -> Result<()> {
         while let Some(&(task, seed)) = self.pending.get(self.next.fetch_add(1, Ordering::Relaxed))
         {

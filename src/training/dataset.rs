@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use sha2::{Digest, Sha256};
@@ -24,6 +24,7 @@ use crate::propose::prompt::{self, SYSTEM};
 use crate::report::Strategy;
 use crate::sandbox::RunnerError;
 use crate::tasks::{Task, TaskEnvironment};
+use crate::workers;
 
 /// Raised only when a reader of the previous format would misread this one.
 const VERSION: u32 = 1;
@@ -39,7 +40,7 @@ pub struct Plan {
     /// For one task.
     pub budget: Duration,
     pub workplace: TaskEnvironment,
-    /// Tasks at a time. A model serves only one.
+    /// Tasks at a time.
     pub jobs: usize,
 }
 
@@ -126,17 +127,7 @@ pub(crate) fn build_with(
         wording,
         cancel,
     };
-    let worked = match model {
-        Some(model) => builder.work(Some(model)),
-        None => std::thread::scope(|threads| {
-            let workers =
-                Vec::from_iter((0..plan.jobs).map(|_| threads.spawn(|| builder.work(None))));
-            workers.into_iter().try_for_each(|worker| {
-                worker.join().map_err(|_| anyhow!("a task has hit a bug"))?
-            })
-        }),
-    };
-    worked.context(Problem::new(
+    workers::run(plan.jobs, model, |model| builder.work(model)).context(Problem::new(
         "the dataset is not finished",
         "repeat the command to resume it",
     ))?;
