@@ -77,11 +77,10 @@ impl Config {
     }
 
     pub fn read(path: &Path) -> Result<Self> {
-        Ok(Self::read_whole(path)?.0)
+        Ok(Self::of_json(read_json(path)?, path)?.0)
     }
 
-    pub(super) fn read_whole(path: &Path) -> Result<(Self, Departures)> {
-        let json: Value = read_json(path)?;
+    pub(super) fn of_json(json: Value, path: &Path) -> Result<(Self, Departures)> {
         let architecture = Architecture::named(json["model_type"].as_str().unwrap_or("unnamed"))?;
         let json: Json = serde_json::from_value(json).with_context(|| damaged(path))?;
         let departures = json.departures(architecture);

@@ -29,6 +29,8 @@ use crate::cancel::Cancel;
 pub struct Checkpoint {
     config: Config,
     departures: Departures,
+    /// The name of the prompt that our trainer has tuned it on, if it has.
+    pub(super) trained_prompt: Option<String>,
     format: Format,
 }
 
@@ -41,10 +43,14 @@ impl Checkpoint {
     /// Reads all but the weights, so that most faults show before the slow part.
     pub fn open(path: &Path) -> Result<Self> {
         if path.is_dir() {
-            let (config, departures) = Config::read_whole(&folder::require(path, folder::CONFIG)?)?;
+            let file = folder::require(path, folder::CONFIG)?;
+            let json: serde_json::Value = problems::read_json(&file)?;
+            let trained_prompt = json["testdecision_prompt"].as_str().map(Into::into);
+            let (config, departures) = Config::of_json(json, &file)?;
             return Ok(Self {
                 config,
                 departures,
+                trained_prompt,
                 format: Format::Folder(path.to_owned()),
             });
         }
@@ -52,6 +58,7 @@ impl Checkpoint {
         Ok(Self {
             config: model.config()?,
             departures: model.departures()?,
+            trained_prompt: None,
             format: Format::Gguf(model),
         })
     }
@@ -61,15 +68,6 @@ impl Checkpoint {
             Format::Folder(path) => folder::chat(path),
             Format::Gguf(model) => model.chat(),
         }
-    }
-
-    /// The name of the prompt that our trainer has tuned it on, if it has.
-    pub(super) fn trained_prompt(&self) -> Result<Option<String>> {
-        let Format::Folder(path) = &self.format else {
-            return Ok(None);
-        };
-        let config: serde_json::Value = problems::read_json(&path.join(folder::CONFIG))?;
-        Ok(config["testdecision_prompt"].as_str().map(Into::into))
     }
 
     pub(super) fn config(&self) -> &Config {

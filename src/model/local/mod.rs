@@ -87,7 +87,7 @@ impl LocalModel {
             rows_worth_a_pass: decoder.rows_worth_a_pass(),
             scheduler: Scheduler::new(decoder, Limits::on(backend.device(), tokens)),
             is_on_gpu: !backend.device().is_cpu(),
-            trained_prompt: checkpoint.trained_prompt()?,
+            trained_prompt: checkpoint.trained_prompt.clone(),
         };
         Ok(Self {
             engine: Arc::new(engine),
