@@ -99,6 +99,7 @@ impl<'a> Briefing<'a> {
             None => self.host,
             named => self.project.test_files().find(|path| Some(*path) == named),
         };
+        let path = path.filter(|path| !self.subject.unimportable.contains(*path));
         home(path?, self.project)
     }
 
