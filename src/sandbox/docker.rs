@@ -18,8 +18,11 @@ use crate::cancel::Cancel;
 use crate::error::Problem;
 
 const MEMORY_BYTES: i64 = 6 << 30;
-const WORK_MOUNT: &str = "rw,exec,nosuid,nodev,size=4g,mode=1777";
-const TEMP_MOUNT: &str = "rw,exec,nosuid,nodev,size=512m,mode=1777";
+/// The folders that are in memory, with their options. They hide what the image has there.
+pub(super) const MOUNTS: [(&str, &str); 2] = [
+    ("/work", "rw,exec,nosuid,nodev,size=4g,mode=1777"),
+    ("/tmp", "rw,exec,nosuid,nodev,size=512m,mode=1777"),
+];
 
 #[derive(Clone, Copy)]
 enum Purpose<'a> {
@@ -112,10 +115,9 @@ fn settings(image: &str, purpose: Purpose<'_>, cores: i64) -> ContainerCreateBod
             network_mode: is_run.then(|| "none".into()),
             extra_hosts: Some(services.iter().map(on_loopback).collect()),
             readonly_rootfs: Some(is_run),
-            tmpfs: Some(HashMap::from([
-                ("/work".into(), WORK_MOUNT.into()),
-                ("/tmp".into(), TEMP_MOUNT.into()),
-            ])),
+            tmpfs: Some(HashMap::from(
+                MOUNTS.map(|(folder, options)| (folder.into(), options.into())),
+            )),
             ..HostConfig::default()
         }),
         ..ContainerCreateBody::default()

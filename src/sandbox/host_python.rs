@@ -6,6 +6,8 @@ use std::process::Command;
 use anyhow::{Context, Result};
 use serde::Deserialize;
 
+use super::docker::MOUNTS;
+
 const DESCRIBE: &str = "import ensurepip, json, os, sys, sysconfig, venv
 print(json.dumps({
     'version': '%d.%d' % sys.version_info[:2],
@@ -36,13 +38,20 @@ impl HostPython {
         let usual = ["python3", "/usr/bin/python3"].map(PathBuf::from);
         (usual.into_iter().chain(named))
             .filter_map(describe)
-            .find(|python| versions.contains(&python.version))
+            .find(|python| versions.contains(&python.version) && !python.is_hidden())
             .with_context(|| {
                 format!(
-                    "this machine has no Python {} with the venv and ensurepip modules",
-                    versions.join(" or ")
+                    "this machine has no Python {} with the venv and ensurepip modules outside {}",
+                    versions.join(" or "),
+                    MOUNTS.map(|(folder, _)| folder).join(" and ")
                 )
             })
+    }
+
+    /// Its files keep their paths in the image, where a mount may cover them.
+    fn is_hidden(&self) -> bool {
+        let paths = [&self.executable, &self.library];
+        (MOUNTS.iter()).any(|(folder, _)| paths.iter().any(|path| path.starts_with(folder)))
     }
 }
 
@@ -71,4 +80,21 @@ fn managed_folders() -> Vec<PathBuf> {
     let mut folders = Vec::from_iter(entries.flatten().map(|entry| entry.path()));
     folders.sort();
     folders
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_python_under_one_of_the_sandboxs_mounts_is_of_no_use() {
+        let at = |prefix: &str| HostPython {
+            version: "3.12".into(),
+            executable: format!("{prefix}/bin/python3.12").into(),
+            library: format!("{prefix}/lib/python3.12").into(),
+            wheels: None,
+        };
+        let hidden = ["/tmp/env", "/work/env", "/workspace", "/usr"].map(|own| at(own).is_hidden());
+        assert_eq!(hidden, [true, true, false, false]);
+    }
 }
