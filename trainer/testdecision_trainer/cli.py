@@ -6,8 +6,8 @@ import argparse
 import sys
 from pathlib import Path
 
-from . import TrainerError, recipe
-from .pipeline import PARTS, Run
+from . import TrainerError, recipe, results
+from .pipeline import PARTS, Run, scores_of
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -28,6 +28,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--only", choices=PARTS, help="do just this part")
     parser.add_argument("--reward-url", help="a reward server that is running already")
+    parser.add_argument(
+        "--against", type=Path, metavar="DIR", help="a finished run to compare the models with"
+    )
     return parser
 
 
@@ -37,6 +40,7 @@ def main() -> None:
     try:
         chosen = recipe.load(arguments.recipe, arguments.set)
         run = Run(chosen, arguments.tasks, arguments.out, arguments.reward_url)
+        other = scores_of(arguments.against) if arguments.against else None
         if "dataset" in parts:
             run.make_dataset()
         if "train" in parts:
@@ -44,6 +48,9 @@ def main() -> None:
             print(f"The model is in {run.model(list(chosen.stages)[-1])}.")
         if "eval" in parts:
             print(run.evaluate(), end="")
+            if other:
+                name = arguments.against.resolve().name
+                print(f"\n{results.side_by_side(scores_of(run.out), other, name)}", end="")
     except (TrainerError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, TrainerError) and error.is_misuse else 1)

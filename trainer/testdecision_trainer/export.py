@@ -18,7 +18,8 @@ def export(trainer: Any, card: str, destination: Path) -> None:
     shutil.rmtree(partial, ignore_errors=True)
     if hasattr(trainer.model, "merge_and_unload"):
         if trainer.is_world_process_zero():
-            trainer.model.merge_and_unload().save_pretrained(partial)
+            # In bf16, the merge would round away small changes.
+            trainer.model.float().merge_and_unload().save_pretrained(partial)
             trainer.processing_class.save_pretrained(partial)
     else:
         # This one gathers weights that are spread over several GPUs.

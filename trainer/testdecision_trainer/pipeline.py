@@ -14,6 +14,17 @@ from .data import Row, read_lines
 from .recipe import Recipe
 
 PARTS = ("dataset", "train", "eval")
+SCORES = "eval/scores.json"
+
+
+def scores_of(out: Path) -> dict[str, list[Row]]:
+    """The evaluation of each of a run's models."""
+    try:
+        scores: dict[str, list[Row]] = json.loads((out / SCORES).read_bytes())
+    except (OSError, ValueError):
+        hint = "repeat its command, which finishes it"
+        raise TrainerError(f"{out} holds no finished evaluation", hint, is_misuse=True) from None
+    return scores
 
 
 @dataclass(frozen=True)
@@ -55,6 +66,7 @@ class Run:
         runs = {
             name: self._results(model, self.out / "eval" / name) for name, model in models.items()
         }
+        (self.out / SCORES).write_text(json.dumps(runs), encoding="utf-8")
         table = results.table(runs)
         (self.out / "results.md").write_text(table, encoding="utf-8")
         return table

@@ -9,6 +9,7 @@ from itertools import pairwise
 from pathlib import Path
 from statistics import fmean
 
+from . import TrainerError
 from .data import Row, read_lines
 
 RESAMPLES = 2000
@@ -28,19 +29,34 @@ def interval(values: list[float]) -> tuple[float, float, float]:
     return fmean(values), means[tail], means[-1 - tail]
 
 
-def table(runs: dict[str, list[Row]]) -> str:
-    """Tasks are what is resampled, since the seeds of one task are not independent."""
+def table(runs: dict[str, list[Row]], compared: list[tuple[str, str]] | None = None) -> str:
+    """Tasks are what is resampled, since the seeds of one task are not independent.
+
+    Without `compared`, each run is set against the one before it, and the last against the first.
+    """
     scores = {name: [_by_task(rows, m) for m in METRICS.values()] for name, rows in runs.items()}
     titles = list(METRICS)
     lines = [_line("Model", titles), _line("---", ["---"] * len(titles))]
     for name, columns in scores.items():
         lines.append(_line(name, [_cell(list(column.values()), "") for column in columns]))
     names = list(scores)
-    for old, new in dict.fromkeys([*pairwise(names), (names[0], names[-1])]):
+    for old, new in compared or dict.fromkeys([*pairwise(names), (names[0], names[-1])]):
         pairs = zip(scores[old], scores[new], strict=True)
         gains = [[after[task] - before[task] for task in before] for before, after in pairs]
         lines.append(_line(f"{new} over {old}", [_cell(gain, "+") for gain in gains]))
     return "".join(lines)
+
+
+def side_by_side(own: dict[str, list[Row]], other: dict[str, list[Row]], name: str) -> str:
+    """Sets each model against the one of its stage in the run `name`."""
+    shared = [stage for stage in own if stage in other]
+    runs = {}
+    for stage in shared:
+        if {row["task_id"] for row in own[stage]} != {row["task_id"] for row in other[stage]}:
+            hint = "give both runs the same tasks, `seed` and `eval`"
+            raise TrainerError(f"{name} was evaluated on other tasks", hint, is_misuse=True)
+        runs |= {stage: own[stage], f"{stage} of {name}": other[stage]}
+    return table(runs, [(f"{stage} of {name}", stage) for stage in shared])
 
 
 def plot_rewards(metrics: Path, picture: Path) -> None:

@@ -13,6 +13,7 @@ from datasets import Dataset
 from peft import LoraConfig
 from transformers import AutoModelForCausalLM, AutoTokenizer
 from trl import GRPOConfig, GRPOTrainer, SFTConfig, SFTTrainer
+from trl.trainer import utils as trl_utils
 
 from . import TrainerError, data, rewards
 from .recipe import Recipe, Settings
@@ -47,6 +48,10 @@ PAPER_GRPO: Settings = {
 PROMPT_LIMIT = "max_prompt_tokens"
 
 RewardFunction = Callable[..., list[float]]
+
+# Without Triton, TRL scores the prompt's tokens too and then drops them, which on a CPU takes half
+# of a step. That module asks this for nothing else.
+trl_utils._use_triton = lambda _device: True
 
 
 def settings_of(stage: str, recipe: Recipe) -> Settings:
@@ -85,9 +90,11 @@ def trainer_for(
         hint = "set `dataset.model` to a capable model, or `sft` to null"
         raise TrainerError("the dataset has no reply to learn from", hint, is_misuse=True)
     convert = data.for_sft if stage == "sft" else data.for_grpo
+    # In bf16, a step of 1e-6 would be lost in the rounding. Under an adapter the weights take no
+    # steps, and in fp32 they would be rounded anew for each token that is sampled.
+    dtype = torch.bfloat16 if adapter and config.bf16 else torch.float32
     arguments = {
-        # In bf16, a step of 1e-6 would be lost in the rounding of the weights.
-        "model": AutoModelForCausalLM.from_pretrained(start, dtype=torch.float32),
+        "model": AutoModelForCausalLM.from_pretrained(start, dtype=dtype),
         "args": config,
         "train_dataset": Dataset.from_list([convert(row, tokenizer) for row in rows]),
         "processing_class": tokenizer,

@@ -1,5 +1,6 @@
 import pytest
 import torch
+from torch.utils.flop_counter import FlopCounterMode
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from testdecision_trainer import TrainerError, stages
@@ -69,6 +70,29 @@ def test_an_adapter_is_merged_into_the_export(tiny_model, dataset, tmp_path):
 
     with pytest.raises(TrainerError, match="begun with another `lora`"):
         Run(Recipe(tiny_model, sft=recipe.sft, grpo=None), [], tmp_path, None).train()
+
+
+def test_in_bf16_an_adapters_smallest_step_reaches_the_export(tiny_model, dataset, tmp_path):
+    sft = {**ON_CPU, "bf16": True, "learning_rate": 1e-6}
+    run = Run(Recipe(tiny_model, sft=sft, grpo=None, lora={"r": 2}), [], tmp_path, None)
+    run.train()
+    before, after = [
+        AutoModelForCausalLM.from_pretrained(path).model.layers[0].mlp.up_proj.weight
+        for path in (tiny_model, run.model("sft"))
+    ]
+    change = (after - before.bfloat16().float()).abs()
+    assert change.max() < 1e-5 and (change > 0).float().mean() > 0.9
+
+
+def test_only_the_completion_is_scored(tiny_model, dataset, tmp_path):
+    trainer = stages.trainer_for("sft", Recipe(sft=ON_CPU), tiny_model, dataset, tmp_path, None)
+    batch = next(iter(trainer.get_train_dataloader()))
+    plain = AutoModelForCausalLM.from_pretrained(tiny_model)(**batch).loss
+    with FlopCounterMode(display=False) as counter:
+        loss = trainer.compute_loss(trainer.model, batch)
+    assert loss.item() == pytest.approx(plain.item(), rel=1e-5)
+    scored = counter.get_total_flops() // (2 * trainer.model.lm_head.weight.numel())
+    assert scored == (batch["labels"] >= 0).sum()
 
 
 def test_without_an_adapter_all_weights_are_trained_and_exported(tiny_model, dataset, tmp_path):

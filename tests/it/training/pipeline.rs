@@ -74,6 +74,9 @@ fn one_command_outlasts_a_kill_and_ends_in_a_model_that_the_engine_loads() {
         "| grpo over sft |",
     );
 
+    let against = exits(0, train.args(["--only", "eval", "--against", "run"]));
+    assert_holds(&against, "| grpo over grpo of run | +0.0 (0.0 to 0.0) |");
+
     let metrics = read_lines(&project, "run/checkpoints/grpo/metrics.jsonl");
     assert!(
         metrics[0]["before_the_kill"] == 1
