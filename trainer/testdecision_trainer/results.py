@@ -50,7 +50,7 @@ def table(runs: dict[str, list[Row]], compared: list[tuple[str, str]] | None = N
 def side_by_side(own: dict[str, list[Row]], other: dict[str, list[Row]], name: str) -> str:
     """Sets each model against the one of its stage in the run `name`."""
     shared = [stage for stage in own if stage in other]
-    runs = {}
+    runs: dict[str, list[Row]] = {}
     for stage in shared:
         if {row["task_id"] for row in own[stage]} != {row["task_id"] for row in other[stage]}:
             hint = "give both runs the same tasks, `seed` and `eval`"

@@ -1,4 +1,4 @@
-# About an hour on two cores that have bf16 instructions. On others, set `bf16: false`.
+# About an hour on a processor that has bf16 instructions. On others, set `bf16: false`.
 model: HuggingFaceTB/SmolLM2-135M-Instruct
 max_prompt_tokens: 1280
 dataset: { model: none, budget: 2s }
