@@ -18,6 +18,11 @@ use super::launch::{LIFETIME, MAX_CORES};
 
 const OWNER_LABEL: &str = "testdecision.pid";
 const PROCESSES: i64 = 512;
+/// The folders that are in memory, with their options. They hide what the image has there.
+pub(super) const MOUNTS: [(&str, &str); 2] = [
+    ("/work", "rw,exec,nosuid,nodev,size=4g,mode=1777"),
+    ("/tmp", "rw,exec,nosuid,nodev,size=512m,mode=1777"),
+];
 
 pub type Streams = (Pin<Box<dyn AsyncWrite + Send>>, BoxStream<'static, Output>);
 

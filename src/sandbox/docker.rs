@@ -9,7 +9,7 @@ use bollard::query_parameters::CommitContainerOptionsBuilder;
 
 use super::cache::{digest, lock};
 use super::channel::{Channel, Driver};
-use super::container::Engine;
+use super::container::{Engine, MOUNTS};
 use super::engine::{ENVIRONMENTS, connect};
 use super::launch::{Install, LIFETIME};
 use super::services::{self, Service};
@@ -18,11 +18,6 @@ use crate::cancel::Cancel;
 use crate::error::Problem;
 
 const MEMORY_BYTES: i64 = 6 << 30;
-/// The folders that are in memory, with their options. They hide what the image has there.
-pub(super) const MOUNTS: [(&str, &str); 2] = [
-    ("/work", "rw,exec,nosuid,nodev,size=4g,mode=1777"),
-    ("/tmp", "rw,exec,nosuid,nodev,size=512m,mode=1777"),
-];
 
 #[derive(Clone, Copy)]
 enum Purpose<'a> {

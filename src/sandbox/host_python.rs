@@ -6,7 +6,7 @@ use std::process::Command;
 use anyhow::{Context, Result};
 use serde::Deserialize;
 
-use super::docker::MOUNTS;
+use super::container::MOUNTS;
 
 const DESCRIBE: &str = "import ensurepip, json, os, sys, sysconfig, venv
 print(json.dumps({
