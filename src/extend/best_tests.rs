@@ -265,6 +265,27 @@ fn the_model_is_asked_for_what_search_misses_and_is_told_of_its_failure() {
 }
 
 #[test]
+fn a_small_models_test_does_not_displace_searchs_by_being_shorter() {
+    let mut searched = grow(FakeExecutor::default(), &[], 5);
+    searched.costs.fill(10_000);
+    let ((_folder, project), subject) = (Project::of(&[("shop.py", SOURCE)]), subject());
+    let states = (subject.start(), subject.start());
+    let mut conversation = Conversation::new(&subject, &project, Manner::Short(None), states, 5);
+    (conversation.take_in(&[test_of(95)], &mut FakeExecutor::default())).unwrap();
+    let contribution = Contribution {
+        scenarios: Vec::new(),
+        ..conversation.finish()
+    };
+    assert_eq!(contribution.tests.len(), 1);
+
+    // Offered tests turn search off, which would find a cheaper input again.
+    let executor = FakeExecutor::default();
+    let growth = grow_with(executor, contribution, Some(searched), &[LUCKY], 5);
+    let top = (growth.tests.iter()).find(|test| test.checked.lines.contains(1));
+    assert_eq!(top.unwrap().origin, Origin::Search);
+}
+
+#[test]
 fn of_offered_tests_it_keeps_those_that_add_something_and_says_why_it_left_a_gain() {
     let growth = grow(
         FakeExecutor {

@@ -9,6 +9,9 @@ use crate::greedy::Checked;
 use crate::propose::Scenario;
 use crate::report::Origin;
 
+/// Above that of any test of search's. A small model's test is often short because it is weak.
+const LAST_RESORT_COST: u32 = u32::MAX / 2;
+
 /// Until they have been proposed.
 pub struct ModelTests {
     pub tests: Vec<FitTest>,
@@ -25,9 +28,10 @@ impl Proposer for ModelTests {
             };
             let entry = &mut evaluator.archive[id];
             (entry.is_confirmed, entry.reached, entry.tried) = (true, reached, Some(tried));
-            if self.are_preferred {
-                entry.cost = entry.cost.isqrt() / 4;
-            }
+            entry.cost = match self.are_preferred {
+                true => entry.cost.isqrt() / 4,
+                false => entry.cost + LAST_RESORT_COST,
+            };
         }
         Ok(())
     }
