@@ -138,13 +138,15 @@ impl Baseline {
             .lines()
             .filter_map(|line| line.strip_prefix(NOTE));
         notes.extend(own_notes.map(str::to_owned));
-        notes.extend(failures(&run.tests, || {
-            project.setup_with_placeholder(targets)
-        }));
+        // unittest has no fixtures, so what asks for one is a helper that is named like a test.
+        let has_fixtures = project.uses_pytest();
+        let real = (run.tests.iter()).filter(|test| has_fixtures || !lacks_fixture(test));
+        let real = Vec::from_iter(real);
+        notes.extend(failures(&real, || project.setup_with_placeholder(targets)));
         if run.tests.is_empty() && !is_slow && project.test_text().contains("def test") {
             notes.push(NONE_FOUND.into());
         }
-        let has_trouble = (run.tests.iter()).any(|test| test.result != TestResult::Passed);
+        let has_trouble = real.iter().any(|test| test.result != TestResult::Passed);
         notes.extend(project.advice_on_services(has_trouble));
         notes.extend(project.note_on_lock());
         Ok(Self {
@@ -259,14 +261,16 @@ fn timed_run(
     Ok((run, started.elapsed()))
 }
 
+fn lacks_fixture(test: &TestRun) -> bool {
+    test.cause.starts_with("fixture '") && test.cause.ends_with("not found")
+}
+
 /// `setup` gives the setting that would add a package.
-fn failures(tests: &[TestRun], setup: impl Fn() -> String) -> Vec<String> {
-    let is_lacking = |test: &&TestRun| {
-        test.cause.starts_with("ModuleNotFoundError")
-            || (test.cause.starts_with("fixture '") && test.cause.ends_with("not found"))
-    };
+fn failures(tests: &[&TestRun], setup: impl Fn() -> String) -> Vec<String> {
+    let is_lacking =
+        |test: &&TestRun| test.cause.starts_with("ModuleNotFoundError") || lacks_fixture(test);
     let note = |(result, what): (TestResult, &str)| {
-        let affected = Vec::from_iter(tests.iter().filter(|test| test.result == result));
+        let affected = Vec::from_iter(tests.iter().copied().filter(|test| test.result == result));
         let example = affected
             .iter()
             .copied()

@@ -81,7 +81,7 @@ def test_that_failures_are_seen():
 #[test]
 fn mutants_that_a_unittest_suite_kills_need_no_new_test() {
     let project = Project::adding("def double(number: int) -> int:\n    return 2 * number\n");
-    project.write("test_shop.py", "import unittest, shop\n\nclass Doubling(unittest.TestCase):\n    def test_five(self):\n        self.assertEqual(shop.double(5), 10)\n");
+    project.write("test_shop.py", "import unittest, shop\n\ndef testing_server(port): ...\n\nclass Doubling(unittest.TestCase):\n    def test_five(self):\n        self.assertEqual(shop.double(5), 10)\n");
     let report = project.search();
 
     let double = &report.targets[0];
@@ -89,6 +89,9 @@ fn mutants_that_a_unittest_suite_kills_need_no_new_test() {
         (double.status, double.mutants.before),
         (Status::Covered, double.mutants.total)
     );
+    // pytest takes the helper for a test that lacks a plugin's fixture.
+    let notes = report.notes.join("\n");
+    assert!(!notes.contains("testing_server"), "{notes}");
 }
 
 #[test]
