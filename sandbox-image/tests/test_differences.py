@@ -16,7 +16,7 @@ from testdecision_runner.differences.reproducers import Reproducer
 from testdecision_runner.differences.search import Witness
 from testdecision_runner.differences.survey import BORROWED
 from testdecision_runner.differences.texts import Texts
-from testdecision_runner.differences.views import SUBJECT, TYPE, views
+from testdecision_runner.differences.views import MODULE, SUBJECT, TYPE, views
 
 
 @pytest.mark.parametrize(
@@ -216,6 +216,11 @@ def test_the_order_of_keywords_in_a_call_to_a_mock_is_not_seen(record):
 
     assert seen(url="/a", method="GET") == seen(method="GET", url="/a")
     assert seen(url="/a", method="GET")[SUBJECT] == "[call(1, method='GET', url='/a')]"
+
+
+def test_a_programs_own_class_is_named_as_in_its_reproducer():
+    cart = type("Cart", (), {"__module__": MODULE})
+    assert views(f"cannot store {cart}")[SUBJECT] == repr("cannot store <class '__main__.Cart'>")
 
 
 def test_only_an_edited_program_with_threads_may_race():

@@ -22,10 +22,9 @@ from .following import Follower
 from .messages import PRINTED, RETURNED, WARNED, Failed, Run, Sight
 from .programs import is_future
 from .survey import NOTE, Surveyor
-from .views import MAX_ITEMS, SUBJECT, steady, views
+from .views import MAX_ITEMS, MODULE, SUBJECT, steady, views
 
 SEE, FAIL = "__testdecision_see__", "__testdecision_fail__"
-MODULE = "testdecision_program"
 FILE = str(places.TEMP / f"{MODULE}.py")
 MAX_SIGHTS = 80
 WAITING = 6

@@ -14,6 +14,8 @@ from .. import places
 
 SUBJECT = "\0"
 """Stands for the value in an expression."""
+MODULE = "testdecision_program"
+"""A program runs as this module, and its reproducer as a script."""
 TYPE = f"type({SUBJECT}).__name__"
 MAX_VIEWS = 40
 MAX_ITEMS = 200
@@ -68,7 +70,7 @@ def views(value: object) -> dict[str, str]:
 
 
 def steady(text: str) -> str:
-    text = INCIDENTAL.sub("…", text[:MAX_TEXT])
+    text = INCIDENTAL.sub("…", text[:MAX_TEXT]).replace(MODULE, "__main__")
     return LONG_NUMBER.sub(lambda number: "…" if int(number[0]) in ADDRESSES else number[0], text)
 
 
