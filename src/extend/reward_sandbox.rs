@@ -101,6 +101,11 @@ impl Exercise {
     }
 
     #[cfg(feature = "research")]
+    pub(crate) fn function(&self) -> &Function {
+        self.subject.function()
+    }
+
+    #[cfg(feature = "research")]
     pub(crate) fn plan_start(&self) -> String {
         self.request().plan_start()
     }

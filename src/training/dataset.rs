@@ -1,6 +1,6 @@
 //! Builds a training set, one task at a time, in a folder from which a killed run resumes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -47,8 +47,17 @@ pub struct Plan {
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum TaskOutcome {
-    Kept(Vec<Row>),
+    Kept(Vec<TakenStep>),
     Dropped { reason: Reason, detail: String },
+}
+
+#[derive(Serialize, Deserialize)]
+struct TakenStep {
+    #[serde(flatten)]
+    row: Row,
+    /// The lines that its test runs. Older folders lack them.
+    #[serde(default)]
+    run: BTreeSet<u32>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -275,7 +284,11 @@ impl Builder<'_> {
                     .collect(),
             },
         };
-        Ok(TaskOutcome::Kept((0..).zip(steps).map(row).collect()))
+        let all = BTreeSet::from_iter(exercise.lines().iter().copied());
+        let runs = checked.iter().map(|own| &all - &exercise.uncovered(own));
+        let taken = (0..).zip(steps).map(row).zip(runs);
+        let taken = taken.map(|(row, run)| TakenStep { row, run });
+        Ok(TaskOutcome::Kept(taken.collect()))
     }
 
     fn candidates(&self, task: &Task, model: Option<&mut dyn Model>) -> Result<Vec<String>> {
@@ -310,7 +323,7 @@ impl Builder<'_> {
                     side.kept += 1;
                     rows.extend(
                         more.into_iter()
-                            .map(|row| self.wording.of(row))
+                            .map(|own| self.wording.of(own.row, &own.run))
                             .collect::<Result<Vec<_>>>()?,
                     );
                 }

@@ -155,4 +155,12 @@ fn search_makes_a_set_from_files_and_a_project_and_says_what_it_dropped() {
         rewards.iter().all(|reward| *reward > 0.0) && rewards.contains(&1.0),
         "{rewards:?}"
     );
+
+    let mut reworded = tasks.command("dataset --model none --budget 1s --prompt reasoning");
+    reworded.args(["--out", "out", "tasks.jsonl"]);
+    stdout_of(reworded.arg(project.root()).output().unwrap());
+    assert_holds(
+        &(tasks.read("out/train.jsonl") + &tasks.read("out/test.jsonl")),
+        "`score < 0` is false, and `score >= 90` is true.\\ndef test",
+    );
 }
