@@ -16,10 +16,18 @@ RUN if ! command -v git && command -v apt-get; then \
         rm -rf /var/lib/apt/lists/*; \
     fi
 
+# The official images come without bytecode, and no run can write any. A file that does not compile
+# is no reason to stop.
+RUN python3 -m compileall -qq -j 0 -x '/(site-packages|tests?)/' \
+    "$(python3 -c 'import sysconfig; print(sysconfig.get_path("stdlib"))')" || true
+
 # Tools live apart from the project's environment, where they could clash with its pins.
-# Packages that the base image brings stay importable.
+# Packages that the base image brings stay importable. Every environment needs pytest and
+# Coverage.py, and a project that pins other versions replaces these.
 ARG PIP_INDEX_URL
 RUN python3 -m venv /opt/env \
+    && /opt/env/bin/python -m pip install --quiet --no-cache-dir --disable-pip-version-check \
+        pytest 'coverage[toml]' \
     && python3 -c 'import site; print(*site.getsitepackages(), sep="\n")' \
         > "$(echo /opt/env/lib/python3*/site-packages)/base-image.pth" \
     && /opt/env/bin/python -m pip install --quiet --no-cache-dir --disable-pip-version-check \

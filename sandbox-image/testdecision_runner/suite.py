@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import atexit
+import gc
 import os
 import random
 import signal
@@ -168,6 +169,8 @@ def main() -> None:
 
     # A parent that ignores the signal would keep the supervisor from ending the run in good order.
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    # pytest ends by collecting garbage, and would look through all its own modules.
+    gc.freeze()
     measurement = None
     if job["measure"]:
         # Most runs measure nothing, and importing Coverage.py takes a good part of a short one.
