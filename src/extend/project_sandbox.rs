@@ -18,7 +18,7 @@ use crate::config::Settings;
 use crate::error::Problem;
 use crate::model::Model;
 use crate::project::baseline::{Baseline, SUITE_TIME};
-use crate::project::targets::Target;
+use crate::project::targets::{self, Target};
 use crate::project::{Project, join};
 use crate::propose::addition::Addition;
 use crate::report::Gain;
@@ -49,7 +49,7 @@ impl ProjectSandbox {
         let services = settings.services.clone();
         let mut project = Project::open(root, &settings.into())?;
         project.services = services;
-        let functions = project.all_functions()?.into_iter();
+        let functions = targets::all(&project)?.into_iter();
         let targets = Vec::from_iter(functions.map(|(path, own)| Target::new(path, own, &[])));
         let parts = project.split(targets).into_iter();
         let part = parts

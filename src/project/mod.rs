@@ -220,23 +220,6 @@ impl Project {
         self.python_files().filter(|path| !self.is_test_code(path))
     }
 
-    /// Each function of the source files that parse and are not excluded, with its file.
-    #[cfg(feature = "research")]
-    pub(crate) fn all_functions(&self) -> Result<Vec<(&str, python::Function)>> {
-        let (excluded, mut all) = (self.config.excluded()?, Vec::new());
-        for path in self.source_files() {
-            if !excluded
-                .matched_path_or_any_parents(path, false)
-                .is_ignore()
-                && let Ok(module) = self.parse(path)
-            {
-                let functions = python::Function::all_in(&module).into_iter();
-                all.extend(functions.map(|function| (path, function)));
-            }
-        }
-        Ok(all)
-    }
-
     fn python_files(&self) -> impl Iterator<Item = &str> {
         self.files
             .iter()

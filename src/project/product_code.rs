@@ -88,6 +88,16 @@ mod tests {
     }
 
     #[test]
+    #[cfg(feature = "research")]
+    fn a_dataset_takes_only_the_functions_that_a_pull_request_would_get_tests_for() {
+        let source = "def on():\n    return 1\ndef off():  # testdecision: off\n    return 2\n";
+        let (_folder, project) = Project::of(&[("shop.py", source), ("docs/demo.py", source)]);
+        let all = crate::project::targets::all(&project).unwrap();
+        let names = Vec::from_iter(all.iter().map(|(path, own)| (*path, own.name())));
+        assert_eq!(names, [("shop.py", "on")]);
+    }
+
+    #[test]
     fn only_what_the_project_ships_is_product_code() {
         let shipped = [
             "shop/__init__.py",

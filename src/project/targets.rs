@@ -173,6 +173,18 @@ pub(crate) fn source_filter(project: &Project) -> Result<impl Fn(&str) -> bool> 
     })
 }
 
+/// Each function that would be tested if it changed, with its file.
+#[cfg(feature = "research")]
+pub(crate) fn all(project: &Project) -> Result<Vec<(&str, Function)>> {
+    let (is_source, mut all) = (source_filter(project)?, Vec::new());
+    for path in project.source_files().filter(|path| is_source(path)) {
+        let functions = project.parse(path).into_iter();
+        let functions = functions.flat_map(|module| Function::all_in(&module));
+        all.extend((functions.filter(|own| !is_turned_off(own))).map(|own| (path, own)));
+    }
+    Ok(all)
+}
+
 /// The functions whose behaviour may differ between the commit `base` and the working tree.
 pub fn changed(project: &Project, base: &str) -> Result<Targets> {
     let is_source = source_filter(project)?;

@@ -11,7 +11,7 @@ use ruff_text_size::{Ranged, TextSize};
 use super::Task;
 use crate::config::Config;
 use crate::error::Problem;
-use crate::project::Project;
+use crate::project::{Project, targets};
 use crate::python::syntax::Names;
 use crate::python::{Import, Module, Sources};
 
@@ -28,7 +28,7 @@ pub fn tasks_in(dir: &Path) -> Result<Vec<Task>> {
         .unwrap_or_default()
         .to_string_lossy();
     let mut tasks = BTreeMap::new();
-    for (path, function) in project.all_functions()? {
+    for (path, function) in targets::all(&project)? {
         let (target, mut slice) = (function.qualified_name(), Slice::default());
         if function.body_lines().count() >= MIN_BODY_LINES
             && slice
