@@ -220,17 +220,17 @@ impl Benchmark {
         read: impl Fn(&Scores) -> Vec<Option<f64>>,
     ) -> Result<String> {
         let mut text = format!(
-            "## {title}\n\n| Method | {} | seconds a task | tokens a task |\n{}|\n",
+            "## {title}\n\n| Method | {} | tasks | seconds a task | tokens a task |\n{}|\n",
             columns.join(" | "),
-            "| --- ".repeat(columns.len() + 3)
+            "| --- ".repeat(columns.len() + 4)
         );
         for row in rows {
             let (ours, cost) = match run_in(&self.folder(row.weights, row.method))? {
                 Some((own, tokens)) => (
                     read(&own.scores),
-                    format!("{:.1} | {tokens:.0}", own.mean_seconds),
+                    format!("{} | {:.1} | {tokens:.0}", tasks_of(&own), own.mean_seconds),
                 ),
-                None => (Vec::new(), format!("needs `--{}` | ", row.weights.flag())),
+                None => (Vec::new(), format!("needs `--{}` | | ", row.weights.flag())),
             };
             let cell = |column: usize| {
                 let own = ours
@@ -253,6 +253,14 @@ impl Benchmark {
     }
 }
 
+/// A task that ends in an error scores zero, which a reader must not take for the method's fault.
+fn tasks_of(run: &Summary) -> String {
+    match run.errors {
+        0 => run.tasks.to_string(),
+        errors => format!("{}, {errors} with an error", run.tasks),
+    }
+}
+
 /// With its mean number of tokens.
 fn run_in(folder: &Path) -> Result<Option<(Summary, f64)>> {
     if !folder.exists() {
@@ -261,4 +269,20 @@ fn run_in(folder: &Path) -> Result<Option<(Summary, f64)>> {
     let results = finished_results(folder)?;
     let tokens = mean(results.iter().map(|result| result.tokens as f64));
     Ok(Some((Summary::of(&results), tokens.unwrap_or_default())))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_row_says_how_many_of_its_tasks_ended_in_an_error() {
+        let with = |errors| Summary {
+            tasks: 20,
+            errors,
+            ..Summary::of(&[])
+        };
+        assert_eq!(tasks_of(&with(0)), "20");
+        assert_eq!(tasks_of(&with(3)), "20, 3 with an error");
+    }
 }

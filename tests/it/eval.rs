@@ -137,6 +137,7 @@ fn one_command_runs_each_baseline_and_prints_the_papers_figures_beside_ours() {
         &tables,
         &[
             "| Base model | 0.0 (51.42) |",
+            "(16.86) | 1 |",
             "| SymPrompt | 66.7 (34.50) |",
             "| ChatTester | 66.7 (44.15) |",
             "| CodaMOSA's way | 100.0 (52.73) |",
