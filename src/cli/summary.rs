@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use console::style;
 
 use super::output::plain;
+use crate::python::syntax;
 use crate::report::concern::{Concern, Detail};
 use crate::report::offered::{CandidateReport, FullReport, Verdict};
 use crate::report::{AddedTest, Finding, Measure, Report, Status, TargetReport, line_ranges};
@@ -123,7 +124,7 @@ fn target(target: &TargetReport) -> String {
             line_ranges(&target.uncovered_lines)
         ));
     }
-    let one_line = |code: &str| plain(&Vec::from_iter(code.split_whitespace()).join(" "));
+    let one_line = |code: &str| plain(&syntax::one_line(code));
     for survivor in target.survivors.iter().take(MAX_SURVIVORS) {
         lines.push(format!(
             "survives on line {}: `{}` → `{}`",

@@ -9,6 +9,7 @@ use super::prepared_target::PreparedTarget;
 use super::tuning::TUNING;
 use crate::greedy::Checked;
 use crate::propose::brief::{Need, Part};
+use crate::python::syntax::one_line;
 
 const MAX_MUTANT_BYTES: usize = 140;
 
@@ -44,12 +45,7 @@ pub fn parts(subject: &PreparedTarget, state: &Checked, survivors: &[usize]) -> 
         true => format!("- from line {from} out of the function\n"),
         false => format!("- from line {from} to line {to}\n"),
     });
-    let brief = |code: &str| {
-        cut(
-            &Vec::from_iter(code.split_whitespace()).join(" "),
-            MAX_MUTANT_BYTES,
-        )
-    };
+    let brief = |code: &str| cut(&one_line(code), MAX_MUTANT_BYTES);
     let mutants = survivors.iter().map(|index| {
         let mutant = &subject.mutants[*index].0;
         let (old, new) = (brief(&mutant.original), brief(&mutant.replacement));

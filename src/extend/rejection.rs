@@ -1,5 +1,6 @@
 //! Each reason for which a candidate does not ship.
 
+use crate::python::syntax::one_line;
 use crate::sandbox::cases::{Failure, Phase};
 
 /// Each reads as the rest of a sentence that starts with "it".
@@ -117,7 +118,7 @@ fn describe(failure: &Failure) -> String {
         Phase::Call => "",
         Phase::Teardown => " in its teardown",
     };
-    let message = Vec::from_iter(failure.message.split_whitespace()).join(" ");
+    let message = one_line(&failure.message);
     let mut text = match (failure.kind.as_str(), message.is_empty()) {
         ("Skipped", _) => format!("is skipped: {message}"),
         (kind, true) => format!("fails{when} with `{kind}`"),

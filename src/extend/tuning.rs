@@ -144,6 +144,8 @@ pub struct Model {
 pub struct Costs {
     /// A copy of the project's test, before its edits.
     pub amplified: u32,
+    /// Puts a small model's test after any of search's, since it is often short because it is weak.
+    pub small_model: u32,
     /// Values that a person or a model chose read better than their length suggests.
     pub project_weight: u32,
     pub model_weight: u32,
@@ -248,6 +250,7 @@ pub const TUNING: Tuning = Tuning {
     },
     costs: Costs {
         amplified: 30,
+        small_model: u32::MAX / 2,
         project_weight: 6,
         model_weight: 7,
         search_weight: 10,

@@ -177,7 +177,7 @@ pub(crate) fn source_filter(project: &Project) -> Result<impl Fn(&str) -> bool> 
 #[cfg(feature = "research")]
 pub(crate) fn all(project: &Project) -> Result<Vec<(&str, Function)>> {
     let (is_source, mut all) = (source_filter(project)?, Vec::new());
-    for path in project.source_files().filter(|path| is_source(path)) {
+    for path in project.python_files().filter(|path| is_source(path)) {
         let functions = project.parse(path).into_iter();
         let functions = functions.flat_map(|module| Function::all_in(&module));
         all.extend((functions.filter(|own| !is_turned_off(own))).map(|own| (path, own)));

@@ -2,6 +2,7 @@
 
 use ruff_python_ast::{Expr, Stmt};
 
+use super::syntax::one_line;
 use super::{Function, Module};
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -45,13 +46,12 @@ fn joined(start: &Path, rest: &Path) -> Path {
 }
 
 fn of_statement(statement: &Stmt, module: &Module) -> Vec<Path> {
-    let text = |source: &str| Vec::from_iter(source.split_whitespace()).join(" ");
-    let code = |expression: &Expr| text(module.source(expression));
+    let code = |expression: &Expr| one_line(module.source(expression));
     let arms: Vec<(Option<String>, &[Stmt])> = match statement {
         Stmt::Return(_) | Stmt::Raise(_) => {
             return vec![Path {
                 conditions: Vec::new(),
-                end: Some(text(module.source(statement))),
+                end: Some(one_line(module.source(statement))),
             }];
         }
         Stmt::If(choice) => {

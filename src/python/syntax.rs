@@ -26,6 +26,11 @@ pub fn statements(body: &[Stmt]) -> Vec<&Stmt> {
     found
 }
 
+/// With one space for each run of white space.
+pub(crate) fn one_line(text: &str) -> String {
+    Vec::from_iter(text.split_whitespace()).join(" ")
+}
+
 /// Every expression in `body` at any depth, outer ones first.
 pub fn expressions(body: &[Stmt]) -> Vec<&Expr> {
     let mut found = Vec::new();

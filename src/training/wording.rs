@@ -57,7 +57,7 @@ fn plan(function: &Function, run: &BTreeSet<u32>) -> String {
     arms.sort_by_key(|(test, _)| test.start());
     let outcome = |(test, first): (&Expr, &Stmt)| {
         let [asked, entered] = [test.start(), first.start()].map(|at| module.line(at));
-        let text = Vec::from_iter(module.source(test).split_whitespace()).join(" ");
+        let text = syntax::one_line(module.source(test));
         // Lines do not tell how `if done: return` has come out.
         (run.contains(&asked) && asked != entered)
             .then(|| format!("`{text}` is {}", run.contains(&entered)))

@@ -5,12 +5,10 @@ use anyhow::Result;
 use super::Proposer;
 use crate::extend::evaluator::Evaluator;
 use crate::extend::trial::FitTest;
+use crate::extend::tuning::TUNING;
 use crate::greedy::Checked;
 use crate::propose::Scenario;
 use crate::report::Origin;
-
-/// Above that of any test of search's. A small model's test is often short because it is weak.
-const LAST_RESORT_COST: u32 = u32::MAX / 2;
 
 /// Until they have been proposed.
 pub struct ModelTests {
@@ -30,7 +28,7 @@ impl Proposer for ModelTests {
             (entry.is_confirmed, entry.reached, entry.tried) = (true, reached, Some(tried));
             entry.cost = match self.are_preferred {
                 true => entry.cost.isqrt() / 4,
-                false => entry.cost + LAST_RESORT_COST,
+                false => entry.cost + TUNING.costs.small_model,
             };
         }
         Ok(())
